@@ -1,0 +1,3 @@
+module github.com/bpfvm/bpfvm
+
+go 1.26.0

@@ -1,0 +1,129 @@
+// Package object holds programs in linked form, and reads that form from ELF files.
+//
+// Linking lays all functions out in one slice and rewrites each relocation as an
+// ordinary RFC 9669 instruction, so that nothing later needs to know about ELF:
+//
+//	a call to a defined function       call local, relative
+//	the address of a defined function  code_addr
+//	a call to an undefined function    call btf, with an index into Refs
+//	a map                              map_by_idx, with an index into Refs
+//	the address of anything else       map_val(map_by_idx) + offset, likewise
+package object
+
+import (
+	"sort"
+
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// Limits on what is read. Input past them is refused before memory is allocated for it.
+const (
+	MaxFileSize     = 256 << 20 // room for debug information, which dwarfs the code
+	MaxInstructions = 1 << 21   // slots; twice what Linux accepts
+	MaxDataSize     = 256 << 20 // all data sections together, declared or stored
+)
+
+// An Object is a linked set of functions and their data. It is not changed once built.
+type Object struct {
+	ByteOrder isa.ByteOrder
+	Code      []isa.Instruction // not yet validated
+	Functions []Function        // ordered by Start
+
+	// Refs is what indexes in Code refer to. Bare code has none: its indexes and
+	// IDs are the host's own.
+	Refs    []Ref
+	Globals []Global
+	Lines   []Line // ordered by Index
+}
+
+// A Function is a named range of Code.
+type Function struct {
+	Name       string
+	Section    string
+	Start, End int
+	Program    bool // whether it can be run by name
+}
+
+// A RefKind says what a Ref stands for.
+type RefKind uint8
+
+// The kinds of Ref.
+const (
+	Data           RefKind = iota // a data section, which the object brings
+	Map                           // a map, which the host supplies by name
+	ExternVariable                // memory, which the host supplies by name
+	ExternFunction                // a helper, which the host supplies by name
+)
+
+// A Ref is something outside the code that the code or its data refers to.
+type Ref struct {
+	Kind RefKind
+	Name string
+	Weak bool // an extern whose address is 0 if the host lacks it
+
+	// The rest describes Data.
+	Size     int
+	Contents []byte // the first bytes; the others are zero
+	ReadOnly bool
+	Pointers []Pointer
+}
+
+// A Pointer is eight bytes of data that hold an address, known only at load.
+type Pointer struct {
+	Offset int   // in the section that holds it
+	Ref    int   // what it points into: an index into Refs, or InCode
+	Addend int64 // bytes into that Ref, or an index into Code
+}
+
+// InCode is the Ref of a Pointer to a function.
+const InCode = -1
+
+// A Global is a named variable in a data section.
+type Global struct {
+	Name         string
+	Ref          int
+	Offset, Size int
+}
+
+// A Line gives the source position of the code from Index up to the next Line,
+// or to the end of its function.
+type Line struct {
+	Index        int
+	File         string
+	Line, Column int
+	Text         string
+}
+
+// FromCode returns an object whose one program, "main", starts at the first instruction.
+func FromCode(code []isa.Instruction, order isa.ByteOrder) *Object {
+	return &Object{ByteOrder: order, Code: code, Functions: []Function{{Name: "main", End: len(code), Program: true}}}
+}
+
+// FunctionAt returns the function that holds Code[index], or nil.
+func (o *Object) FunctionAt(index int) *Function {
+	i := sort.Search(len(o.Functions), func(i int) bool { return o.Functions[i].Start > index })
+	if i == 0 || index >= o.Functions[i-1].End {
+		return nil
+	}
+	return &o.Functions[i-1]
+}
+
+// LineAt returns the source position of Code[index], or nil.
+func (o *Object) LineAt(index int) *Line {
+	i := sort.Search(len(o.Lines), func(i int) bool { return o.Lines[i].Index > index })
+	function := o.FunctionAt(index)
+	if i == 0 || function == nil || o.Lines[i-1].Index < function.Start || o.Lines[i-1].Line == 0 {
+		return nil
+	}
+	return &o.Lines[i-1]
+}
+
+// Opaque hides an Object from users. The root package defines its Spec as this
+// type, so the project's other packages can convert between the two.
+type Opaque struct{ object *Object }
+
+// Hide returns o in opaque form.
+func Hide(o *Object) *Opaque { return &Opaque{o} }
+
+// Reveal is the inverse of Hide.
+func Reveal(o *Opaque) *Object { return o.object }
