@@ -34,6 +34,10 @@ type Object struct {
 	Refs    []Ref
 	Globals []Global
 	Lines   []Line // ordered by Index
+
+	License string // from the section of that name
+
+	types func() (*Types, error) // nil without BTF
 }
 
 // A Function is a named range of Code.
@@ -42,6 +46,7 @@ type Function struct {
 	Section    string
 	Start, End int
 	Program    bool // whether it can be run by name
+	Global     bool // whether its symbol is global or weak, rather than static
 }
 
 // A RefKind says what a Ref stands for.
@@ -61,7 +66,13 @@ type Ref struct {
 	Name string
 	Weak bool // an extern whose address is 0 if the host lacks it
 
-	// The rest describes Data.
+	// Where a Map is defined. An extern has the Section that BTF gives it, if any,
+	// such as ".kconfig" or ".ksyms".
+	Section string
+	Offset  int
+
+	// The rest describes Data. Of a Map, it describes the definition, whose
+	// Pointers are the initial values of a program array or a map of maps.
 	Size     int
 	Contents []byte // the first bytes; the others are zero
 	ReadOnly bool

@@ -1,0 +1,259 @@
+package object
+
+import (
+	"debug/elf"
+	"fmt"
+	"slices"
+	"sort"
+
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// Trap is the weak extern that a function calls if it gets past a final call
+// that should not have returned. LLVM 21 uses the same name for the same job.
+const Trap = "__bpf_trap"
+
+// The opcodes that the linker rewrites or emits, and what their src fields select.
+const (
+	opcodeWide = 0x18
+	opcodeCall = 0x85
+	opcodeExit = 0x95
+
+	srcCallLocal   = 1
+	srcCallBTF     = 2
+	srcCodeAddress = 4
+	srcMap         = 5
+	srcMapValue    = 6
+)
+
+// A piece is a function's range of slots in its section, and where that is in Code.
+type piece struct {
+	from, to int
+	start    int
+	symbol   *symbol // nil if it has none
+}
+
+func tooMuchCode(slots uint64) error {
+	return fmt.Errorf("the object has at least %d instructions, and the limit is %d: split it", slots, MaxInstructions)
+}
+
+// layOutCode copies every function into Code.
+func (l *linker) layOutCode() error {
+	var sections []*section
+	var slots uint64
+	for _, s := range l.sections {
+		if s.role() == roleCode {
+			sections = append(sections, s)
+			slots += uint64(len(s.data) / isa.SlotSize)
+		}
+	}
+	if slots > MaxInstructions {
+		return tooMuchCode(slots)
+	}
+	l.object.Code = make([]isa.Instruction, 0, slots)
+	for _, s := range sections {
+		if err := l.layOutSection(s); err != nil {
+			return err
+		}
+	}
+	l.choosePrograms()
+	return nil
+}
+
+func (l *linker) layOutSection(s *section) error {
+	bytecode, err := s.records(isa.SlotSize)
+	if err != nil {
+		return err
+	}
+	code, err := isa.Decode(bytecode, l.order)
+	if err != nil {
+		return err
+	}
+	l.gnu.normalize(code)
+	pieces, err := split(s, code)
+	if err != nil {
+		return err
+	}
+	for i := range pieces {
+		p := &pieces[i]
+		p.start = len(l.object.Code)
+		function := Function{Name: s.name, Section: s.name, Start: p.start}
+		if p.symbol != nil {
+			function.Name, function.Global = p.symbol.name, p.symbol.global()
+		} else if p.from > 0 {
+			function.Name = fmt.Sprintf("%.100s+%#x", s.name, p.from*isa.SlotSize)
+		}
+		l.object.Code = append(l.object.Code, code[p.from:p.to]...)
+		if err := l.seal(function.Name); err != nil {
+			return err
+		}
+		function.End = len(l.object.Code)
+		l.object.Functions = append(l.object.Functions, function)
+	}
+	l.code[s] = pieces
+	return nil
+}
+
+// seal makes sure that the function at the end of Code cannot run on into the next.
+func (l *linker) seal(name string) error {
+	switch last := l.object.Code[len(l.object.Code)-1]; {
+	case last.Form() == nil && last.Opcode != 0, endsFlow(last):
+		return nil // validation explains an unknown encoding better
+	case last.Opcode == opcodeCall && last.Src != 0:
+		// Compilers put nothing after a call to a function that is declared not to return.
+		trap := isa.Instruction{Opcode: opcodeCall, Src: srcCallBTF, Imm: int32(l.externFunction(Trap, true))}
+		l.object.Code = append(l.object.Code, trap, isa.Instruction{Opcode: opcodeExit})
+		return nil
+	}
+	return fmt.Errorf("execution runs off the end of function %q: end it with exit, or in C make every path return", name)
+}
+
+func endsFlow(ins isa.Instruction) bool {
+	form := ins.Form()
+	return form != nil && (form.Op == isa.Exit || form.Op == isa.Jump)
+}
+
+// split divides a section into functions. It leaves out the padding between them.
+func split(s *section, code []isa.Instruction) ([]piece, error) {
+	starts, err := functionSymbols(s, code)
+	if err != nil {
+		return nil, err
+	}
+	var pieces []piece
+	done := 0
+	// Code that no symbol covers is what remains of stripped static functions.
+	gapUntil := func(to int) {
+		for done < to && isPadding(code[done]) {
+			done++
+		}
+		if end := trimPadding(code, done, to); done < end {
+			pieces = append(pieces, piece{from: done, to: end})
+		}
+	}
+	for i, sym := range starts {
+		from, limit := int(sym.value/isa.SlotSize), len(code)
+		if i+1 < len(starts) {
+			limit = int(starts[i+1].value / isa.SlotSize)
+		}
+		gapUntil(from)
+		if slots := sym.size / isa.SlotSize; slots > 0 && slots <= uint64(limit-from) {
+			done = from + int(slots)
+		} else {
+			done = trimPadding(code, from, limit)
+		}
+		pieces = append(pieces, piece{from: from, to: done, symbol: sym})
+	}
+	gapUntil(len(code))
+	return pieces, nil
+}
+
+// functionSymbols returns one symbol for each named function of a section, in order.
+func functionSymbols(s *section, code []isa.Instruction) ([]*symbol, error) {
+	called := map[uint64]bool{0: true}
+	for at, ins := range code {
+		if ins.Opcode == opcodeCall && ins.Src == srcCallLocal && ins.Imm != -1 {
+			called[uint64(int64(at)+1+int64(ins.Imm))*isa.SlotSize] = true
+		}
+	}
+	var starts []*symbol
+	var covered uint64 // the end of the last function that has a size
+	for _, sym := range s.symbols {
+		// Assemblers and old compilers give functions no type, and then they look like labels.
+		untyped := sym.kind == elf.STT_NOTYPE && sym.value >= covered && sym.value < uint64(len(s.data))
+		switch {
+		case sym.kind != elf.STT_FUNC && (!untyped || !sym.global() && !called[sym.value]):
+			continue
+		case sym.value == uint64(len(s.data)):
+			continue // empty: its whole body was unreachable
+		case sym.value > uint64(len(s.data)) || sym.value%isa.SlotSize != 0:
+			return nil, damaged("function %q does not start at an instruction of section %q", sym.name, s.name)
+		}
+		if last := len(starts) - 1; last < 0 || starts[last].value != sym.value {
+			starts = append(starts, sym)
+		} else if rank(sym) > rank(starts[last]) {
+			starts[last] = sym
+		}
+		covered = max(covered, sym.value+min(sym.size, uint64(len(s.data))))
+	}
+	return starts, nil
+}
+
+// rank orders the names of one address by how well they describe a function there.
+func rank(sym *symbol) int {
+	rank := 0
+	for _, merit := range []bool{sym.size > 0, sym.global(), sym.kind == elf.STT_FUNC} {
+		rank *= 2
+		if merit {
+			rank++
+		}
+	}
+	return rank
+}
+
+// isPadding reports whether ins is one of the no-ops with which assemblers align code.
+func isPadding(ins isa.Instruction) bool {
+	return ins == isa.Instruction{} || ins == isa.Instruction{Opcode: 0x05} || ins == isa.Instruction{Opcode: 0x15}
+}
+
+// trimPadding returns where code[from:to] ends without the padding after its last exit or jump.
+func trimPadding(code []isa.Instruction, from, to int) int {
+	end := to
+	for end > from && isPadding(code[end-1]) {
+		end--
+	}
+	if end > from && endsFlow(code[end-1]) {
+		return end
+	}
+	return to
+}
+
+// choosePrograms marks the global functions as programs. An object without
+// any offers the first function of each section.
+func (l *linker) choosePrograms() {
+	functions := l.object.Functions
+	anyGlobal := slices.ContainsFunc(functions, func(f Function) bool { return f.Global })
+	for i := range functions {
+		first := i == 0 || functions[i-1].Section != functions[i].Section
+		functions[i].Program = functions[i].Global || !anyGlobal && first
+	}
+}
+
+// codeIndex returns the index in Code of the instruction at a byte offset in a section.
+func (l *linker) codeIndex(s *section, offset int64) (index int, ok bool) {
+	pieces, slot := l.code[s], offset/isa.SlotSize
+	i := sort.Search(len(pieces), func(i int) bool { return int64(pieces[i].to) > slot })
+	if offset%isa.SlotSize != 0 || i == len(pieces) || slot < int64(pieces[i].from) {
+		return 0, false
+	}
+	return pieces[i].start + int(slot) - pieces[i].from, true
+}
+
+// retarget corrects the instructions of a section that refer to another of its
+// functions without a relocation, since functions may have moved apart.
+func (l *linker) retarget(s *section, relocated map[int]bool) error {
+	for _, p := range l.code[s] {
+		for slot := p.from; slot < p.to; slot++ {
+			at := p.start + slot - p.from
+			ins := &l.object.Code[at]
+			target, ok := ins.Target(slot)
+			if !ok || relocated[at] || p.from <= target && target < p.to {
+				continue
+			}
+			if op := ins.Form().Op; op != isa.CallLocal && op != isa.LoadCodeAddress {
+				return fmt.Errorf("%s: the jump leaves its function: use a call, or in C make every path return", l.place(at))
+			}
+			index, ok := l.codeIndex(s, int64(target)*isa.SlotSize)
+			if !ok {
+				return fmt.Errorf("%s: it refers to instruction %d of section %q, which is in no function", l.place(at), target, s.name)
+			}
+			ins.Imm = int32(index - at - 1)
+		}
+	}
+	return nil
+}
+
+// place names Code[index] in a message.
+func (l *linker) place(index int) string {
+	function := l.object.FunctionAt(index)
+	return fmt.Sprintf("function %q, instruction %d", function.Name, index-function.Start)
+}
