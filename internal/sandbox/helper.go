@@ -1,0 +1,185 @@
+package sandbox
+
+import (
+	"errors"
+	"fmt"
+	"runtime/debug"
+)
+
+// MaxTailCalls bounds a chain of tail calls, each of which holds a machine.
+const MaxTailCalls = 256
+
+// CallHelper runs h on the arguments in r1 to r5. The caller must have deferred Recover.
+func (m *Machine) CallHelper(h *Helper) (uint64, error) {
+	// A helper may be slow, so a slice of fuel is too long to wait for cancellation.
+	if m.Fuel < 0 || m.done != nil {
+		if err := m.Refuel(); err != nil {
+			return 0, err
+		}
+	}
+	if h.LooksUpArrays {
+		if array := m.Layout.Array(m.Registers[1]); array != nil {
+			return m.lookUp(array, m.Registers[2])
+		}
+	}
+	m.helper = h
+	r0, err := h.Func(m)
+	m.helper = nil
+	switch {
+	case m.stop != nil:
+		return 0, m.stop
+	case err != nil:
+		return 0, helperError(h, err)
+	}
+	return r0, nil
+}
+
+// Array returns the array that handle stands for, or nil.
+func (l *Layout) Array(handle uint64) *Array {
+	if index, ok := MapHandle.Index(handle); ok && index < len(l.Maps) && l.Maps[index].Array.Entries > 0 {
+		return &l.Maps[index].Array
+	}
+	return nil
+}
+
+func (m *Machine) lookUp(array *Array, keyAddress uint64) (uint64, error) {
+	key, err := m.Bytes(keyAddress, 4, Read)
+	if err != nil {
+		return 0, err
+	}
+	return array.Value(Decode(key, m.Layout.Order()), m.Lane), nil
+}
+
+// helperError names the helper in err. A Violation that it passes on keeps its kind.
+func helperError(h *Helper, err error) *Violation {
+	v := Violation{Kind: HelperFailed}
+	if inner, ok := errors.AsType[*Violation](err); ok {
+		v = *inner
+	}
+	v.Message, v.Causes = h.Name+": "+err.Error(), []error{err}
+	return &v
+}
+
+// A Panic is what a helper panicked with.
+type Panic struct {
+	Value any
+	Stack []byte
+}
+
+func (p *Panic) Error() string { return fmt.Sprint("panic: ", p.Value) }
+
+func (p *Panic) Unwrap() error {
+	err, _ := p.Value.(error)
+	return err
+}
+
+// Recover turns a helper's panic into an error in *err. Any other panic is the
+// runtime's own or the observer's, and goes on. It must be deferred directly.
+func (m *Machine) Recover(err *error) {
+	if m.helper == nil {
+		return
+	}
+	if value := recover(); value != nil {
+		*err = helperError(m.helper, &Panic{value, debug.Stack()})
+		m.helper = nil
+	}
+}
+
+// CallAddress performs callx: target is a function's address or a helper's number.
+func (m *Machine) CallAddress(target uint64) (uint64, error) {
+	if index, ok := HelperHandle.Index(target); ok && index < len(m.Layout.Helpers) {
+		return m.CallHelper(m.Layout.Helpers[index])
+	}
+	if h := m.Layout.HelpersByID[int32(target)]; h != nil && target < 1<<31 {
+		return m.CallHelper(h)
+	}
+	return m.callback(target)
+}
+
+// Invoke calls a guest function for the running helper, whose arguments it keeps.
+func (m *Machine) Invoke(target uint64, args []uint64) (uint64, error) {
+	if m.stop != nil {
+		return 0, m.stop
+	}
+	saved, helper, returning := m.Registers, m.helper, m.Returning
+	clear(m.Registers[1:6])
+	copy(m.Registers[1:6], args)
+	m.helper, m.Returning = nil, 0
+	r0, err := m.callback(target)
+	m.Registers, m.helper, m.Returning = saved, helper, returning
+	return r0, m.stopOn(err)
+}
+
+func (m *Machine) callback(target uint64) (uint64, error) {
+	entry, ok := CodeHandle.Index(target)
+	if _, taken := m.Layout.Callbacks[entry]; !ok || !taken {
+		return 0, &Violation{Kind: BadCall, Address: target, Message: fmt.Sprintf(
+			"call to %#x, which is neither a function's address nor a helper's number", target)}
+	}
+	if m.Depth+1 == MaxDepth {
+		return 0, ErrTooDeep
+	}
+	depth := m.Depth
+	m.Depth++
+	r0, err := m.Engine.Call(m, entry)
+	m.Depth = depth
+	return r0, err
+}
+
+// stopOn makes err, if any, end the run even if the running helper drops it.
+func (m *Machine) stopOn(err error) error {
+	if err != nil && m.stop == nil {
+		m.stop = err
+	}
+	return err
+}
+
+// MoveInput replaces the input for the rest of the run. Compiled code keeps the
+// input's place and size across any helper that is not declared to do this.
+func (m *Machine) MoveInput(input []byte) error {
+	if m.helper == nil || !m.helper.MovesInput {
+		return errors.New("only a helper with MovesInput set may replace the input")
+	}
+	if err := CheckSize("the input", input); err != nil {
+		return err
+	}
+	m.setInput(input)
+	return nil
+}
+
+// TailCall has run go on with this run's input, context and budget on the machine
+// next, and makes the function that called the running helper return.
+func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (uint64, error) {
+	switch {
+	case m.helper == nil || !m.helper.TailCalls:
+		return 0, errors.New("only a helper with TailCalls set may make a tail call")
+	case m.stop != nil:
+		return 0, m.stop
+	case m.tailCalls == MaxTailCalls:
+		return 0, m.stopOn(&Violation{Kind: TooDeep, Message: fmt.Sprintf("more than %d tail calls in a row", MaxTailCalls)})
+	case m.Layout.ReadOnlyInput && !next.Layout.ReadOnlyInput:
+		return 0, errors.New("a program with a read-only input cannot tail-call one that may write it")
+	}
+	next.takeOver(m)
+	next.SetContextBytes(m.ContextBytes())
+	next.Host, next.Observer, next.Lane, next.ctx, next.done, next.tailCalls = m.Host, m.Observer, m.Lane, m.ctx, m.done, m.tailCalls+1
+
+	r0, err := run(next)
+
+	m.takeOver(next)
+	m.Returning = 1
+	if err != nil {
+		m.Trail = append(m.Trail, next.Trail...)
+		next.Abandon()
+	}
+	next.End()
+	next.SetContextBytes(nil)
+	next.Host, next.Observer, next.Lane, next.ctx, next.done, next.tailCalls = nil, nil, 0, nil, nil, 0
+	return r0, m.stopOn(err)
+}
+
+// takeOver copies what a tail call both receives and hands back.
+func (m *Machine) takeOver(from *Machine) {
+	m.setInput(from.Input())
+	m.Fuel, m.reserve, m.MayGotoLeft = from.Fuel, from.reserve, from.MayGotoLeft
+}

@@ -1,0 +1,82 @@
+package sandbox
+
+import (
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// A Layout is what all runs of one module share. It does not change after loading.
+type Layout struct {
+	Object  *object.Object
+	Statics []Static // from FirstStaticSlot on
+	Maps    []Map
+	Helpers []*Helper
+
+	// HelpersByID is what callx can reach by number.
+	HelpersByID map[int32]*Helper
+	// Callbacks holds the functions whose address is taken, by entry.
+	Callbacks map[int]Frame
+
+	Budget        uint64
+	Depth         int // how many frames a run can need
+	ContextInR1   bool
+	ReadOnlyInput bool
+}
+
+// Order returns the byte order in which the guest sees memory.
+func (l *Layout) Order() isa.ByteOrder { return l.Object.ByteOrder }
+
+// Static returns the module's own region in a slot, or nil.
+func (l *Layout) Static(slot Slot) *Static {
+	if index := uint64(slot - FirstStaticSlot); index < uint64(len(l.Statics)) {
+		return &l.Statics[index]
+	}
+	return nil
+}
+
+// A Static is memory that keeps its address and size for the life of a module.
+type Static struct {
+	Name     string
+	Data     []byte
+	ReadOnly bool
+	Constant bool // the host does not change it either
+}
+
+// A Frame says how a function uses its stack frame, which is zero at entry.
+type Frame struct {
+	// Exposed is set if the function uses r10 for anything but the base of a
+	// plain load or store within the frame. Only then can a pointer to the frame
+	// exist, so only then is the frame in the address space.
+	Exposed bool
+	// Size is how many bytes below r10 can be reached.
+	Size int
+}
+
+// A Map is a host's map, as the sandbox sees it.
+type Map struct {
+	Host  any
+	Array Array
+}
+
+// An Array is a map whose values the runtime can find by itself. The zero Array
+// stands for any other map.
+type Array struct {
+	Start                  uint64 // the guest address of the first value
+	Stride, Entries, Lanes uint64
+}
+
+// Value returns the address of the value at key, or 0.
+func (a *Array) Value(key, lane uint64) uint64 {
+	if key >= a.Entries {
+		return 0
+	}
+	return a.Start + (min(lane, a.Lanes-1)*a.Entries+key)*a.Stride
+}
+
+// A Helper is a host function. The root package's Helper explains the flags.
+type Helper struct {
+	Name string
+	Func func(*Machine) (uint64, error)
+
+	MovesInput, TailCalls, LooksUpArrays bool
+}

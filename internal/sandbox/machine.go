@@ -1,0 +1,191 @@
+package sandbox
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/bpfvm/bpfvm/internal/object"
+)
+
+// MayGotoAllowance is how often in one run may_goto falls through, as in Linux.
+const MayGotoAllowance = 8 << 20
+
+// State is the part of a Machine that generated code reads and writes.
+type State struct {
+	// Fuel is how many more instructions may run before the engine must call
+	// Refuel. It goes negative by what has run beyond that.
+	Fuel  int64
+	Depth uint64 // of the running function; 0 for a program's entry
+
+	InputHost uint64
+	// InputLimits[n] is how many offsets in the input have 2ⁿ bytes after them,
+	// so that one unsigned comparison checks an access of that size.
+	InputLimits [4]uint64
+
+	ContextHost, ContextLen uint64
+	Table, TableLen         uint64
+
+	MayGotoLeft uint64
+	Lane        uint64
+	// Returning is set by a helper whose result is to be its caller's too.
+	Returning uint64
+
+	// Registers holds r0 to r10 for the interpreter, and arguments and results
+	// for compiled code. The rest stay zero; they let a mask replace a bounds check.
+	Registers [16]uint64
+}
+
+// An Engine runs a module's code.
+type Engine interface {
+	// Call runs the callback at entry, at the machine's depth, on the arguments in its registers.
+	Call(m *Machine, entry int) (uint64, error)
+}
+
+// A Place is an instruction of some module.
+type Place struct {
+	Object *object.Object
+	Index  int
+}
+
+// A Machine is everything that one run changes. It serves one run at a time, and
+// many in turn without allocating.
+type Machine struct {
+	*State
+	Layout  *Layout
+	Scratch []byte
+
+	// Engine is the engine that is running, for helpers that call back.
+	Engine Engine
+	// Trail is the call stack of a fault, innermost first. Engines add to it as they unwind.
+	Trail []Place
+	// Host is the host's own value for the run.
+	Host any
+	// Observer, if set, is told of each instruction that the interpreter is about to run.
+	Observer func(m *Machine, index int)
+
+	frames  []byte
+	regions []Region
+	loans   map[loan]Slot
+	maps    []any // those that helpers added
+
+	reserve uint64 // the budget that is not yet Fuel
+	ctx     context.Context
+	done    <-chan struct{}
+
+	helper    *Helper // the one that is running
+	stop      error   // ends the run whatever the running helper returns
+	tailCalls int     // how many runs are waiting for this one
+}
+
+// NewMachine returns a machine with scratch bytes of memory for its engine.
+func NewMachine(layout *Layout, scratch int) *Machine {
+	m := &Machine{Layout: layout}
+	m.allocate(scratch)
+	m.regions = make([]Region, m.firstLoan(), m.firstLoan()+fewLoans)
+	m.regions[InputSlot].Name, m.regions[ContextSlot].Name = "input", "context"
+	if layout.ContextInR1 {
+		m.regions[InputSlot].Name = "packet"
+	}
+	for depth := range layout.Depth {
+		m.regions[FrameSlot(depth)].set(m.Frame(depth)[:0], false)
+	}
+	for i, static := range layout.Statics {
+		region := &m.regions[int(FirstStaticSlot)+i]
+		region.set(static.Data, static.ReadOnly)
+		region.Name = static.Name
+	}
+	m.publishRegions()
+	return m
+}
+
+// Begin readies the machine for a run on input, which has at most MaxRegionSize bytes.
+func (m *Machine) Begin(input []byte) {
+	m.setInput(input)
+	m.Fuel = int64(min(m.Layout.Budget, fuelSlice))
+	m.reserve = m.Layout.Budget - uint64(m.Fuel)
+	m.MayGotoLeft = MayGotoAllowance
+}
+
+// End takes back what the run was given.
+func (m *Machine) End() {
+	m.regions[InputSlot].set(nil, true)
+	if len(m.regions) > m.firstLoan() || len(m.maps) > 0 {
+		m.recallLoans()
+	}
+}
+
+// Abandon clears what a run that did not finish left behind.
+func (m *Machine) Abandon() {
+	for depth := range m.Layout.Depth {
+		m.LeaveFrame(depth)
+	}
+	m.Depth, m.Returning = 0, 0
+	m.Trail, m.helper, m.stop = m.Trail[:0], nil, nil
+}
+
+// Unwind adds the instruction at index to the call stack of err, and returns err.
+func (m *Machine) Unwind(index int, err error) error {
+	m.Trail = append(m.Trail, Place{m.Layout.Object, index})
+	return err
+}
+
+// Arguments returns r1 and r2 at a program's entry.
+func (m *Machine) Arguments() (r1, r2 uint64) {
+	if m.Layout.ContextInR1 {
+		return ContextSlot.Start(), 0
+	}
+	return InputSlot.Start(), m.InputLimits[0]
+}
+
+// Input returns the input as it is now.
+func (m *Machine) Input() []byte { return m.regions[InputSlot].bytes() }
+
+func (m *Machine) setInput(input []byte) {
+	m.regions[InputSlot].set(input, m.Layout.ReadOnlyInput)
+	state, n := m.State, len(input)
+	state.InputHost = uint64(HostAddress(input))
+	state.InputLimits[0] = uint64(n)
+	state.InputLimits[1] = uint64(max(n-1, 0))
+	state.InputLimits[2] = uint64(max(n-3, 0))
+	state.InputLimits[3] = uint64(max(n-7, 0))
+}
+
+// ContextBytes returns the context.
+func (m *Machine) ContextBytes() []byte { return m.regions[ContextSlot].bytes() }
+
+// SetContextBytes sets the context of later runs. Bytes past MaxRegionSize are out of reach.
+func (m *Machine) SetContextBytes(data []byte) {
+	data = data[:min(len(data), MaxRegionSize)]
+	m.regions[ContextSlot].set(data, false)
+	m.ContextHost, m.ContextLen = uint64(HostAddress(data)), uint64(len(data))
+}
+
+// CheckSize refuses memory that is too large for a region.
+func CheckSize(what string, data []byte) error {
+	if uint64(len(data)) > MaxRegionSize {
+		return fmt.Errorf("%s has %d bytes, but a program can be given at most %d in one piece", what, len(data), MaxRegionSize)
+	}
+	return nil
+}
+
+// Frame returns the stack frame at a call depth.
+func (m *Machine) Frame(depth int) *[FrameSize]byte {
+	return (*[FrameSize]byte)(m.frames[depth*FrameSize:])
+}
+
+// EnterFrame readies the frame at depth for a function.
+func (m *Machine) EnterFrame(depth int, frame Frame) {
+	if frame.Size > 0 {
+		clear(m.Frame(depth)[FrameSize-frame.Size:])
+	}
+	if frame.Exposed {
+		region := &m.regions[FrameSlot(depth)]
+		region.Readable, region.Writable = FrameSize, FrameSize
+	}
+}
+
+// LeaveFrame takes the frame at depth out of the address space.
+func (m *Machine) LeaveFrame(depth int) {
+	region := &m.regions[FrameSlot(depth)]
+	region.Readable, region.Writable = 0, 0
+}
