@@ -23,20 +23,22 @@ func New(p *program.Program) *Interpreter {
 	return in
 }
 
-// Run runs the program at entry on a machine that has begun a run.
-func (in *Interpreter) Run(m *sandbox.Machine, entry int) (uint64, error) {
+// Run runs one of the program's Entries on a machine that has begun a run.
+func (in *Interpreter) Run(m *sandbox.Machine, index int) (uint64, error) {
 	clear(m.Registers[1:6])
 	m.Registers[1], m.Registers[2] = m.Arguments()
 	m.Engine = in
-	return in.Call(m, entry)
+	return in.Call(m, in.program.Entries[index])
 }
 
 // Call implements sandbox.Engine.
 func (in *Interpreter) Call(m *sandbox.Machine, entry int) (uint64, error) {
 	r := &m.Registers
 	r[0], r[6], r[7], r[8], r[9] = 0, 0, 0, 0, 0
-	err := in.function(m, entry)
-	return r[0], err
+	if err := in.function(m, entry); err != nil {
+		return 0, err
+	}
+	return r[0], nil
 }
 
 // function runs one function, at the machine's depth, until it exits.

@@ -37,7 +37,7 @@ type linker struct {
 func Link(layout *sandbox.Layout, entries []int, host Host) (*Program, error) {
 	code := layout.Object.Code
 	l := &linker{
-		Program: &Program{Layout: layout, Code: make([]Instruction, len(code)), Functions: map[int]*Function{}},
+		Program: &Program{Layout: layout, Code: make([]Instruction, len(code)), Entries: entries, Functions: map[int]*Function{}},
 		code:    code, host: host, pending: slices.Clone(entries), seenBy: make([]int32, len(code)),
 	}
 	for entry := range layout.Callbacks {
@@ -56,7 +56,7 @@ func Link(layout *sandbox.Layout, entries []int, host Host) (*Program, error) {
 		layout.Callbacks[entry] = l.Functions[entry].Frame
 	}
 	l.MovesInput = slices.ContainsFunc(layout.Helpers, func(h *sandbox.Helper) bool { return h.MovesInput || h.TailCalls })
-	layout.Depth = l.depth(entries)
+	layout.Depth = l.depth()
 	return l.Program, nil
 }
 
@@ -145,13 +145,13 @@ func (l *linker) decode(at int) (err error) {
 	return err
 }
 
-// depth returns how many frames a run that starts at one of entries can need.
-func (l *linker) depth(entries []int) int {
+// depth returns how many frames a run can need.
+func (l *linker) depth() int {
 	if len(l.Layout.Callbacks) > 0 {
 		return sandbox.MaxDepth
 	}
 	depth := 0
-	for level := entries; len(level) > 0 && depth < sandbox.MaxDepth; depth++ {
+	for level := l.Entries; len(level) > 0 && depth < sandbox.MaxDepth; depth++ {
 		var next []int
 		for _, entry := range level {
 			next = append(next, l.Functions[entry].Callees...)

@@ -12,6 +12,8 @@ type Program struct {
 	Layout *sandbox.Layout
 	// Code has an entry for each slot. Those that no function reaches are zero.
 	Code []Instruction
+	// Entries lists where the programs that can be run start.
+	Entries []int
 	// Functions holds every function that can run, by entry.
 	Functions map[int]*Function
 	// MovesInput is set if some helper that the code can call may replace the input.
@@ -72,10 +74,10 @@ func (ins *Instruction) AtomicBase() isa.Register {
 
 // AtomicResult returns the register in which an atomic instruction leaves the old value, if any.
 func (ins *Instruction) AtomicResult() (isa.Register, bool) {
-	switch {
-	case ins.Op == isa.LoadAcquire:
+	switch ins.Op {
+	case isa.LoadAcquire:
 		return ins.Dst, true
-	case ins.Op == isa.AtomicCmpXchg:
+	case isa.AtomicCmpXchg:
 		return isa.R0, true
 	}
 	return ins.Src, isa.AtomicFetchAdd <= ins.Op && ins.Op <= isa.AtomicXchg

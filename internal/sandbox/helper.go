@@ -169,7 +169,11 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 	m.takeOver(next)
 	m.Returning = 1
 	if err != nil {
-		m.Trail = append(m.Trail, next.Trail...)
+		if errors.Is(err, ErrHalt) {
+			err = nil // it has finished only the program that was called
+		} else {
+			m.Trail = append(m.Trail, next.Trail...)
+		}
 		next.Abandon()
 	}
 	next.End()
@@ -183,3 +187,12 @@ func (m *Machine) takeOver(from *Machine) {
 	m.setInput(from.Input())
 	m.Fuel, m.reserve, m.MayGotoLeft = from.Fuel, from.reserve, from.MayGotoLeft
 }
+
+// A Guest is a Machine with nothing exported. The root package defines its Call as this type.
+type Guest struct{ machine *Machine }
+
+// Guest returns m as helpers see it.
+func (m *Machine) Guest() *Guest { return &m.guest }
+
+// Machine is the inverse of Machine.Guest.
+func (g *Guest) Machine() *Machine { return g.machine }

@@ -72,6 +72,7 @@ type Machine struct {
 	ctx     context.Context
 	done    <-chan struct{}
 
+	guest     Guest
 	helper    *Helper // the one that is running
 	stop      error   // ends the run whatever the running helper returns
 	tailCalls int     // how many runs are waiting for this one
@@ -80,6 +81,7 @@ type Machine struct {
 // NewMachine returns a machine with scratch bytes of memory for its engine.
 func NewMachine(layout *Layout, scratch int) *Machine {
 	m := &Machine{Layout: layout}
+	m.guest.machine = m
 	m.allocate(scratch)
 	m.regions = make([]Region, m.firstLoan(), m.firstLoan()+fewLoans)
 	m.regions[InputSlot].Name, m.regions[ContextSlot].Name = "input", "context"

@@ -1,0 +1,151 @@
+package bpfvm
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// ErrClosed is returned by a run that starts after [Module.Close].
+var ErrClosed = errors.New("the module is closed")
+
+// A Module is a loaded [Spec]: programs that are ready to run, and the globals
+// that they share. It is safe for concurrent use.
+type Module struct {
+	layout    *sandbox.Layout
+	functions []*object.Function // parallel to programs
+	programs  []*Program
+	data      map[int]sandbox.Slot // by Ref
+	engine    Engine
+	scratch   int // bytes that the engine needs in each machine
+
+	// A run holds the executable that it loads from here, so Close needs no lock
+	// and runs share no counter: the code goes when the last reference does.
+	executable atomic.Pointer[executable]
+	machines   sync.Pool
+}
+
+// Load validates spec, binds it to what options supplies, and compiles it.
+// options may be nil. A fault in the code is reported as an [*isa.Error].
+func Load(spec *Spec, options *Options) (*Module, error) {
+	if spec == nil || spec.linked() == nil {
+		return nil, errors.New("there is nothing to load: get a Spec from ReadFile, Parse or NewSpec")
+	}
+	if options == nil {
+		options = &Options{}
+	}
+	module, err := load(spec, options)
+	if refusal, ok := errors.AsType[*isa.Error](err); ok && refusal.Index < len(spec.linked().Code) {
+		if where := locate(spec.linked(), refusal.Index).prefix(); where != "" {
+			err = fmt.Errorf("%s%w", where, err)
+		}
+	}
+	return module, err
+}
+
+func load(spec *Spec, options *Options) (*Module, error) {
+	o := spec.linked()
+	if err := check(o, options.Groups); err != nil {
+		return nil, err
+	}
+	if options.Check != nil {
+		if err := options.Check(spec); err != nil {
+			return nil, err
+		}
+	}
+	m := &Module{layout: &sandbox.Layout{
+		Object: o, Callbacks: map[int]sandbox.Frame{}, Budget: cmp.Or(options.Budget, DefaultBudget),
+		ContextInR1: options.ContextInR1, ReadOnlyInput: options.ReadOnlyInput,
+	}}
+	entries, err := m.choosePrograms(options.Programs)
+	if err != nil {
+		return nil, err
+	}
+	host := newBinder(m.layout, options)
+	if err := host.bindData(); err != nil {
+		return nil, err
+	}
+	m.data = host.data
+	if err := m.initialize(options.Globals); err != nil {
+		return nil, err
+	}
+	linked, err := program.Link(m.layout, entries, host)
+	if err != nil {
+		return nil, err
+	}
+	if err := m.prepare(linked, options.Engine); err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
+func check(o *object.Object, groups isa.Groups) error {
+	if len(o.Code) > object.MaxInstructions {
+		return fmt.Errorf("the code has %d instructions, but the limit is %d", len(o.Code), object.MaxInstructions)
+	}
+	if err := isa.Validate(o.Code); err != nil || groups == 0 {
+		return err
+	}
+	return isa.CheckGroups(o.Code, groups)
+}
+
+// choosePrograms creates the programs named, or all, and returns their entries.
+func (m *Module) choosePrograms(names []string) ([]int, error) {
+	all := programsOf(m.layout.Object)
+	if len(names) == 0 {
+		m.functions = all
+	}
+	for _, name := range names {
+		i, err := findProgram(all, name)
+		if err != nil {
+			return nil, err
+		}
+		if !slices.Contains(m.functions, all[i]) {
+			m.functions = append(m.functions, all[i])
+		}
+	}
+	var entries []int
+	for i, f := range m.functions {
+		m.programs = append(m.programs, &Program{m, i})
+		entries = append(entries, f.Start)
+	}
+	return entries, nil
+}
+
+// Program returns the program with a name, or the only one in a section of that
+// name. The empty name picks the module's only program, or else the only one
+// that has a section of its own.
+func (m *Module) Program(name string) (*Program, error) {
+	i, err := findProgram(m.functions, name)
+	if err != nil {
+		return nil, err
+	}
+	return m.programs[i], nil
+}
+
+// Engine returns the engine that runs the module's programs. It is never [Auto].
+func (m *Module) Engine() Engine { return m.engine }
+
+// Close gives up the module's code, whose memory returns to the system at the next
+// garbage collection. Runs in progress go on; later ones fail with [ErrClosed].
+// The error is always nil.
+func (m *Module) Close() error {
+	m.executable.Store(nil)
+	return nil
+}
+
+// borrowMachine returns a machine for one run. Return it to m.machines afterwards.
+func (m *Module) borrowMachine() *sandbox.Machine {
+	if machine, ok := m.machines.Get().(*sandbox.Machine); ok {
+		return machine
+	}
+	return sandbox.NewMachine(m.layout, m.scratch)
+}

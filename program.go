@@ -1,0 +1,121 @@
+package bpfvm
+
+import (
+	"context"
+	"errors"
+
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+)
+
+// InputAddress is where programs see the first byte of their input. The address
+// of every byte of the input fits in 32 bits.
+const InputAddress = sandbox.Origin
+
+// A Program is a function of a [Module] that can be run. It is safe for concurrent use.
+type Program struct {
+	module *Module
+	index  int
+}
+
+// Name returns the function's name.
+func (p *Program) Name() string { return p.module.functions[p.index].Name }
+
+// Run runs the program on input, in place, and returns r0. It does not allocate.
+// If the sandbox stops the run, the error is a [*Fault], and the program can still be used.
+func (p *Program) Run(input []byte) (uint64, error) {
+	m := p.module.borrowMachine()
+	r0, err := p.run(m, input)
+	p.module.machines.Put(m)
+	return r0, err
+}
+
+// RunContext is like Run, but stops with a fault once ctx is done.
+func (p *Program) RunContext(ctx context.Context, input []byte) (uint64, error) {
+	m := p.module.borrowMachine()
+	r0, err := p.runContext(ctx, m, input)
+	p.module.machines.Put(m)
+	return r0, err
+}
+
+func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
+	executable := p.module.executable.Load()
+	if executable == nil {
+		return 0, ErrClosed
+	}
+	if uint64(len(input)) > sandbox.MaxRegionSize {
+		return 0, sandbox.CheckSize("the input", input)
+	}
+	m.Begin(input)
+	r0, err := executable.run(m, p.index)
+	m.End()
+	if err != nil {
+		return 0, conclude(m, err)
+	}
+	return r0, nil
+}
+
+func (p *Program) runContext(ctx context.Context, m *sandbox.Machine, input []byte) (uint64, error) {
+	m.Watch(ctx)
+	defer m.Unwatch()
+	if err := m.Canceled(); err != nil {
+		return 0, conclude(m, m.Unwind(p.module.functions[p.index].Start, err))
+	}
+	return p.run(m, input)
+}
+
+// A Runner runs one program for one goroutine at a time. It is the fastest way
+// to run, and the way to give runs more than an input.
+type Runner struct {
+	program *Program
+	machine *sandbox.Machine
+	running bool
+}
+
+// NewRunner returns a Runner for the program. It needs no closing.
+func (p *Program) NewRunner() *Runner {
+	return &Runner{program: p, machine: sandbox.NewMachine(p.module.layout, p.module.scratch)}
+}
+
+var errRunning = errors.New("the Runner is already running: use one for each goroutine, and Program.Run from a helper")
+
+// Run is like [Program.Run].
+func (r *Runner) Run(input []byte) (uint64, error) {
+	if r.running {
+		return 0, errRunning
+	}
+	r.running = true
+	r0, err := r.program.run(r.machine, input)
+	r.running = false
+	return r0, err
+}
+
+// RunContext is like [Program.RunContext].
+func (r *Runner) RunContext(ctx context.Context, input []byte) (uint64, error) {
+	if r.running {
+		return 0, errRunning
+	}
+	r.running = true
+	r0, err := r.program.runContext(ctx, r.machine, input)
+	r.running = false
+	return r0, err
+}
+
+// SetContextData sets the memory that r1 points to under [Options.ContextInR1],
+// and that programs may read and write. It has no effect during a run.
+func (r *Runner) SetContextData(data []byte) {
+	if !r.running {
+		r.machine.SetContextBytes(data)
+	}
+}
+
+// SetHost sets what [Call.Host] gives to helpers.
+func (r *Runner) SetHost(value any) { r.machine.Host = value }
+
+// SetLane chooses which copy of an array [Map] look-ups find, as the processor
+// does for Linux's per-CPU arrays. A map with fewer copies uses its last. It has
+// no effect during a run.
+func (r *Runner) SetLane(lane uint32) {
+	if !r.running {
+		r.machine.Lane = uint64(lane)
+	}
+}

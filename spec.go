@@ -1,0 +1,108 @@
+package bpfvm
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// A Spec is code and data that have been read but not loaded. It never changes,
+// so it can be loaded any number of times, from any goroutine.
+type Spec object.Opaque
+
+// ReadFile reads an ELF object, as clang or GCC writes it for BPF.
+func ReadFile(path string) (*Spec, error) {
+	data, err := readAtMost(path, object.MaxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	spec, err := Parse(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return spec, nil
+}
+
+func readAtMost(path string, limit int64) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close() //nolint:errcheck // It was only read.
+	if info, err := file.Stat(); err == nil && info.Size() > limit {
+		return nil, fmt.Errorf("%s has %d bytes, but the limit is %d", path, info.Size(), limit)
+	}
+	// A pipe has no size. One byte too many lets Parse refuse it.
+	return io.ReadAll(io.LimitReader(file, limit+1))
+}
+
+// Parse is [ReadFile] for an object that is in memory.
+func Parse(elf []byte) (*Spec, error) {
+	o, err := object.ParseELF(elf)
+	if err != nil {
+		return nil, err
+	}
+	return (*Spec)(object.Hide(o)), nil
+}
+
+// NewSpec returns a Spec with one program, "main", that starts at the first
+// instruction. Use [isa.Decode] to get instructions from raw bytecode.
+func NewSpec(code []isa.Instruction, order isa.ByteOrder) *Spec {
+	return (*Spec)(object.Hide(object.FromCode(slices.Clone(code), order)))
+}
+
+func (s *Spec) linked() *object.Object { return object.Reveal((*object.Opaque)(s)) }
+
+// Programs returns the names of the functions that can be run.
+func (s *Spec) Programs() []string { return functionNames(programsOf(s.linked())) }
+
+func programsOf(o *object.Object) []*object.Function {
+	var programs []*object.Function
+	for i := range o.Functions {
+		if o.Functions[i].Program {
+			programs = append(programs, &o.Functions[i])
+		}
+	}
+	return programs
+}
+
+func functionNames(functions []*object.Function) []string {
+	names := make([]string, len(functions))
+	for i, f := range functions {
+		names[i] = f.Name
+	}
+	return names
+}
+
+// findProgram returns the index of the program that name picks, as Module.Program describes.
+func findProgram(programs []*object.Function, name string) (int, error) {
+	rules := []func(*object.Function) bool{
+		func(f *object.Function) bool { return f.Name == name },
+		func(f *object.Function) bool { return f.Section == name },
+	}
+	if name == "" {
+		rules = []func(*object.Function) bool{
+			func(*object.Function) bool { return true },
+			func(f *object.Function) bool { return !strings.HasPrefix(f.Section, ".text") },
+		}
+	}
+	for _, matches := range rules {
+		if first := slices.IndexFunc(programs, matches); first >= 0 && !slices.ContainsFunc(programs[first+1:], matches) {
+			return first, nil
+		}
+	}
+	names := strings.Join(functionNames(programs), ", ")
+	switch {
+	case len(programs) == 0:
+		return 0, errors.New("the object has no program: it needs a function that is not static")
+	case name == "":
+		return 0, fmt.Errorf("there are several programs, so name one of them: %s", names)
+	}
+	return 0, fmt.Errorf("there is no program named %q: choose from %s", name, names)
+}
