@@ -26,6 +26,9 @@ const (
 	relaSize          = 24
 )
 
+// withAddends is the kind of relocation table whose records hold their addends.
+const withAddends = elf.SHT_RELA //nolint:misspell // that is its name
+
 // Limits on the container, far above what a compiler emits for MaxInstructions.
 const (
 	maxSections  = 1 << 17
@@ -94,7 +97,7 @@ func readELF(data []byte) (*elfFile, error) {
 		return nil, err
 	}
 	for _, s := range f.sections {
-		if s.kind != elf.SHT_REL && s.kind != elf.SHT_RELA {
+		if s.kind != elf.SHT_REL && s.kind != withAddends {
 			continue
 		}
 		target := f.sectionAt(s.info)

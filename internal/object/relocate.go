@@ -40,7 +40,7 @@ func (f *elfFile) relocationsOf(s *section) iter.Seq2[relocation, error] {
 	return func(yield func(relocation, error) bool) {
 		for _, table := range s.relocations {
 			size := relSize
-			if table.kind == elf.SHT_RELA {
+			if table.kind == withAddends {
 				size = relaSize
 			}
 			records, err := table.records(size)
