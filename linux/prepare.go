@@ -1,0 +1,43 @@
+// Package linux runs eBPF objects as Linux would, without Linux.
+package linux
+
+import (
+	"errors"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/manifest"
+	"github.com/bpfvm/bpfvm/internal/object"
+)
+
+// prepare returns the manifest of spec as options would have it loaded. It
+// creates no maps and compiles nothing.
+func prepare(spec *bpfvm.Spec, options *Options) (*manifest.Manifest, error) {
+	if spec == nil || object.Reveal((*object.Opaque)(spec)) == nil {
+		return nil, errors.New("there is nothing to load: get a Spec from bpfvm.ReadFile or bpfvm.Parse")
+	}
+	m, err := manifest.Read(object.Reveal((*object.Opaque)(spec)))
+	if err != nil {
+		return nil, err
+	}
+	return m, options.apply(m)
+}
+
+// apply chooses the programs, and fills in what the object leaves to its loader.
+func (o *Options) apply(m *manifest.Manifest) error {
+	if err := m.Choose(o.Programs); err != nil {
+		return err
+	}
+	for i := range m.Programs {
+		if p := &m.Programs[i]; o.Type != ebpf.UnspecifiedProgram && o.Type != p.Type {
+			p.Hook = manifest.Hook{Type: o.Type}
+		}
+	}
+	if o.KernelTypes != nil {
+		if err := m.Relocate(o.KernelTypes); err != nil {
+			return err
+		}
+	}
+	return errors.Join(m.SetGlobals(o.Globals), m.SetKconfig(o.Kconfig), m.SetSymbols(o.Symbols))
+}
