@@ -1,0 +1,51 @@
+package progen
+
+// What map_by_idx and call btf refer to, as the Refs of an object.
+const (
+	DataRef     = iota // DataSize bytes
+	ConstantRef        // DataSize read-only bytes, of which the last eight point to DataRef
+	ArrayRef           // an array map, which is also ArrayFD
+	TableRef           // a map that only LookUp's Go function can search
+	MixRef             // Mix, by name
+)
+
+// The numbers of what the host supplies.
+const (
+	ArrayFD          = 7
+	Variable         = 1
+	ReadOnlyVariable = 2 // which Scribble changes
+	MixBTF           = 100
+)
+
+// The sizes of memory.
+const (
+	DataSize     = 256
+	VariableSize = 100
+	LoanSize     = 48
+	Loans        = 20 // more than the sandbox has room for at first
+
+	ArrayEntries = 5
+	ArrayStride  = 40
+	ArrayLanes   = 3
+
+	// The context starts as xdp_md does: the input's address and its end, in 32 bits each.
+	ContextHeader = 8
+	ContextSize   = 72
+)
+
+// The helpers, by ID.
+const (
+	LookUp       = iota + 1 // (map, key) returns the address of a value, or 0
+	Mix                     // returns a hash of its five arguments
+	Read                    // (address, size) returns a hash of the memory
+	Write                   // (address, size, value) fills the memory
+	Lend                    // (n, read-only) returns the address of one of the Loans
+	Release                 // (address) ends a loan
+	Fail                    // (n) fails if n%8 is 0, and panics if it is 1
+	Invoke                  // (function, r1, r2, r3, r4) calls back, once more if r4 is odd
+	Charge                  // (n) spends n%256 instructions
+	Scribble                // (n) changes the input, the context, the variables and the array, unasked
+	LimitMayGoto            // (n) leaves may_goto n%16 more turns
+	MoveInput               // (n) replaces the input with one of n%512 bytes, and returns its length
+	TailCall                // (n) goes on in one of several programs, or for some n returns
+)

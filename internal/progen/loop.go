@@ -1,0 +1,354 @@
+package progen
+
+import (
+	"math"
+	"slices"
+	"strings"
+)
+
+func loopKinds() []kind {
+	return []kind{
+		{60, (*generator).countedLoop}, {45, (*generator).inputLoop}, {25, (*generator).pointerLoop},
+		{15, (*generator).tangle}, {10, (*generator).mayGotoLoop}, {20, (*generator).scan},
+	}
+}
+
+// body writes the statements of a loop that runs up to trips times.
+func (g *generator) body(trips, statements int) {
+	outer := g.repeats
+	if g.repeats *= trips; g.repeats*20 < maxCost {
+		g.block(statements)
+	}
+	g.repeats = outer
+}
+
+// A counter is an induction variable and the test that keeps its loop going.
+type counter struct {
+	start, limit     uint64
+	step             int32
+	width, testWidth int
+	comparison       string
+	testsOld         bool // the value from before the step
+}
+
+// values returns what the counter holds in each turn of a loop that tests at the
+// bottom, or nil if there would be more than most.
+func (c counter) values(most int) (values []uint64) {
+	for i := c.start; len(values) < most; {
+		values = append(values, i)
+		tested := i
+		if i += uint64(c.step); c.width == 32 {
+			i = uint64(uint32(i))
+		}
+		if !c.testsOld {
+			tested = i
+		}
+		if !holds(c.comparison, c.testWidth, tested, c.limit) {
+			return values
+		}
+	}
+	return nil
+}
+
+func holds(comparison string, width int, a, b uint64) bool {
+	a, b = a<<(64-width), b<<(64-width)
+	if unsigned, signed := strings.CutPrefix(comparison, "s"); signed {
+		comparison, a, b = unsigned, a^1<<63, b^1<<63
+	}
+	return a < b && strings.Contains(comparison, "<") || a > b && strings.Contains(comparison, ">") ||
+		a == b && comparison != "!=" && strings.HasSuffix(comparison, "=") || a != b && comparison == "!="
+}
+
+var opposite = map[string]string{
+	"!=": "==", "<": ">=", "<=": ">", ">": "<=", ">=": "<", "s<": "s>=", "s<=": "s>", "s>": "s<=", "s>=": "s<",
+}
+
+// newCounter draws counters until one ends, which may be only by wrapping round.
+func (g *generator) newCounter(most int) (counter, []uint64) {
+	for {
+		c := counter{
+			step: pick[int32](g, 1, 1, 1, -1, -1, 2, -2, 3, 4, -4, 8, 7, 1<<28, math.MinInt32), width: g.width(),
+			comparison: pick(g, "!=", "!=", "<", "<=", ">", ">=", "s<", "s<=", "s>", "s>="), testsOld: g.chance(30),
+		}
+		c.testWidth = g.sameOrOther(c.width)
+		trips := 1 + g.below(most)
+		edge := pick[uint64](g, 0, 0, 0, 0, 1<<31, 1<<32, 1<<63, math.MaxUint64, 1000)
+		c.start = edge - uint64(c.step)*uint64(pick(g, 0, 0, trips, g.below(trips)))
+		c.limit = c.start + uint64(c.step)*uint64(trips) + uint64(g.nearly(0))
+		if c.width == 32 {
+			c.start = uint64(uint32(c.start))
+		}
+		if values := c.values(most + 1); len(values) > 1 || len(values) == 1 && g.chance(5) {
+			return c, values
+		}
+	}
+}
+
+// countedLoop writes a loop with a known count, that mostly walks an array to its very end.
+func (g *generator) countedLoop() {
+	most := pick(g, 3, 8, 17, 64)
+	if g.provable || g.repeats > 20 {
+		most = 3
+	}
+	c, values := g.newCounter(most)
+	i, top, done := g.take(), g.newLabel(), g.newLabel()
+	var s span
+	if !g.provable && g.chance(75) {
+		s = g.span(false)
+	}
+	g.constant(i, c.start)
+	if !g.provable && g.chance(15) { // a later start, of which only the range is known
+		g.unknown(i)
+		g.emit("%v &= 1", i)
+		g.emit("%v *= %d", i, int32(min(len(values)-1, 1))*c.step)
+		start := g.scratch()
+		g.constant(start, c.start)
+		g.apply(c.width, i, "+=", start)
+	}
+	g.place(top)
+	if s.size > 0 {
+		g.element(s, i, values)
+	}
+	if g.chance(20) {
+		g.branch(done)
+	}
+	g.body(len(values), g.below(3))
+	if g.chance(50) {
+		g.observe(i)
+	}
+	g.advance(c, i, top, done)
+	g.place(done)
+	g.observe(i)
+}
+
+// advance steps a counter and goes round again or on to done.
+func (g *generator) advance(c counter, i register, top, done string) {
+	tested := i
+	if c.testsOld {
+		tested = g.take()
+		g.emit("%v = %v", tested, i)
+	}
+	if g.chance(20) && c.step != math.MinInt32 {
+		g.apply(c.width, i, "-=", -c.step)
+	} else {
+		g.apply(c.width, i, "+=", c.step)
+	}
+	if c.testWidth == 32 && c.comparison[0] != 's' && g.chance(25) { // as without 32-bit jumps
+		wide := g.take()
+		g.emit("%v = %v", wide, tested)
+		g.emit("%v <<= 32", wide)
+		g.emit("%v >>= 32", wide)
+		tested, c.testWidth, c.limit = wide, 64, uint64(uint32(c.limit))
+	}
+	var limit any = int32(c.limit)
+	if c.testWidth == 64 && uint64(int32(c.limit)) != c.limit || g.chance(20) {
+		r := g.scratch()
+		g.constant(r, c.limit)
+		limit = r
+	}
+	if g.chance(60) {
+		g.compare(c.testWidth, tested, c.comparison, limit, top)
+	} else {
+		g.compare(c.testWidth, tested, opposite[c.comparison], limit, done)
+		g.jump(top)
+	}
+	g.held &= 1<<i | ^uint(1<<tested)
+}
+
+// element accesses s at an index made from i, which takes the given values.
+func (g *generator) element(s span, i register, values []uint64) {
+	index, size := g.take(), g.size()
+	indexes := make([]int64, len(values))
+	form := pick(g, "%[1]v = %[2]v", "%[1]v = %[2]v", "w%[1]d = w%[2]d", "%[1]v = (s32)%[2]v")
+	for n, v := range values {
+		switch indexes[n] = int64(v); {
+		case form[0] == 'w':
+			indexes[n] = int64(uint32(v))
+		case strings.Contains(form, "s32"):
+			indexes[n] = int64(int32(v))
+		}
+	}
+	g.emit(form, index, i)
+	low, stride := slices.Min(indexes), pick(g, 1, size)
+	spread := uint64(slices.Max(indexes) - low)
+	if spread > uint64((s.size-size)/stride) {
+		stride = 1
+	}
+	if spread > uint64(s.size-size) {
+		if spread = 15; !g.risky() { // or else it leaves the array when it wraps
+			g.emit("%v &= 15", index)
+			low = 0
+		}
+	}
+	offset := pick(g, -g.slip(), s.size-size-int(spread)*stride+g.slip())
+	if -1000 < low && low < 1000 {
+		offset -= int(low) * stride
+	} else {
+		r := g.scratch()
+		g.constant(r, uint64(low))
+		g.emit("%v -= %v", index, r)
+	}
+	g.scale(index, stride)
+	g.emit("%v += %v", index, s.base)
+	g.access(size, index, offset, s.writable)
+	g.release(index)
+}
+
+// inputLoop walks the input by an index, up to its length or down from it.
+func (g *generator) inputLoop() {
+	start, length, i := g.take(), g.take(), g.take()
+	size, width, top, done := g.size(), g.width(), g.newLabel(), g.newLabel()
+	step, need, down := pick(g, size, size, 1, size+1), size-g.slip(), g.chance(25)
+	g.inputStart(start)
+	g.inputBound(length, start, false)
+	g.apply(64, i, "=", pick(g, 0, 0, 0, 1, 14)-g.slip())
+	style := g.below(3)
+	leaveIfShort := func() {
+		t := g.scratch()
+		switch {
+		case down:
+			g.compare(width, i, "s<", need-size, done)
+		case need == 1 && style > 0:
+			g.compare(width, i, pick(g, ">=", "s>="), length, done)
+		case style == 1:
+			g.apply(width, t, "=", length)
+			g.apply(width, t, "-=", i)
+			g.compare(width, t, g.ifRisky("<", "s<"), need, done)
+		default:
+			g.apply(width, t, "=", i)
+			g.apply(width, t, "+=", need)
+			g.jumpIfAbove(width, t, length, done)
+		}
+	}
+	if down {
+		step = -step
+		g.apply(width, i, "=", length)
+		g.apply(width, i, "-=", size)
+	}
+	rotated := g.chance(50)
+	if rotated && !g.risky() {
+		leaveIfShort()
+	}
+	g.place(top)
+	if !rotated {
+		leaveIfShort()
+	}
+	p := g.scratch()
+	g.emit("%v = %v", p, start)
+	g.emit("%v += %v", p, i)
+	g.access(size, p, 0, !g.ReadOnlyInput)
+	g.body(g.Length/max(step, -step), g.below(2))
+	g.apply(width, i, "+=", step)
+	if rotated {
+		leaveIfShort()
+	}
+	g.jump(top)
+	g.place(done)
+	g.observe(i)
+}
+
+// pointerLoop walks memory by a pointer, in steps that are fixed or that the data decides.
+func (g *generator) pointerLoop() {
+	end, size, top, done := g.take(), g.size(), g.newLabel(), g.newLabel()
+	var s span
+	if g.chance(60) {
+		s = span{g.take(), g.Length, !g.ReadOnlyInput}
+		g.inputStart(s.base)
+		g.inputBound(end, s.base, true)
+	} else {
+		s = g.span(false)
+		g.emit("%v = %v", end, s.base)
+		g.emit("%v += %d", end, min(s.size, 128))
+	}
+	p, need, fixed := s.base, size-g.slip(), g.chance(60)
+	g.place(top)
+	if t := g.scratch(); need == 1 {
+		g.compare(64, p, pick(g, ">=", ">=", g.ifRisky("==", ">=")), end, done)
+	} else {
+		g.emit("%v = %v", t, p)
+		g.emit("%v += %d", t, need)
+		g.jumpIfAbove(64, t, end, done)
+	}
+	g.access(size, p, 0, s.writable)
+	if !fixed {
+		t := g.scratch()
+		g.emit("%v = %s", t, at(1, p, 0))
+		g.emit("%v &= 7", t)
+		g.emit("%v += %v", p, t)
+	}
+	g.body(s.size/size, g.below(2))
+	g.emit("%v += %d", p, size)
+	g.jump(top)
+	g.place(done)
+	g.observe(p)
+}
+
+// scan looks for a byte, up to a count that is known only by its range.
+func (g *generator) scan() {
+	s, left, top, done := g.span(false), g.value(), g.newLabel(), g.newLabel()
+	reach := g.confine(left, min(s.size, 64), done)
+	g.emit("%v += %d", s.base, s.size-reach+g.slip())
+	g.emit("if %v == 0 goto %s", left, done)
+	g.place(top)
+	b := g.take()
+	g.emit("%v = %s", b, at(1, s.base, 0))
+	g.compare(g.width(), b, "==", pick(g, 0, 1, 0x80, 0x100), done)
+	g.observe(b)
+	g.emit("%v += 1", s.base)
+	g.apply(g.width(), left, "+=", -1)
+	g.compare(g.width(), left, pick(g, "!=", ">", "s>"), 0, top)
+	g.place(done)
+	g.observe(left)
+}
+
+// tangle writes blocks that jump to each other at will, which makes loops with several entries and exits.
+func (g *generator) tangle() {
+	left, turns, done := g.take(), 2+g.below(10), g.newLabel()
+	blocks := make([]string, 2+g.below(4))
+	for i := range blocks {
+		blocks[i] = g.newLabel()
+	}
+	g.emit("%v = %d", left, turns)
+	g.branch(pick(g, blocks...))
+	for _, label := range blocks {
+		g.place(label)
+		g.body(turns, 1)
+		g.emit("%v -= 1", left)
+		g.emit("if %v s< 0 goto %s", left, done)
+		g.branch(pick(g, blocks...))
+	}
+	g.jump(pick(g, blocks...))
+	g.place(done)
+}
+
+func (g *generator) mayGotoLoop() {
+	top, done := g.newLabel(), g.newLabel()
+	if g.chance(70) {
+		g.callHelper(LimitMayGoto)
+	}
+	i := g.take()
+	g.emit("%v = 0", i)
+	g.place(top)
+	g.emit("may_goto %s", done)
+	g.body(12, 1)
+	g.emit("%v += 1", i)
+	g.emit("if %v < 12 goto %s", i, top)
+	g.place(done)
+	g.observe(i)
+}
+
+// longLoop repeats statements for longer than the budget's slack, or for ever.
+func (g *generator) longLoop(statements int) {
+	i, top, done := g.take(), g.newLabel(), g.newLabel()
+	g.emit("%v = 0", i)
+	g.place(top)
+	before := g.cost
+	g.block(statements)
+	g.emit("%v += 1", i)
+	if g.chance(80) {
+		g.emit("if %v > %d goto %s", i, 150_000/(g.cost-before+2), done)
+	}
+	g.emit("gotol %s", top)
+	g.place(done)
+	g.release(i)
+}
