@@ -1,4 +1,5 @@
-// Package asm turns BPF assembly into instructions.
+// Package asm turns BPF assembly into instructions and back, and builds
+// instructions from Go.
 //
 // It reads LLVM's syntax and the mnemonic one, which may be mixed:
 //
@@ -10,6 +11,8 @@ package asm
 
 import (
 	"github.com/bpfvm/bpfvm/internal/assembler"
+	"github.com/bpfvm/bpfvm/internal/disasm"
+	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/text"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -21,7 +24,7 @@ type Error = text.Error
 // Assemble returns the instructions that source spells. It does not check that
 // they make a valid program: see [isa.Validate]. A mistake is an [*Error].
 func Assemble(source string) ([]isa.Instruction, error) {
-	unit, err := assembler.Assemble(text.Decode([]byte(source)), isa.LittleEndian)
+	unit, err := assembler.Assemble(text.Decode([]byte(source)))
 	if err != nil {
 		return nil, err
 	}
@@ -36,4 +39,21 @@ func MustAssemble(source string) []isa.Instruction {
 		panic("asm: " + err.Error())
 	}
 	return code
+}
+
+// A Syntax is a way to write instructions.
+type Syntax uint8
+
+// The syntaxes.
+const (
+	LLVM     Syntax = iota // r1 += 5
+	Mnemonic               // add %r1, 5
+)
+
+// Disassemble returns text, with labels, from which [Assemble] makes the same
+// code. A slot that is not an instruction is written as data.
+func Disassemble(code []isa.Instruction, syntax Syntax) string {
+	// It fails only when asked for a program by name.
+	listing, _ := disasm.Listing(object.FromCode(code, isa.LittleEndian), disasm.Options{Mnemonic: syntax == Mnemonic})
+	return listing
 }

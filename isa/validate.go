@@ -34,11 +34,10 @@ func Validate(code []Instruction) error {
 	return nil
 }
 
-// flaw says what is wrong with code[at], if anything.
-func flaw(code []Instruction, at int) string {
+// encodingFlaw says why code[at] is not an instruction, if it is not.
+func encodingFlaw(code []Instruction, at int) string {
 	ins := code[at]
-	form := ins.Form()
-	switch {
+	switch form := ins.Form(); {
 	case form == nil:
 		return whyUnknown(ins)
 	case form.Has(OperandDst) && ins.Dst > R10:
@@ -47,13 +46,20 @@ func flaw(code []Instruction, at int) string {
 		return noSuchRegister(int32(ins.Src))
 	case form.Op == CallRegister && uint32(ins.Imm) > uint32(R10):
 		return noSuchRegister(ins.Imm)
-	case ins.Writes().Has(R10):
-		return "r10 is the frame pointer, and is read-only"
+	case form.Op.IsWide():
+		return secondSlotFlaw(form, code[at+1:])
 	}
-	if form.Op.IsWide() {
-		if reason := secondSlotFlaw(form, code[at+1:]); reason != "" {
-			return reason
-		}
+	return ""
+}
+
+// flaw says what is wrong with code[at], if anything.
+func flaw(code []Instruction, at int) string {
+	if reason := encodingFlaw(code, at); reason != "" {
+		return reason
+	}
+	ins := code[at]
+	if ins.Writes().Has(R10) {
+		return "r10 is the frame pointer, and is read-only"
 	}
 	if target, ok := ins.Target(at); ok {
 		if target < 0 || target >= len(code) {

@@ -212,12 +212,47 @@ func (p *parser) encodeWide(code []isa.Instruction, v value, at site) (err error
 	return nil
 }
 
+func (p *parser) encodeInteger(size int, v value, at site) error {
+	v, err := p.simplify(v, at)
+	if err != nil {
+		return err
+	}
+	n := v.n
+	if !v.isNumber() {
+		kind := relocateData64
+		switch {
+		case size < 4:
+			return at.line.Errorf(v.offset, "%q is an address, which needs .quad", v.plus)
+		case size == 4 && at.section.flags&elf.SHF_ALLOC == 0:
+			kind = relocateBTFInfo
+		case size == 4:
+			kind = relocateData32
+		}
+		if n, err = p.relocate(kind, v, at); err != nil {
+			return err
+		}
+	}
+	if !fits(n, size*8) {
+		return at.line.Errorf(v.offset, "%v does not fit in %d bits", n, size*8)
+	}
+	var word [8]byte
+	p.Order.Binary().PutUint64(word[:], bitsOf(n))
+	if p.Order == isa.BigEndian {
+		copy(word[:], word[8-size:])
+	}
+	copy(at.section.data[at.offset:], word[:size])
+	return nil
+}
+
 // relocate leaves the address of v's symbol to the linker, and returns what the
 // linker must add to it. As in LLVM, a local symbol is named by its section.
 func (p *parser) relocate(kind relocationKind, v value, at site) (addend *big.Int, err error) {
 	s := p.symbol(v.plus)
-	if !s.defined() && !s.declared {
+	switch {
+	case s.section == nil && (!p.linkable || strings.HasPrefix(s.name, ".L")):
 		return nil, p.undefined(v.plus, v, at)
+	case s.section != nil && s.section.isDWARF():
+		return nil, at.line.Errorf(v.offset, "%q is in %s, and DWARF is left out", s.name, s.section.name)
 	}
 	r := relocation{offset: at.offset, kind: kind, symbol: s, line: at.line, column: v.offset}
 	addend = v.n

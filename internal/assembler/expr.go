@@ -110,9 +110,9 @@ func (c *cursor) atom() (value, bool) {
 	switch t := c.peek(); {
 	case t.kind == tokenWord, t.kind == tokenNumber && isNumberedLabel(t.folded):
 		v = c.scope.lookup(t.text)
-	case t.kind == tokenString:
-		name, ok := unquote(t.text)
-		if !ok || name == "" {
+	case t.kind == tokenString, t.kind == tokenRegister && c.tokens[c.at+1].is("ll"):
+		name, ok := t.name()
+		if !ok {
 			return c.fail("%s is not a well-formed name", t.text)
 		}
 		v = c.scope.lookup(name)

@@ -12,7 +12,7 @@ type tokenKind uint8
 const (
 	tokenEnd      tokenKind = iota // of the line
 	tokenWord                      // a keyword, directive or symbol
-	tokenRegister                  // r1, %r1, w1 or fp
+	tokenRegister                  // r1, %r1, w1 or %fp
 	tokenNumber
 	tokenString // with its quotes
 	tokenSign   // any other single character
@@ -35,6 +35,15 @@ func (t token) String() string {
 		return "the end of the line"
 	}
 	return strconv.Quote(t.text)
+}
+
+// name returns the symbol that the token can name. C allows a variable called r1.
+func (t token) name() (name string, ok bool) {
+	if t.kind == tokenString {
+		name, ok = unquote(t.text)
+		return name, ok && name != "" && !strings.Contains(name, "\x00")
+	}
+	return t.text, t.kind == tokenWord || t.kind == tokenRegister && t.text[0] != '%'
 }
 
 // A lexer splits lines into tokens. It remembers whether a /* comment is open.
@@ -73,7 +82,11 @@ func scan(s string) token {
 	case r == '"':
 		return token{kind: tokenString, text: s[:stringLength(s)]}
 	case r == '%':
-		if t := scanWord(s[1:]); t.kind == tokenRegister {
+		t := scanWord(s[1:])
+		if t.is("fp") {
+			t.kind, t.folded = tokenRegister, "r10"
+		}
+		if t.kind == tokenRegister {
 			t.text = s[:1+len(t.text)]
 			return t
 		}
@@ -98,8 +111,6 @@ func scanWord(s string) token {
 	case s == "":
 	case isDigits(s[:1]):
 		t.kind = tokenNumber
-	case t.is("fp"):
-		t.kind, t.folded = tokenRegister, "r10"
 	case (t.folded[0] == 'r' || t.folded[0] == 'w') && isDigits(s[1:]):
 		t.kind = tokenRegister
 	}

@@ -1,10 +1,10 @@
 package assembler
 
 import (
-	"debug/elf"
 	"errors"
 	"fmt"
 	"math/big"
+	"slices"
 	"strings"
 
 	"github.com/bpfvm/bpfvm/internal/object"
@@ -18,35 +18,58 @@ type parser struct {
 	Unit
 	lexer
 	cursor
-	line     text.Line
-	section  *section
-	named    map[string]*symbol
-	numbered map[string]int // how often each label such as "1:" has been defined
-	size     int            // of all sections
+	listing
+	line           text.Line
+	section        *section
+	sectionsByName map[string]*section
+	named          map[string]*symbol
+	numbered       map[string]int // how often each label such as "1:" has been defined
+	size           int            // of all sections
 
-	// These wait for the end of the text, when every label is known.
+	// linkable says that the text is meant for a linker, since it describes its
+	// symbols. A name that it does not define is then an extern, not a mistake.
+	linkable bool
+
+	// fixups wait for the end of the text, when every label is known.
 	fixups []func() error
 }
 
-// Assemble reads decoded text. A mistake in it is a [*text.Error].
-func Assemble(source string, order isa.ByteOrder) (*Unit, error) {
-	p := &parser{Unit: Unit{Order: order}, named: map[string]*symbol{}, numbered: map[string]int{}}
-	p.scope = p
-	p.section = &section{name: ".text", flags: elf.SHF_ALLOC | elf.SHF_EXECINSTR, align: isa.SlotSize}
-	p.sections = []*section{p.section}
+// Assemble reads decoded text. It is little-endian unless it is a listing of
+// big-endian code. A mistake in it is a [*text.Error].
+func Assemble(source string) (*Unit, error) {
+	p := newParser(isa.LittleEndian)
+	unit, err := p.parse(source)
+	if p.forBigEndian > 0 {
+		return AssembleAs(source, isa.BigEndian)
+	}
+	return unit, err
+}
+
+// AssembleAs is like [Assemble], in the given byte order.
+func AssembleAs(source string, order isa.ByteOrder) (*Unit, error) {
+	return newParser(order).parse(source)
+}
+
+func newParser(order isa.ByteOrder) *parser {
+	p := &parser{Unit: Unit{Order: order}, sectionsByName: map[string]*section{}, named: map[string]*symbol{}, numbered: map[string]int{}}
+	_ = inSection(".text")(p) // fails only when there are too many
+	return p
+}
+
+func (p *parser) parse(source string) (*Unit, error) {
 	var opened text.Line
 	for p.line = range text.Lines(source) {
 		if !p.inComment {
 			opened = p.line
 		}
-		if err := p.parseLine(0); err != nil {
+		if err := p.parseLine(); err != nil {
 			return nil, err
 		}
 	}
 	if p.inComment {
 		return nil, opened.Errorf(max(strings.LastIndex(opened.Text, "/*"), 0), "this comment is never closed")
 	}
-	for _, fixup := range p.fixups {
+	for _, fixup := range append(p.fixups, p.settleCalls) {
 		if err := fixup(); err != nil {
 			return nil, err
 		}
@@ -59,34 +82,37 @@ func (p *parser) errorf(format string, args ...any) error {
 	return p.line.Errorf(p.peek().offset, format, args...)
 }
 
-// parseLine reads the statements of the current line, from a byte offset on.
-func (p *parser) parseLine(from int) error {
-	p.tokens, p.at = p.split(p.tokens[:0], p.line.Text, from), 0
-	for !p.atEnd() {
-		var err error
-		if p.tokens[p.at+1].is(":") {
+// start puts the cursor on the tokens of line[from:].
+func (p *parser) start(line string, from int) {
+	p.cursor = cursor{tokens: p.split(p.tokens[:0], line, from), scope: p}
+}
+
+func (p *parser) parseLine() error {
+	pasted, err := p.pastedLine()
+	if pasted {
+		return err
+	}
+	for p.start(p.line.Text, 0); err == nil && !p.atEnd(); {
+		switch {
+		case p.tokens[p.at+1].is(":"):
 			err = p.label()
-		} else {
+		case strings.HasPrefix(p.peek().text, "."):
+			err = p.directive()
+		default:
 			err = p.instruction()
 		}
-		if err != nil {
-			return err
-		}
 	}
-	return nil
+	return err
 }
 
 func (p *parser) label() error {
 	t := p.peek()
-	name, ok := t.text, t.kind == tokenWord
-	switch {
-	case t.kind == tokenString:
-		name, ok = unquote(t.text)
-	case isDigits(t.text):
+	name, ok := t.name()
+	if isDigits(name) {
 		p.numbered[name]++
 		name, ok = numberedName(name, p.numbered[name]), true
 	}
-	if !ok || name == "" {
+	if !ok {
 		return p.errorf("%s cannot be a label", t)
 	}
 	if err := p.define(name); err != nil {
@@ -100,7 +126,7 @@ func (p *parser) label() error {
 func (p *parser) define(name string) error {
 	s := p.symbol(name)
 	if s.defined() {
-		return p.errorf("%q is already defined on line %d", name, s.line)
+		return p.line.Errorf(max(strings.Index(p.line.Text, name), 0), "%q is already defined on line %d", name, s.line)
 	}
 	s.section, s.offset, s.line = p.section, len(p.section.data), p.line.Number
 	return nil
@@ -142,8 +168,7 @@ func (p *parser) lookup(name string) value {
 func (p *parser) instruction() error {
 	s, ok := match(&p.cursor)
 	if !ok {
-		at, message := diagnose(&p.cursor)
-		return p.line.Errorf(p.tokens[at].offset, "%s", message)
+		return p.mismatch()
 	}
 	if err := p.emit(s); err != nil {
 		return err
@@ -152,6 +177,12 @@ func (p *parser) instruction() error {
 		p.at++
 	}
 	return nil
+}
+
+// mismatch says why the tokens are not an instruction.
+func (p *parser) mismatch() error {
+	at, message := diagnose(&p.cursor)
+	return p.line.Errorf(p.tokens[at].offset, "%s", message)
 }
 
 // continues reports whether the ";" after an instruction separates it from
@@ -173,7 +204,7 @@ func (p *parser) continues(previous statement) bool {
 
 // emit reserves room for an instruction, and encodes it once its labels are known.
 func (p *parser) emit(s statement) error {
-	at := site{p.section, len(p.section.data), p.line}
+	at := p.here()
 	switch {
 	case !p.section.isCode():
 		return p.line.Errorf(0, "%s is a data section: switch to .text first", p.section.name)
@@ -189,13 +220,27 @@ func (p *parser) emit(s statement) error {
 	if s.form.Op == isa.Exit {
 		p.section.exits = append(p.section.exits, at.offset)
 	}
-	for _, o := range s.operands {
-		if !o.isNumber() {
-			p.fixups = append(p.fixups, func() error { return p.encode(s, at) })
-			return nil
-		}
+	known := !slices.ContainsFunc(s.operands, func(o operand) bool { return !o.isNumber() })
+	return p.whenKnown(known, func() error { return p.encode(s, at) })
+}
+
+// whenKnown does something now, or else once every label is known.
+func (p *parser) whenKnown(now bool, do func() error) error {
+	if now {
+		return do()
 	}
-	return p.encode(s, at)
+	p.fixups = append(p.fixups, do)
+	return nil
+}
+
+func (p *parser) here() site { return site{p.section, len(p.section.data), p.line} }
+
+// write appends data to the current section.
+func (p *parser) write(data []byte) error {
+	at := len(p.section.data)
+	err := p.grow(len(data))
+	copy(p.section.data[at:], data)
+	return err
 }
 
 // grow appends n zeros to the current section.

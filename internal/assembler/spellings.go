@@ -38,7 +38,7 @@ func llvmSpellings(form *isa.Form) []string {
 	case op == isa.CallRegister && form.Has(isa.OperandDst):
 		s.also("callx", "call")
 	case op == isa.LoadMapByFD:
-		s = append(s, "r{dst} = map[id:{imm}]", "ld_pseudo r{dst}, 1, {imm}", "ld_pseudo r{dst}, 0x1, {imm}")
+		s = append(s, "r{dst} = map[id:{imm}]")
 	case op == isa.LoadMapValueByFD:
 		s = append(s, "r{dst} = map[id:{imm}][0]{+next}")
 	case op == isa.LoadMapByIndex:
@@ -47,6 +47,9 @@ func llvmSpellings(form *isa.Form) []string {
 		s = append(s, "r{dst} = map[idx:{imm}]{+next}")
 	case op == isa.LoadCodeAddress:
 		s = append(s, "r{dst} = subprog[{far}]")
+	}
+	if kind := form.Fixed.Src; form.Op.IsWide() && kind != 0 {
+		s = append(s, fmt.Sprintf("ld_pseudo r{dst}, %d, {imm}", kind), fmt.Sprintf("ld_pseudo r{dst}, %#x, {imm}", kind))
 	}
 	if form.Op.IsAtomic() {
 		s.also("w{dst}", "r{dst}", "w{src}", "r{src}", "w0", "r0")

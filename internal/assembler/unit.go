@@ -9,6 +9,7 @@ package assembler
 import (
 	"debug/elf"
 	"fmt"
+	"strings"
 
 	"github.com/bpfvm/bpfvm/internal/text"
 	"github.com/bpfvm/bpfvm/isa"
@@ -19,11 +20,15 @@ type Unit struct {
 	Order    isa.ByteOrder
 	sections []*section
 	symbols  []*symbol // in order of first mention
+
+	// unresolved says why a pasted listing cannot run, though its bytes are known.
+	unresolved error
 }
 
 type section struct {
 	name        string
 	flags       elf.SectionFlag
+	zeroed      bool // takes no room in a file
 	align       int
 	data        []byte
 	relocations []relocation
@@ -31,7 +36,8 @@ type section struct {
 	exits       []int    // the offset of each exit instruction
 }
 
-func (s *section) isCode() bool { return s.flags&elf.SHF_EXECINSTR != 0 }
+func (s *section) isCode() bool  { return s.flags&elf.SHF_EXECINSTR != 0 }
+func (s *section) isDWARF() bool { return strings.HasPrefix(s.name, ".debug_") }
 
 // An origin says which line an instruction came from.
 type origin struct {
@@ -40,16 +46,23 @@ type origin struct {
 }
 
 type symbol struct {
-	name     string
-	section  *section // nil unless it is a label
-	offset   int
-	bind     elf.SymBind
-	declared bool   // by a directive, so that it may be left to the linker
-	constant *value // given by .set
-	line     int    // of its definition
+	name       string
+	section    *section // nil unless it is a label
+	offset     int
+	size       int
+	kind       elf.SymType
+	bind       elf.SymBind
+	visibility elf.SymVis
+	declared   bool   // by a directive, so that it may be left to the linker
+	constant   *value // given by .set
+	line       int    // of its definition
 }
 
 func (s *symbol) defined() bool { return s.section != nil || s.constant != nil }
+
+func (s *symbol) isFunction() bool {
+	return s.section != nil && s.section.isCode() && (s.kind == elf.STT_FUNC || s.bind != elf.STB_LOCAL)
+}
 
 // A relocation asks the linker to add a symbol's address to what is at offset.
 type relocation struct {
@@ -89,9 +102,25 @@ func (u *Unit) Code() ([]isa.Instruction, error) {
 	if code == nil {
 		return nil, errNoInstructions
 	}
-	if len(code.relocations) > 0 {
-		r := code.relocations[0]
-		return nil, r.line.Errorf(r.column, "this refers to something outside the code: %s", advice)
+	instructions, err := isa.Decode(code.data, u.Order)
+	if err != nil {
+		return nil, err
 	}
-	return isa.Decode(code.data, u.Order)
+	for _, r := range code.relocations {
+		within, offset := r.within, 0
+		if within == nil {
+			within, offset = r.symbol.section, r.symbol.offset
+		}
+		if r.kind != relocateCall || within != code {
+			return nil, r.line.Errorf(r.column, "this needs an address that only a linker knows: %s", advice)
+		}
+		instructions[r.offset/isa.SlotSize].Imm += int32((offset - r.offset) / isa.SlotSize)
+	}
+	return instructions, nil
+}
+
+// slotAt decodes the slot that data starts with.
+func (u *Unit) slotAt(data []byte) isa.Instruction {
+	code, _ := isa.Decode(data[:isa.SlotSize], u.Order) // fails only on a partial slot
+	return code[0]
 }
