@@ -1,0 +1,134 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/source"
+	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// A parsedFlag checks its value as the command line is read, so that a bad one is wrong usage.
+type parsedFlag struct {
+	placeholder, text string
+	parse             func(string) error
+}
+
+func (f *parsedFlag) String() string { return f.text }
+func (f *parsedFlag) Type() string   { return f.placeholder }
+
+func (f *parsedFlag) Set(value string) error {
+	f.text = value
+	return f.parse(value)
+}
+
+func addFlag(cmd *cobra.Command, name, placeholder, usage string, parse func(string) error) {
+	cmd.Flags().Var(&parsedFlag{placeholder: placeholder, parse: parse}, name, usage)
+}
+
+// addChoice adds a flag that takes the name of one of the choices, and completes it in a shell.
+func addChoice[T any](cmd *cobra.Command, name, usage string, choices []T, choose func(T)) {
+	names := make([]string, len(choices))
+	for i, choice := range choices {
+		names[i] = fmt.Sprint(choice)
+	}
+	list := strings.Join(names, ", ")
+	addFlag(cmd, name, "NAME", fmt.Sprintf(usage, list), func(value string) error {
+		i := slices.Index(names, strings.ToLower(value))
+		if i < 0 {
+			return fmt.Errorf("choose from %s%s", list, text.Suggest(value, slices.Values(names)))
+		}
+		choose(choices[i])
+		return nil
+	})
+	complete(cmd, name, names)
+}
+
+func complete(cmd *cobra.Command, flag string, values []string) {
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+// addCount adds a flag that takes a number of the given width, from 1 up.
+func addCount(cmd *cobra.Command, name, usage string, bits int, set func(uint64)) {
+	addFlag(cmd, name, "N", usage, func(value string) error {
+		n, err := strconv.ParseUint(value, 0, bits)
+		if err != nil || n == 0 {
+			return fmt.Errorf("give a whole number from 1 to %d", uint64(1)<<bits-1)
+		}
+		set(n)
+		return nil
+	})
+}
+
+// addOptionFlags adds the flags of every command that loads and runs code.
+func addOptionFlags(cmd *cobra.Command, options *bpfvm.Options) {
+	addChoice(cmd, "engine", "one of %s; auto compiles where it can",
+		[]bpfvm.Engine{bpfvm.Auto, bpfvm.Compiler, bpfvm.Interpreter}, func(e bpfvm.Engine) { options.Engine = e })
+	addCount(cmd, "budget", fmt.Sprintf("instructions allowed per run (default %d)", bpfvm.DefaultBudget), 64, func(n uint64) { options.Budget = n })
+	addFlag(cmd, "groups", "LIST", "refuse a program that needs any other conformance group", func(list string) (err error) {
+		if options.Groups, err = isa.ParseGroups(list); err == nil && options.Groups == 0 {
+			err = fmt.Errorf("name some of %s", isa.AllGroups)
+		}
+		return err
+	})
+	complete(cmd, "groups", isa.AllGroups.Names())
+}
+
+// sourceFlags say how to read a PROGRAM.
+type sourceFlags struct{ source.Options }
+
+func (f *sourceFlags) register(cmd *cobra.Command) {
+	addChoice(cmd, "format", "how to read the file: %s", source.Formats, func(format source.Format) { f.Format = format })
+	addChoice(cmd, "endian", "byte order of bytecode or assembly: %s",
+		[]isa.ByteOrder{isa.LittleEndian, isa.BigEndian}, func(order isa.ByteOrder) { f.Order = &order })
+}
+
+func (f *sourceFlags) read(path string) (*source.Program, error) {
+	data, err := readFile(path, object.MaxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	return source.Parse(displayName(path), data, f.Options)
+}
+
+func displayName(path string) string {
+	if path == "-" {
+		return "stdin"
+	}
+	return path
+}
+
+// openFile opens a file to read, or standard input for "-".
+func openFile(path string) (*os.File, error) {
+	if path == "-" {
+		return os.Stdin, nil
+	}
+	return os.Open(path)
+}
+
+// readFile reads all of a file that has at most limit bytes.
+func readFile(path string, limit int64) ([]byte, error) {
+	file, err := openFile(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close() //nolint:errcheck // It was only read.
+	tooLarge := fmt.Errorf("%s has more than the limit of %d MiB", displayName(path), limit>>20)
+	if info, err := file.Stat(); err == nil && info.Size() > limit {
+		return nil, tooLarge
+	}
+	data, err := io.ReadAll(io.LimitReader(file, limit+1))
+	if int64(len(data)) > limit {
+		return nil, tooLarge
+	}
+	return data, err
+}

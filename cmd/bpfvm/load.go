@@ -1,0 +1,121 @@
+package main
+
+import (
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/internal/conformance"
+	"github.com/bpfvm/bpfvm/internal/source"
+	"github.com/bpfvm/bpfvm/internal/target"
+	"github.com/bpfvm/bpfvm/internal/text"
+)
+
+// maxInputSize bounds what --mem reads into memory.
+const maxInputSize = 1 << 30
+
+// loadFlags are what run and bench share: which program, how to load it, and its input.
+type loadFlags struct {
+	sourceFlags
+	options bpfvm.Options
+	program string
+	json    bool
+
+	mem, pcap string
+	memHex    []byte // not nil if the flag was given
+
+	ancillary  target.Ancillary
+	systemCall *classic.SeccompData
+}
+
+func (f *loadFlags) register(cmd *cobra.Command) {
+	f.sourceFlags.register(cmd)
+	addOptionFlags(cmd, &f.options)
+	flags := cmd.Flags()
+	flags.StringVar(&f.program, "program", "", "`NAME` of the function to use, where there are several")
+	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
+	flags.StringVar(&f.mem, "mem", "", "read the input from `FILE`")
+	flags.StringVar(&f.pcap, "pcap", "", "run once for each packet of a pcap or pcapng `FILE`")
+	addFlag(cmd, "mem-hex", "HEX", "the input, in hex", func(digits string) error {
+		data, err := text.Hex(text.Decode([]byte(digits)))
+		f.memHex = append([]byte{}, data...)
+		return err
+	})
+	addFlag(cmd, "ancillary", "LIST", "Linux's ancillary data for a classic filter, such as proto=0x800,mark=7", func(list string) (err error) {
+		f.ancillary, err = target.ParseAncillary(list)
+		return err
+	})
+	addFlag(cmd, "seccomp", "LIST", "run a classic filter on a system call, such as nr=59,arch=x86_64,arg0=1", func(list string) (err error) {
+		f.systemCall, err = target.ParseSystemCall(list)
+		return err
+	})
+	cmd.MarkFlagsMutuallyExclusive("mem", "mem-hex", "pcap", "seccomp")
+	cmd.MarkFlagsMutuallyExclusive("ancillary", "seccomp")
+}
+
+// readProgram is read, for a command whose input may be standard input too.
+func (f *loadFlags) readProgram(path string) (*source.Program, error) {
+	if path == "-" && (f.mem == "-" || f.pcap == "-") {
+		return nil, usagef("the program and its input cannot both come from standard input")
+	}
+	return f.read(path)
+}
+
+// load picks the kind of target that a program is, and loads it.
+func (f *loadFlags) load(p *source.Program) (target.Target, error) {
+	switch {
+	case p.IsClassic() && f.systemCall != nil:
+		return target.Seccomp(p.Filter, f.options)
+	case p.IsClassic():
+		return target.Filter(p.Filter, f.ancillary, f.options)
+	case f.systemCall != nil || f.ancillary != nil:
+		return nil, usagef("--seccomp and --ancillary are for classic filters, but the format of %s is %s", p.Name, p.Format)
+	}
+	o, err := p.Object()
+	if err != nil {
+		return nil, err
+	}
+	if p.Format == source.DataFile {
+		f.options.Helpers = conformance.Helpers()
+	}
+	return target.Plain(target.Spec(o), f.program, f.options)
+}
+
+// input returns what a single run is given.
+func (f *loadFlags) input(p *source.Program) (_ *capture.Packet, err error) {
+	data := f.memHex
+	switch {
+	case f.mem != "":
+		data, err = readFile(f.mem, maxInputSize)
+	case f.systemCall != nil:
+		data = f.systemCall.Bytes()
+	case data == nil && p.Test != nil:
+		data = p.Test.Memory
+	}
+	return &capture.Packet{Data: data, WireLength: len(data)}, err
+}
+
+// openCapture opens the file of --pcap, which the caller closes.
+func (f *loadFlags) openCapture() (*os.File, *capture.Reader, error) {
+	file, err := openFile(f.pcap)
+	if err != nil {
+		return nil, nil, err
+	}
+	packets, err := capture.NewReader(file)
+	if err != nil {
+		_ = file.Close()
+		return nil, nil, usagef("%s: %w", displayName(f.pcap), err)
+	}
+	return file, packets, nil
+}
+
+// failed returns err. With --json it first prints a refusal or a fault where the result would have gone.
+func (f *loadFlags) failed(err error) error {
+	if err != nil && f.json && !isUsage(err) {
+		_ = printJSON(os.Stdout, map[string]string{"error": err.Error()})
+	}
+	return err
+}

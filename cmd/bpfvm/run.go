@@ -1,0 +1,90 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bpfvm/bpfvm/internal/source"
+	"github.com/bpfvm/bpfvm/internal/target"
+)
+
+type runCommand struct {
+	loadFlags
+	write string
+	quiet bool
+}
+
+func newRunCommand() *cobra.Command {
+	c := new(runCommand)
+	cmd := &cobra.Command{
+		Use:   "run PROGRAM",
+		Short: "Run a program once, or once for each packet",
+		Long: `Run a program in the sandbox, and print r0.
+
+A plain program gets the address of its input in r1 and the length in r2. A packet
+program gets its input as the packet. Globals and maps persist between packets.`,
+		Example: `  bpfvm run checksum.o --mem input.bin
+  echo 'r0 = 42; exit' | bpfvm run - --json
+  tcpdump -ddd 'tcp port 22' | bpfvm run - --pcap all.pcap --write ssh.pcap`,
+		Args: oneArgument("PROGRAM"),
+		RunE: func(_ *cobra.Command, args []string) error { return c.run(args[0]) },
+	}
+	c.register(cmd)
+	cmd.Flags().StringVar(&c.write, "write", "", "with --pcap, save the packets kept in `FILE`")
+	cmd.Flags().BoolVarP(&c.quiet, "quiet", "q", false, "with --pcap, print only faults and the summary")
+	return cmd
+}
+
+func (c *runCommand) run(path string) error {
+	switch {
+	case c.write != "" && c.pcap == "":
+		return usagef("--write saves the packets of a capture, so it needs --pcap")
+	case c.write == "-":
+		return usagef("--write needs a file, since the results go to standard output")
+	}
+	program, err := c.readProgram(path)
+	if err != nil {
+		return c.failed(err)
+	}
+	t, err := c.load(program)
+	if err != nil {
+		return c.failed(err)
+	}
+	if c.pcap != "" {
+		err = c.replay(t, program)
+	} else {
+		err = c.failed(c.once(t, program))
+	}
+	return errors.Join(err, t.Close())
+}
+
+func (c *runCommand) once(t target.Target, program *source.Program) error {
+	input, err := c.input(program)
+	if err != nil {
+		return err
+	}
+	r0, err := t.Run(input)
+	switch {
+	case err != nil:
+		return err
+	case c.json:
+		return printJSON(os.Stdout, map[string]string{"r0": hexR0(r0)})
+	}
+	_, err = fmt.Println(describeResult(r0, t.Verdict(r0)))
+	return err
+}
+
+// describeResult gives r0 with its meaning, or else in decimal where that is readable.
+func describeResult(r0 uint64, verdict target.Verdict) string {
+	const readable = 1 << 32
+	switch signed := int64(r0); {
+	case verdict.Name != "":
+		return fmt.Sprintf("r0 = %#x (%s)", r0, verdict.Name)
+	case -readable < signed && signed < readable && r0 > 9:
+		return fmt.Sprintf("r0 = %#x (%d)", r0, signed)
+	}
+	return fmt.Sprintf("r0 = %#x", r0)
+}
