@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"path"
 	"slices"
 	"strings"
 	"sync"
@@ -67,6 +68,9 @@ func (l *linker) readBTF(file []byte) {
 	}
 	source := &typeSource{file: bytes.Clone(file)}
 	source.err = l.readAnnotations(base, source)
+	if l.findSection(func(s *section) bool { return s.name == base.name && s != base }) != nil {
+		source.err = errors.New("there are two sections named .BTF") // and package btf would read the unchecked one
+	}
 	l.object.types = sync.OnceValues(source.load)
 	l.describeExterns(source.declarations)
 }
@@ -82,25 +86,35 @@ func (l *linker) readAnnotations(base *section, source *typeSource) error {
 	}
 	source.strings = &btfStrings{table: string(table), found: map[uint32]string{}}
 	types, _ := btfPart(contents, 0, l.fields)
-	source.declarations = declarations(types, l.fields, source.strings)
+	source.declarations, err = declarations(types, l.fields, source.strings)
 	ext := l.sectionNamed(".BTF.ext")
 	if ext == nil {
-		return nil
+		return err
 	}
-	// Lines only decorate messages, so those before any damage will do.
-	lines, _ := l.annotations(ext, lineTable, 3, source.strings)
+	var errFuncs, errCORE error
+	errLines := l.readLines(ext, source.strings)
+	source.funcs, errFuncs = l.annotations(ext, funcTable, 1, source.strings)
+	source.core, errCORE = l.annotations(ext, coreTable, 3, source.strings)
+	return cmp.Or(err, errLines, errFuncs, errCORE)
+}
+
+// readLines keeps the lines that come before any damage.
+func (l *linker) readLines(ext *section, names *btfStrings) error {
+	lines, err := l.annotations(ext, lineTable, 3, names)
 	l.object.Lines = make([]Line, len(lines))
+	files := map[uint32]string{}
 	for i, a := range lines {
 		const columnBits = 10
+		file, ok := files[a.words[0]]
+		if !ok {
+			file = path.Clean(names.key(a.words[0]))
+			files[a.words[0]] = file
+		}
 		l.object.Lines[i] = Line{
-			Index: a.index, File: source.strings.at(a.words[0]), Text: source.strings.at(a.words[1]),
+			Index: a.index, File: file, Text: names.at(a.words[1]),
 			Line: int(a.words[2] >> columnBits), Column: int(a.words[2] & (1<<columnBits - 1)),
 		}
 	}
-	if source.funcs, err = l.annotations(ext, funcTable, 1, source.strings); err != nil {
-		return err
-	}
-	source.core, err = l.annotations(ext, coreTable, 3, source.strings)
 	return err
 }
 

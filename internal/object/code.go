@@ -190,9 +190,10 @@ func rank(sym *symbol) int {
 	return rank
 }
 
-// isPadding reports whether ins is one of the no-ops with which assemblers align code.
+// isPadding reports whether ins is what assemblers align code with: a jump to
+// the next instruction, or no instruction at all.
 func isPadding(ins isa.Instruction) bool {
-	return ins == isa.Instruction{} || ins == isa.Instruction{Opcode: 0x05} || ins == isa.Instruction{Opcode: 0x15}
+	return ins.Opcode == 0 || ins == isa.Instruction{Opcode: 0x05} || ins == isa.Instruction{Opcode: 0x15}
 }
 
 // trimPadding returns where code[from:to] ends without the padding after its last exit or jump.

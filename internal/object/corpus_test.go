@@ -1,4 +1,4 @@
-package object
+package object_test
 
 import (
 	"errors"
@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/testenv"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -43,15 +44,16 @@ func checkRealObject(t *testing.T, path string) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	o, err := ParseELF(data)
+	o, err := object.ParseELF(data)
 	if err != nil {
 		t.Fatal(err)
 	}
 	if err := isa.Validate(o.Code); err != nil {
 		t.Error(err)
 	}
+	checkInvariants(t, o)
 	types, err := o.Types()
-	if errors.Is(err, ErrNoBTF) {
+	if errors.Is(err, object.ErrNoBTF) {
 		return
 	}
 	if err != nil {

@@ -1,6 +1,13 @@
 package object
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"fmt"
+)
+
+// maxTypes keeps package btf, which follows chains of types recursively, within
+// a goroutine's stack. An object holds only the types that it uses.
+const maxTypes = 1 << 16
 
 // A declaration is BTF's record of an extern.
 type declaration struct {
@@ -30,23 +37,26 @@ var btfKinds = [...]struct{ once, each uint64 }{
 	19:         {each: 12}, // 64-bit enum
 }
 
-// declarations finds the externs among BTF's types, up to any damage. It skims
+// declarations finds the externs among BTF's types. It skims
 // them itself because linking needs little else of BTF, and because package btf
 // refuses a .ksyms section that has typed variables.
-func declarations(types []byte, fields binary.ByteOrder, names *btfStrings) []declaration {
+func declarations(types []byte, fields binary.ByteOrder, names *btfStrings) ([]declaration, error) {
 	const headSize, linkageExtern = 12, 2
 	var found []declaration
 	byID := map[uint32]int{}
 	var datasecs [][]byte
-	for id := uint32(1); len(types) >= headSize && len(found)+len(datasecs) < maxSymbols; id++ {
+	for id := uint32(1); len(types) >= headSize; id++ {
+		if id > maxTypes {
+			return nil, fmt.Errorf("it has more than the limit of %d types", maxTypes)
+		}
 		info := fields.Uint32(types[4:])
 		kind, members := info>>24&0x1f, info&0xffff
 		if int(kind) >= len(btfKinds) {
-			break
+			return nil, fmt.Errorf("type %d is of the unknown kind %d", id, kind)
 		}
 		record, ok := within(types, 0, headSize+btfKinds[kind].once+btfKinds[kind].each*uint64(members))
 		if !ok {
-			break
+			return nil, fmt.Errorf("type %d is cut short", id)
 		}
 		types = types[len(record):]
 		switch {
@@ -64,7 +74,7 @@ func declarations(types []byte, fields binary.ByteOrder, names *btfStrings) []de
 			}
 		}
 	}
-	return found
+	return found, nil
 }
 
 // describeExterns adds what BTF knows about externs, and ELF does not, to their Refs.

@@ -35,7 +35,9 @@ func detectGNU(f *elfFile) gnuQuirks {
 		}
 	}
 	// It writes these even when they are empty. LLVM does not, and has one string table.
-	if gcc == 0 && (f.sectionNamed(".shstrtab") == nil || f.sectionNamed(".data") == nil || f.sectionNamed(".bss") == nil) {
+	has := func(name string) bool { return f.sectionNamed(name) != nil }
+	likely := has(".data") && has(".bss") && has(".shstrtab") && !has(".llvm_addrsig")
+	if gcc == 0 && !likely {
 		return gnuQuirks{}
 	}
 	adds, certain := addsSymbolValue(f)
@@ -57,15 +59,15 @@ func addsSymbolValue(f *elfFile) (adds, certain bool) {
 				return true, true
 			}
 			slot, ok := within(s.data, r.offset, isa.SlotSize)
-			if !ok || s.role() != roleCode || r.symbol.section == nil || r.symbol.kind == elf.STT_SECTION || r.symbol.value == 0 {
+			if !ok || r.symbol.section == nil || r.symbol.kind == elf.STT_SECTION || r.symbol.value == 0 {
 				continue
 			}
-			switch imm := int64(int32(f.fields.Uint32(slot[4:]))); {
-			case r.kind == relocCall:
+			imm := int32(f.fields.Uint32(slot[4:]))
+			switch role := s.role(); {
+			case role == roleCode && r.kind == relocCall:
 				return imm != -1, true
-			case imm == 0:
-				// Read the other way, this is an address that just happens to be its section's start.
-				adds = false
+			case role == roleCode && uint64(imm) < r.symbol.value, role == roleData && f.fields.Uint64(slot) < r.symbol.value:
+				adds = false // or else it points before its symbol, which is rare
 			}
 		}
 	}

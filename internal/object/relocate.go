@@ -281,7 +281,7 @@ func (l *linker) pointer(s *section, r relocation) (Pointer, error) {
 	switch r.kind {
 	case relocWide, relocAbs64, gnuRelocData64:
 	case relocAbs32, relocNoDyld32, relocCall, gnuRelocData32:
-		return Pointer{}, fmt.Errorf("it keeps the address of %q in 32 bits, but addresses need 64", r.symbol.label())
+		return Pointer{}, fmt.Errorf("it keeps the address of %q in 32 bits, but addresses need 64: keep it in a pointer, and build without -fPIC", r.symbol.label())
 	default:
 		return Pointer{}, r.unknown()
 	}
