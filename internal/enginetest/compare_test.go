@@ -50,8 +50,11 @@ func TestGenerated(t *testing.T) {
 	// A fault in generated code kills the process, and leaves only this to say which program it was.
 	current := filepath.Join(t.TempDir(), "current.s")
 	fmt.Println("if this test crashes, the program is in", current)
-	failures, n := 0, uint64(0)
-	for ; failures < 3 && (n < *programs && *duration == 0 || time.Since(start) < *duration); n++ {
+	failures, n, count := 0, uint64(0), *programs
+	if testing.Short() {
+		count = max(count/5, 1)
+	}
+	for ; failures < 3 && (n < count && *duration == 0 || time.Since(start) < *duration); n++ {
 		p := progen.Generate(first + n)
 		if err := os.WriteFile(current, []byte(p.String()), 0o600); err != nil {
 			t.Fatal(err)
