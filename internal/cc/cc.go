@@ -74,9 +74,10 @@ func (p Program) Object(command string) ([]byte, error) {
 	return p.build(nil, steps...)
 }
 
-// Link is like Object, for a command that compiles and links.
-func (p Program) Link(command string) ([]byte, error) {
-	return p.build(nil, command+" "+p.Name+".c -o out")
+// Link is like Object, for a command that compiles the program and one more
+// source file, which may be empty, and links them.
+func (p Program) Link(command string, harness []byte) ([]byte, error) {
+	return p.build(map[string][]byte{"harness.c": harness}, command+" harness.c "+p.Name+".c -o out")
 }
 
 // build runs commands among copies of the sources and some extra files, and
@@ -101,7 +102,7 @@ func (p Program) build(extra map[string][]byte, commands ...string) (out []byte,
 	}
 	for _, command := range commands {
 		if err := run(dir, strings.Fields(command)); err != nil {
-			return nil, fmt.Errorf("building %s: %w", p.Name, err)
+			return nil, err
 		}
 	}
 	return os.ReadFile(filepath.Join(dir, "out"))
@@ -131,4 +132,10 @@ func find(tool string) (string, error) {
 		}
 	}
 	return "", fmt.Errorf("%s %w", tool, ErrNoTool)
+}
+
+// Need returns an error that wraps ErrNoTool unless a tool is installed.
+func Need(tool string) error {
+	_, err := find(tool)
+	return err
 }
