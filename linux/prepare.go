@@ -1,4 +1,3 @@
-// Package linux runs eBPF objects as Linux would, without Linux.
 package linux
 
 import (
@@ -33,6 +32,13 @@ func (o *Options) apply(m *manifest.Manifest) error {
 		if p := &m.Programs[i]; o.Type != ebpf.UnspecifiedProgram && o.Type != p.Type {
 			p.Hook = manifest.Hook{Type: o.Type}
 		}
+	}
+	for name, entries := range o.MaxEntries {
+		spec := m.Map(name)
+		if spec == nil {
+			return noSuchMap(name, m.MapNames())
+		}
+		spec.MaxEntries = entries
 	}
 	if o.KernelTypes != nil {
 		if err := m.Relocate(o.KernelTypes); err != nil {

@@ -16,11 +16,13 @@ import (
 // which it cannot relocate. A program may hold such calls if it never makes them.
 const FirstUnresolved = btf.COREBadRelocationSentinel
 
-// Opcodes that loading writes.
+// Opcodes that loading looks for or writes.
 const (
-	opcodeWide = 0x18
-	opcodeJump = 0x05
-	opcodeCall = 0x85
+	opcodeWide         = 0x18
+	opcodeJump         = 0x05
+	opcodeFarJump      = 0x06
+	opcodeCall         = 0x85
+	opcodeCallRegister = 0x8d
 )
 
 // Relocate makes the code suit the layout that target gives its types (CO-RE).

@@ -4,14 +4,17 @@
 package manifest
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/helpers"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
@@ -130,6 +133,35 @@ func (m *Manifest) Map(name string) *ebpf.MapSpec {
 	}
 	return nil
 }
+
+// MapNames returns the names of the maps, in the order of their definitions.
+func (m *Manifest) MapNames() (names []string) {
+	for _, spec := range m.Maps {
+		if spec != nil {
+			names = append(names, spec.Name)
+		}
+	}
+	return names
+}
+
+// HelpersCalled returns the numbers of the helpers that the code may call, in order.
+func (m *Manifest) HelpersCalled() []int32 {
+	called, indirect := map[int32]bool{}, false
+	for _, ins := range m.Object.Code {
+		if ins.Opcode == opcodeCall && ins.Src == 0 {
+			called[ins.Imm] = true
+		}
+		indirect = indirect || ins.Opcode == opcodeCallRegister
+	}
+	// Unoptimised code calls helpers through registers.
+	for id := int32(1); indirect && helpers.Name(id) != ""; id++ {
+		called[id] = true
+	}
+	return slices.Sorted(maps.Keys(called))
+}
+
+// HelperName returns Linux's name for a helper, or one like "helper_1000" if it has none.
+func HelperName(id int32) string { return cmp.Or(helpers.Name(id), fmt.Sprint("helper_", id)) }
 
 // VariableType returns the type of a global, a map or an extern, or nil if BTF does not say.
 func (m *Manifest) VariableType(name string) btf.Type {

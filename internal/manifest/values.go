@@ -154,6 +154,21 @@ func (m *Manifest) SetSymbols(values map[string]any) error {
 			return fmt.Errorf("symbol %s: give its address as a uint64 or its contents as a []byte, not a %T", ref.Name, value)
 		}
 	}
+	m.setAddresses(addresses)
+	return nil
+}
+
+// Omit makes the addresses of some Refs null, as those of weak externs are when Linux lacks them.
+func (m *Manifest) Omit(refs []int) {
+	addresses := map[int32]uint64{}
+	for _, ref := range refs {
+		addresses[int32(ref)] = 0
+	}
+	m.setAddresses(addresses)
+}
+
+// setAddresses turns each load of the address of one of these Refs into a constant.
+func (m *Manifest) setAddresses(addresses map[int32]uint64) {
 	code := m.Object.Code
 	for at := 0; len(addresses) > 0 && at+1 < len(code); at++ {
 		address, ok := addresses[code[at].Imm]
@@ -161,5 +176,4 @@ func (m *Manifest) SetSymbols(values map[string]any) error {
 			setImm64(code[at:], address+uint64(code[at+1].Imm))
 		}
 	}
-	return nil
 }

@@ -1,0 +1,139 @@
+package kernel
+
+import (
+	"fmt"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/internal/manifest"
+)
+
+// This file has the helpers that run more of the guest's code.
+
+// Linux's limits.
+const (
+	maxTailCalls = 33
+	maxLoops     = 8 << 20
+)
+
+func tailCall(call *bpfvm.Call) (uint64, error) {
+	m, err := mapOfType(call, 1, ebpf.ProgramArray)
+	if err != nil {
+		return 0, err
+	}
+	r := runOf(call)
+	next, ok := m.Slots.Object(r.key32(uint32(call.Arg(2)))).(*Program)
+	switch {
+	case !ok:
+		return fail(errno.ENOENT)
+	case r.tailCalls == maxTailCalls:
+		return fail(errno.E2BIG)
+	case next.Type != r.program.Type && next.Type != ebpf.UnspecifiedProgram:
+		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), manifest.TypeName(next.Type), manifest.TypeName(r.program.Type))
+	}
+	r.tailCalls++
+	r.held = true
+	return call.TailCall(next.Program)
+}
+
+func loop(call *bpfvm.Call) (uint64, error) {
+	count, callback, context := uint64(uint32(call.Arg(0))), call.Arg(1), call.Arg(2)
+	switch {
+	case call.Arg(3) != 0:
+		return fail(errno.EINVAL)
+	case count > maxLoops:
+		return fail(errno.E2BIG)
+	}
+	for i := range count {
+		if stop, err := call.Invoke(callback, i, context); stop != 0 || err != nil {
+			return i + 1, err
+		}
+	}
+	return count, nil
+}
+
+func forEachMapElem(call *bpfvm.Call) (uint64, error) {
+	// What it costs us to start, and to lend each value.
+	const startCost, entryCost = 64, 16
+	m, err := mapOfType(call, 0, ebpf.Array, ebpf.PerCPUArray, ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash)
+	if err != nil || call.Arg(3) != 0 {
+		return errno.EINVAL.R0(), err
+	}
+	keys, key := m.Table.Keys(), make([]byte, m.KeySize)
+	cost := startCost + uint64(m.KeySize)
+	if m.Hash != nil {
+		cost += keys.Len * uint64(1+m.KeySize/8)
+	}
+	if err := call.Charge(cost); err != nil {
+		return 0, err
+	}
+	keyAddress, err := call.LendReadOnly("key", key)
+	if err != nil {
+		return 0, err
+	}
+	defer call.Release(keyAddress)
+	var visited uint64
+	for i := range keys.Len {
+		keys.Get(i, key)
+		value, e := m.Table.Lookup(key, runOf(call).setup.CPU)
+		if e == errno.ENOENT {
+			continue // deleted since we started
+		}
+		address, err := m.lendIfFound(call, value, e)
+		if err == nil {
+			err = call.Charge(entryCost)
+		}
+		if err != nil {
+			return 0, err
+		}
+		visited++
+		if stop, err := call.Invoke(call.Arg(1), call.Arg(0), keyAddress, address, call.Arg(2)); stop != 0 || err != nil {
+			return visited, err
+		}
+	}
+	return visited, nil
+}
+
+// A struct bpf_iter_num, which bpf_for and bpf_repeat use, is the last number
+// that it gave and the first that it will not.
+const iteratorSize = 8
+
+func iterNumNew(call *bpfvm.Call) (uint64, error) {
+	state, err := call.Writable(call.Arg(0), iteratorSize)
+	if err != nil {
+		return 0, err
+	}
+	order, start, end := runOf(call).Order, int32(call.Arg(1)), int32(call.Arg(2))
+	switch {
+	case start > end:
+		return failZeroed(errno.EINVAL, state)
+	case int64(end)-int64(start) > maxLoops:
+		return failZeroed(errno.E2BIG, state)
+	}
+	put32(state, uint32(start-1), order)
+	put32(state[4:], uint32(end), order)
+	return 0, nil
+}
+
+func iterNumNext(call *bpfvm.Call) (uint64, error) {
+	state, err := call.Writable(call.Arg(0), iteratorSize)
+	if err != nil {
+		return 0, err
+	}
+	order := runOf(call).Order
+	next := int32(get32(state, order)) + 1
+	if next >= int32(get32(state[4:], order)) {
+		clear(state)
+		return 0, nil
+	}
+	put32(state, uint32(next), order)
+	return call.Arg(0), nil
+}
+
+func iterNumDestroy(call *bpfvm.Call) (uint64, error) {
+	state, err := call.Writable(call.Arg(0), iteratorSize)
+	clear(state)
+	return 0, err
+}

@@ -1,0 +1,115 @@
+package kernel
+
+import "github.com/bpfvm/bpfvm"
+
+// A packet is frame[start:end]. It stays in the caller's memory until it outgrows it.
+//
+// The bytes from lead to start move with its head. They are either metadata, which
+// begins the program's input, or a link header that the program is not shown.
+type packet struct {
+	frame            []byte
+	lead, start, end int
+	hidesLead        bool
+	buffer           []byte // the frame of a packet that has grown, kept from run to run
+}
+
+// slack is the room that a packet is given to grow at each end.
+const slack = 256
+
+func (p *packet) begin(data []byte) {
+	p.frame, p.lead, p.start, p.end = data, 0, 0, len(data)
+}
+
+func (p *packet) len() int     { return p.end - p.start }
+func (p *packet) data() []byte { return p.frame[p.start:p.end] }
+
+// input returns what the program can reach.
+func (p *packet) input() []byte {
+	if p.hidesLead {
+		return p.data()
+	}
+	return p.frame[p.lead:p.end]
+}
+
+// addresses returns where the program sees the packet start and end.
+func (p *packet) addresses() (data, end uint32) {
+	data = bpfvm.InputAddress
+	if !p.hidesLead {
+		data += uint32(p.start - p.lead)
+	}
+	return data, data + uint32(p.len())
+}
+
+// span returns size bytes at offset, if the packet has them.
+func (p *packet) span(offset uint32, size int) ([]byte, bool) {
+	if uint64(offset)+uint64(size) > uint64(p.len()) {
+		return nil, false
+	}
+	return p.data()[offset:][:size], true
+}
+
+// reserve makes room for front more bytes before lead, and back more after end.
+// Bytes that the head has recently moved past are kept, as they are in Linux's
+// buffer. Those further out are zero.
+func (p *packet) reserve(front, back int) {
+	if front <= p.lead && back <= len(p.frame)-p.end {
+		return
+	}
+	from := max(p.lead-slack, 0)
+	kept, to := p.frame[from:p.end], front+slack
+	p.buffer = resize(p.buffer, to+len(kept)+back+slack)
+	copy(p.buffer[to:], kept)
+	clear(p.buffer[:to])
+	p.frame, p.lead, p.start, p.end = p.buffer, p.lead+to-from, p.start+to-from, p.end+to-from
+}
+
+// moveHead moves the start of the packet, and what leads it, delta bytes on.
+func (p *packet) moveHead(delta int) {
+	p.reserve(max(-delta, 0), 0)
+	copy(p.frame[p.lead+delta:], p.frame[p.lead:p.start])
+	p.lead, p.start = p.lead+delta, p.start+delta
+}
+
+// setLen cuts the packet short, or adds zeros.
+func (p *packet) setLen(n int) {
+	if more := n - p.len(); more > 0 {
+		p.reserve(0, more)
+		clear(p.frame[p.end:][:more])
+	}
+	p.end = p.start + n
+}
+
+// insert adds n zeros at an offset.
+func (p *packet) insert(offset, n int) {
+	p.moveHead(-n)
+	data := p.data()
+	copy(data, data[n:n+offset])
+	clear(data[offset:][:n])
+}
+
+// remove takes out n bytes at an offset.
+func (p *packet) remove(offset, n int) {
+	data := p.data()
+	copy(data[n:], data[:offset])
+	p.moveHead(n)
+}
+
+// prepend puts metadata before the packet.
+func (p *packet) prepend(meta []byte) {
+	p.reserve(len(meta), 0)
+	p.lead -= len(meta)
+	copy(p.frame[p.lead:], meta)
+}
+
+// moved tells the program where its packet is now, and returns success.
+func (r *Run) moved(call *bpfvm.Call) (uint64, error) {
+	if r.program.Family == XDP {
+		r.publishXDP()
+	} else {
+		r.publishSKB()
+	}
+	if err := charge(call, r.packet.len()); err != nil {
+		return 0, err
+	}
+	return 0, call.SetInput(r.packet.input())
+}

@@ -1,0 +1,210 @@
+package store
+
+import (
+	"math/bits"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+)
+
+// prefixSize is the size of the prefix length that a Trie's keys start with.
+const prefixSize = 4
+
+// A Trie finds the longest prefix that matches a key. It is a binary tree with
+// its paths compressed. Readers take no lock: only a node's children ever change.
+type Trie struct {
+	Shape
+	root atomic.Pointer[node]
+
+	mu    sync.Mutex
+	count uint32
+	free  [][]byte // values
+}
+
+type node struct {
+	length   uint32 // of the prefix, in bits
+	key      []byte
+	value    []byte // nil if the node only joins its two children
+	children [2]atomic.Pointer[node]
+}
+
+func (t *Trie) maxLength() uint32 { return uint32(t.KeySize-prefixSize) * 8 }
+
+func bit(key []byte, i uint32) byte { return key[prefixSize+i/8] >> (7 - i%8) & 1 }
+
+// shared returns how many bits n's prefix has in common with the first length bits
+// of key. The caller knows that they share the first from.
+func (n *node) shared(key []byte, from, length uint32) uint32 {
+	length = min(length, n.length)
+	for i := from / 8; 8*i < length; i++ {
+		if difference := n.key[prefixSize+i] ^ key[prefixSize+i]; difference != 0 {
+			return min(8*i+uint32(bits.LeadingZeros8(difference)), length)
+		}
+	}
+	return length
+}
+
+// Lookup implements Table.
+func (t *Trie) Lookup(key []byte, _ int) ([]byte, errno.Errno) {
+	length := t.index(key)
+	if length > t.maxLength() {
+		return nil, errno.ENOENT
+	}
+	var best []byte
+	var matched uint32
+	for n := t.root.Load(); n != nil; n = n.children[bit(key, matched)].Load() {
+		if matched = n.shared(key, matched, length); matched < n.length {
+			break
+		}
+		if n.value != nil {
+			best = n.value
+		}
+		if matched == length {
+			break
+		}
+	}
+	if best == nil {
+		return nil, errno.ENOENT
+	}
+	return best[:t.ValueSize], errno.OK
+}
+
+// Read implements Table.
+func (t *Trie) Read(key, out []byte) errno.Errno {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	value, err := t.Lookup(key, 0)
+	if err == errno.OK {
+		t.read(out, value[:t.Stride])
+	}
+	return err
+}
+
+// descend returns the link where a prefix belongs, the link to the node that
+// holds that link, and how many bits the prefix shares with what is there now.
+func (t *Trie) descend(key []byte, length uint32) (link, above *atomic.Pointer[node], matched uint32) {
+	link = &t.root
+	for n := link.Load(); n != nil; n = link.Load() {
+		if matched = n.shared(key, matched, length); matched < n.length || matched == length {
+			break
+		}
+		link, above = &n.children[bit(key, matched)], link
+	}
+	return link, above, matched
+}
+
+func (n *node) adopt(other *node) *node {
+	n.children[0].Store(other.children[0].Load())
+	n.children[1].Store(other.children[1].Load())
+	return n
+}
+
+// Update implements Table.
+func (t *Trie) Update(key, value []byte, _ int, flags uint64) errno.Errno {
+	key = slices.Clone(key)
+	length := t.index(key)
+	if flags > Exist || length > t.maxLength() {
+		return errno.EINVAL
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	link, _, matched := t.descend(key, length)
+	old := link.Load()
+	same := old != nil && old.length == length && matched == length
+	present := same && old.value != nil
+	if err := checkPresence(present, flags); err != errno.OK {
+		return err
+	}
+	if !present && t.count == t.MaxEntries {
+		return errno.ENOSPC
+	}
+	added := &node{length: length, key: key, value: t.newValue()}
+	if added.value == nil {
+		return errno.ENOMEM
+	}
+	copy(added.value, value)
+	switch {
+	case old == nil:
+	case same:
+		added.adopt(old)
+	case matched == length:
+		added.children[bit(old.key, length)].Store(old)
+	default:
+		fork := &node{length: matched, key: key}
+		fork.children[bit(key, matched)].Store(added)
+		fork.children[bit(old.key, matched)].Store(old)
+		added = fork
+	}
+	link.Store(added)
+	if present {
+		t.free = append(t.free, old.value)
+	} else {
+		t.count++
+	}
+	return errno.OK
+}
+
+func (t *Trie) newValue() (value []byte) {
+	if last := len(t.free) - 1; last >= 0 {
+		value, t.free = t.free[last], t.free[:last]
+	} else if t.limit.take(int64(t.Stride + 2*(nodeOverhead+t.KeySize))) { // an entry may bring a fork
+		value = sandbox.Aligned(t.Stride)
+	}
+	return value
+}
+
+// Delete implements Table.
+func (t *Trie) Delete(key []byte) errno.Errno {
+	length := t.index(key)
+	if length > t.maxLength() {
+		return errno.EINVAL
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	link, above, matched := t.descend(key, length)
+	old := link.Load()
+	if old == nil || old.length != length || matched != length || old.value == nil {
+		return errno.ENOENT
+	}
+	link.Store((&node{length: length, key: old.key}).adopt(old))
+	collapse(link)
+	if above != nil {
+		collapse(above)
+	}
+	t.free = append(t.free, old.value)
+	t.count--
+	return errno.OK
+}
+
+// collapse removes a node that has no value and no longer joins two children.
+func collapse(link *atomic.Pointer[node]) {
+	n := link.Load()
+	switch left, right := n.children[0].Load(), n.children[1].Load(); {
+	case n.value != nil:
+	case left == nil:
+		link.Store(right)
+	case right == nil:
+		link.Store(left)
+	}
+}
+
+// Keys implements Table. As in Linux, a prefix follows the longer ones that it covers.
+func (t *Trie) Keys() Keys {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return Keys{Len: uint64(t.count), packed: t.root.Load().appendKeys([]byte{})}
+}
+
+func (n *node) appendKeys(keys []byte) []byte {
+	if n == nil {
+		return keys
+	}
+	keys = n.children[1].Load().appendKeys(n.children[0].Load().appendKeys(keys))
+	if n.value != nil {
+		keys = append(keys, n.key...)
+	}
+	return keys
+}

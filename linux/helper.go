@@ -1,0 +1,87 @@
+package linux
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/helpers"
+	"github.com/bpfvm/bpfvm/internal/kernel"
+	"github.com/bpfvm/bpfvm/internal/manifest"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/text"
+)
+
+// A HelperFunc is the body of a helper or a kfunc, as in [bpfvm.Helper].
+type HelperFunc = func(*bpfvm.Call) (uint64, error)
+
+// ErrMissingHelper is what a fault wraps when a program calls a helper or a kfunc
+// that neither this package nor [Options.Helpers] supplies.
+var ErrMissingHelper = errors.New("this function is not built in")
+
+// Builtin returns this package's helper or kfunc with a name, or nil. A function
+// that [Options.Helpers] gives for the same name may pass its Call on to it.
+func Builtin(name string) HelperFunc { return kernel.Helpers()[name].Func }
+
+// MapArg returns the map that a helper has been given as [bpfvm.Call.Arg](i).
+func MapArg(call *bpfvm.Call, i int) (*Map, error) {
+	m, err := kernel.MapArg(call, i)
+	if err != nil {
+		return nil, err
+	}
+	return m.Host.(*Map), nil
+}
+
+// bindHelpers supplies every function that the code names, so that lacking one does not stop the load.
+func bindHelpers(host *bpfvm.Options, m *manifest.Manifest, replacements map[string]HelperFunc) error {
+	host.Helpers, host.Externs = map[int32]bpfvm.Helper{}, map[string]bpfvm.Helper{}
+	for _, id := range m.HelpersCalled() {
+		host.Helpers[id] = helperNamed(manifest.HelperName(id), replacements)
+	}
+	for i, what := range m.Unresolved {
+		host.Helpers[int32(manifest.FirstUnresolved+i)] = failing("CO-RE", fmt.Errorf("the kernel's types have no %s", what))
+	}
+	names := slices.Collect(helpers.Names())
+	var absent []int
+	for i, ref := range m.Object.Refs {
+		if ref.Kind != object.ExternFunction || ref.Name == object.Trap {
+			continue
+		}
+		host.Externs[ref.Name], names = helperNamed(ref.Name, replacements), append(names, ref.Name)
+		if ref.Weak && replacements[ref.Name] == nil && Builtin(ref.Name) == nil {
+			absent = append(absent, i)
+		}
+	}
+	m.Omit(absent)
+	// A name that the object could not call is harmless, unless it is a slip for one that it could.
+	for _, name := range slices.Sorted(maps.Keys(replacements)) {
+		if slices.Contains(names, name) || Builtin(name) != nil {
+			continue
+		}
+		hint := text.Suggest(name, slices.Values(names))
+		if _, ok := helpers.ID("bpf_" + name); ok {
+			hint = fmt.Sprintf(" (did you mean %q?)", "bpf_"+name)
+		}
+		if hint != "" {
+			return fmt.Errorf("there is no helper named %q%s", name, hint)
+		}
+	}
+	return nil
+}
+
+func helperNamed(name string, replacements map[string]HelperFunc) bpfvm.Helper {
+	h := kernel.Helpers()[name].Helper
+	switch {
+	case replacements[name] != nil:
+		h.Name, h.Func, h.LooksUpArrays = name, replacements[name], false
+	case h.Func == nil:
+		return failing(name, fmt.Errorf("%w: supply it in linux.Options.Helpers, or give its result with --helper %s=VALUE", ErrMissingHelper, name))
+	}
+	return h
+}
+
+func failing(name string, err error) bpfvm.Helper {
+	return bpfvm.Helper{Name: name, Func: func(*bpfvm.Call) (uint64, error) { return 0, err }}
+}

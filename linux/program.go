@@ -1,0 +1,146 @@
+package linux
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/kernel"
+	"github.com/bpfvm/bpfvm/internal/marshal"
+)
+
+// A Program is a program of a [Collection]. It is safe for concurrent use.
+//
+// What its input is depends on its type. For XDP, TC, socket filter, cgroup skb
+// and LWT programs it is an Ethernet frame. For the other types it is the
+// context, and if it is empty [RunOptions.Context] is. In an object whose
+// programs have no type, it is plain memory, as for [bpfvm.Program.Run].
+type Program struct {
+	loaded  kernel.Program
+	runners sync.Pool
+}
+
+// A Result is what a run leaves behind.
+type Result struct {
+	// Value is r0: its low 32 bits, unless the program has no type.
+	Value uint64
+	// Data is the packet, and Meta the metadata before it.
+	Data, Meta []byte
+	Context    []byte
+	// Redirects has the clones that the program made, then the packet's own
+	// destination if Value is the verdict to redirect. Nothing is ever sent.
+	Redirects []Redirect
+	// Tunnel is the one that the program chose, or else that of [RunOptions].
+	Tunnel *Tunnel
+}
+
+// A Redirect is a request to send a packet somewhere.
+type Redirect struct {
+	Helper    string // the one that made it, such as "bpf_redirect_map"
+	Interface uint32 // 0 for a broadcast, a CPU or a socket
+	// Map and Key name the slot that bpf_redirect_map was given.
+	Map   string
+	Key   uint32
+	Flags uint64
+	Clone []byte // the packet as it was, for bpf_clone_redirect
+}
+
+// Name returns the function's name.
+func (p *Program) Name() string { return p.loaded.Name() }
+
+// Type returns the program's type.
+func (p *Program) Type() ebpf.ProgramType { return p.loaded.Type }
+
+// Run runs the program on a copy of input. options may be nil. If the sandbox
+// stops the run, the error is a [*bpfvm.Fault].
+func (p *Program) Run(input []byte, options *RunOptions) (*Result, error) {
+	return p.RunContext(context.Background(), input, options)
+}
+
+// RunContext is like Run, but stops with a fault once ctx is done.
+func (p *Program) RunContext(ctx context.Context, input []byte, options *RunOptions) (*Result, error) {
+	r, ok := p.runners.Get().(*Runner)
+	if !ok {
+		r = &Runner{}
+	}
+	if err := r.configure(p, options); err != nil {
+		return nil, err
+	}
+	shared, err := r.RunContext(ctx, slices.Clone(input))
+	var result *Result
+	if err == nil {
+		result = shared.clone()
+	}
+	p.runners.Put(r)
+	return result, err
+}
+
+func (r *Result) clone() *Result {
+	own := &Result{Value: r.Value, Data: slices.Clone(r.Data), Context: slices.Clone(r.Context)}
+	own.Meta, own.Redirects = append(own.Meta, r.Meta...), append(own.Redirects, r.Redirects...)
+	if r.Tunnel != nil {
+		own.Tunnel = new(*r.Tunnel)
+	}
+	return own
+}
+
+// A Runner runs one program for one goroutine at a time. It is the fastest way
+// to run: it neither copies nor allocates.
+type Runner struct {
+	run    kernel.Run
+	result Result
+}
+
+// NewRunner returns a Runner whose every run has these options, which may be nil. It needs no closing.
+func (p *Program) NewRunner(options *RunOptions) (*Runner, error) {
+	r := &Runner{}
+	if err := r.configure(p, options); err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+func (r *Runner) configure(p *Program, options *RunOptions) error {
+	o := cmp.Or(options, &RunOptions{})
+	data, err := marshal.Any(o.Context, p.loaded.System.Order)
+	if err != nil {
+		return fmt.Errorf("the context: %w", err)
+	}
+	return r.run.Configure(&p.loaded, kernel.Setup{
+		Context: data, Meta: o.Meta, Memory: o.Memory, CPU: o.CPU, Task: kernel.Task(o.Task),
+		HardwareAddr: o.HardwareAddr, SkipLinkHeader: o.SkipLinkHeader, Tunnel: (*kernel.Tunnel)(o.Tunnel),
+	})
+}
+
+// Run runs the program on input, which it may overwrite: the packet as the program
+// left it is the result's Data. The result is good until the next run.
+func (r *Runner) Run(input []byte) (*Result, error) {
+	return r.finish(r.run.Start(nil, input)) //nolint:staticcheck // No context is faster than an empty one.
+}
+
+// RunContext is like Run, but stops with a fault once ctx is done.
+func (r *Runner) RunContext(ctx context.Context, input []byte) (*Result, error) {
+	return r.finish(r.run.Start(ctx, input))
+}
+
+func (r *Runner) finish(r0 uint64, err error) (*Result, error) {
+	if err != nil {
+		return nil, err
+	}
+	result := &r.result
+	result.Value, result.Context, result.Tunnel = r0, r.run.Context, (*Tunnel)(r.run.Tunnel)
+	result.Data, result.Meta = r.run.Packet()
+	result.Redirects = result.Redirects[:0]
+	for i := range r.run.Redirects {
+		result.Redirects = append(result.Redirects, Redirect(r.run.Redirects[i]))
+	}
+	return result, nil
+}
+
+// SetTrace is [bpfvm.Runner.SetTrace].
+func (r *Runner) SetTrace(trace func(*bpfvm.Step)) { r.run.Runner.SetTrace(trace) }
