@@ -35,7 +35,7 @@ func TestCorpusLoads(t *testing.T) {
 			}
 			continue
 		}
-		c.Close()
+		_ = c.Close()
 		objects, programs = objects+1, programs+len(c.Programs)
 	}
 	t.Logf("%d objects, %d programs", objects, programs)

@@ -230,7 +230,8 @@ func (m *Map) take(key, out any) error {
 	if err := m.lookup(k, out, 0); err != nil {
 		return err
 	}
-	entry, e := make([]byte, m.loaded.EntrySize()), errno.OK
+	entry := make([]byte, m.loaded.EntrySize())
+	var e errno.Errno
 	if m.loaded.Queue != nil {
 		e = m.loaded.Queue.Next(entry, true)
 	} else {

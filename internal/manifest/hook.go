@@ -8,6 +8,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/helpers"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/text"
 )
@@ -152,13 +153,32 @@ func HookOf(section string) Hook {
 	return Hook{best.kind, best.attach, target, sleepable || best.kind == ebpf.Syscall}
 }
 
-// hookOf goes by a function's section, or else by the type of its argument.
-func (m *Manifest) hookOf(f *object.Function) Hook {
+// hookOf goes by a function's section, or else by the type of its argument, or else by the guess.
+func (m *Manifest) hookOf(f *object.Function, guess ebpf.ProgramType) Hook {
 	hook := HookOf(f.Section)
 	if context := m.ContextType(f); hook.Type == ebpf.UnspecifiedProgram && context != nil {
 		hook.Type = contextTypes[context.TypeName()]
 	}
+	if hook.Type == ebpf.UnspecifiedProgram && HasOwnSection(f) {
+		hook.Type = guess
+	}
 	return hook
+}
+
+// typeByHelpers returns XDP or TC if the object calls the packet helpers of just one of them.
+func (m *Manifest) typeByHelpers() ebpf.ProgramType {
+	var xdp, tc bool
+	for id := range directCalls(m.Object.Code) {
+		xdp = xdp || strings.HasPrefix(helpers.Name(id), "bpf_xdp_adjust_")
+		tc = tc || strings.HasPrefix(helpers.Name(id), "bpf_skb_")
+	}
+	switch {
+	case xdp == tc:
+		return ebpf.UnspecifiedProgram
+	case xdp:
+		return ebpf.XDP
+	}
+	return ebpf.SchedCLS
 }
 
 // ContextType returns what a function's first argument points to, or nil if BTF does not say.

@@ -16,6 +16,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/helpers"
 	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 // A Manifest is an object and what it declares.
@@ -48,9 +49,10 @@ func Read(o *object.Object) (*Manifest, error) {
 	if m.Types, err = o.Types(); err != nil && !errors.Is(err, object.ErrNoBTF) {
 		return nil, err
 	}
+	guess := m.typeByHelpers()
 	for i := range own.Functions {
 		if f := &own.Functions[i]; f.Program {
-			m.Programs = append(m.Programs, Program{f, m.hookOf(f)})
+			m.Programs = append(m.Programs, Program{f, m.hookOf(f, guess)})
 		}
 	}
 	return m, m.readMaps()
@@ -89,13 +91,16 @@ func (m *Manifest) Choose(names []string) error {
 
 // candidates returns the programs that have a section of their own, or else all.
 func candidates(programs []Program) []Program {
-	own := slices.DeleteFunc(slices.Clone(programs), func(p Program) bool {
-		return p.Section == ".text" || strings.HasPrefix(p.Section, ".text.")
-	})
+	own := slices.DeleteFunc(slices.Clone(programs), func(p Program) bool { return !HasOwnSection(p.Function) })
 	if len(own) == 0 {
 		return programs
 	}
 	return own
+}
+
+// HasOwnSection reports whether a function is outside .text, as Linux's programs are.
+func HasOwnSection(f *object.Function) bool {
+	return f.Section != "" && f.Section != ".text" && !strings.HasPrefix(f.Section, ".text.")
 }
 
 // Find returns the program with a name, or the only one in a section of that
@@ -146,18 +151,25 @@ func (m *Manifest) MapNames() (names []string) {
 
 // HelpersCalled returns the numbers of the helpers that the code may call, in order.
 func (m *Manifest) HelpersCalled() []int32 {
-	called, indirect := map[int32]bool{}, false
-	for _, ins := range m.Object.Code {
+	called := directCalls(m.Object.Code)
+	// Unoptimised code calls helpers through registers.
+	if slices.ContainsFunc(m.Object.Code, func(ins isa.Instruction) bool { return ins.Opcode == opcodeCallRegister }) {
+		for id := int32(1); helpers.Name(id) != ""; id++ {
+			called[id] = true
+		}
+	}
+	return slices.Sorted(maps.Keys(called))
+}
+
+// directCalls returns the helpers that code calls by number.
+func directCalls(code []isa.Instruction) map[int32]bool {
+	called := map[int32]bool{}
+	for _, ins := range code {
 		if ins.Opcode == opcodeCall && ins.Src == 0 {
 			called[ins.Imm] = true
 		}
-		indirect = indirect || ins.Opcode == opcodeCallRegister
 	}
-	// Unoptimised code calls helpers through registers.
-	for id := int32(1); indirect && helpers.Name(id) != ""; id++ {
-		called[id] = true
-	}
-	return slices.Sorted(maps.Keys(called))
+	return called
 }
 
 // HelperName returns Linux's name for a helper, or one like "helper_1000" if it has none.

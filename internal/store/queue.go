@@ -27,7 +27,8 @@ func (t *tape) extend(n int, limit *Limit) []byte {
 			}
 			buffer = make([]byte, 0, wanted)
 		}
-		t.buffer, t.start = append(buffer, t.bytes()...), 0
+		buffer = append(buffer, t.bytes()...)
+		t.buffer, t.start = buffer, 0
 	}
 	t.buffer = t.buffer[:len(t.buffer)+n]
 	return t.buffer[len(t.buffer)-n:]
