@@ -36,3 +36,25 @@ func ExampleError() {
 	//     mvo %r1, 2
 	//     ^
 }
+
+func ExampleBuilder() {
+	var b asm.Builder
+	b.ALU(isa.Mov, 64, isa.R0, asm.Imm(0))
+	b.JumpIf(isa.JumpLt, 64, isa.R2, asm.Imm(2), "done")
+	b.Load(isa.Load, 16, isa.R0, isa.R1, 0)
+	b.Unary(isa.ToBigEndian, 16, isa.R0)
+	b.Label("done")
+	b.Exit()
+	code, err := b.Build()
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Print(asm.Disassemble(code, asm.Mnemonic))
+	// Output:
+	// 	mov %r0, 0                              # 0
+	// 	jlt %r2, 2, L4                          # 1
+	// 	ldxh %r0, [%r1+0]                       # 2
+	// 	be16 %r0                                # 3
+	// L4:
+	// 	exit                                    # 4
+}

@@ -39,7 +39,7 @@ type line struct {
 var comment = regexp.MustCompile(`(?s:/\*.*?\*/)|(?m:(//|;|^[ \t]*#|#[ \t#]|#$).*)`)
 
 // chatter matches what tcpdump writes to standard error, which gets pasted too.
-var chatter = regexp.MustCompile(`(?i)^\s*(warning: |reading from file )`)
+var chatter = regexp.MustCompile(`(?i)^\s*(warning:|reading\s+from\s+file)\s`)
 
 func meaningfulLines(source string) []line {
 	blanked := comment.ReplaceAllStringFunc(source, func(s string) string {

@@ -1,5 +1,7 @@
 package isa
 
+//go:generate go test -run TestReferenceIsFresh -update
+
 import (
 	"fmt"
 	"slices"

@@ -63,9 +63,6 @@ func (p *parser) directive() error {
 	if !p.atEnd() {
 		return p.expected("the end of the line")
 	}
-	if next := p.tokens[min(p.at+1, len(p.tokens)-1)]; directives[next.folded] != nil {
-		p.at++
-	}
 	return nil
 }
 
@@ -130,12 +127,13 @@ func inSection(name string) func(*parser) error {
 // usualFlags returns the flags of a section that is given none. Any name that
 // does not usually hold data is taken for a program's, such as "xdp".
 func usualFlags(name string) elf.SectionFlag {
+	name = strings.ToLower(name)
 	switch kind, _, _ := strings.Cut(strings.TrimPrefix(name, "."), "."); {
 	case kind == "rodata":
 		return elf.SHF_ALLOC
 	case kind == "data", kind == "bss", kind == "maps", name == "license", name == "version":
 		return elf.SHF_ALLOC | elf.SHF_WRITE
-	case kind == "BTF", kind == "note", strings.HasPrefix(kind, "debug_"):
+	case kind == "btf", kind == "note", strings.HasPrefix(kind, "debug_"):
 		return 0
 	}
 	return elf.SHF_ALLOC | elf.SHF_EXECINSTR
@@ -180,7 +178,7 @@ func (p *parser) sectionDirective() error {
 		}
 		flags = 0
 		for letter, flag := range map[string]elf.SectionFlag{"a": elf.SHF_ALLOC, "w": elf.SHF_WRITE, "x": elf.SHF_EXECINSTR} {
-			if strings.Contains(p.peek().text, letter) {
+			if strings.Contains(strings.ToLower(p.peek().text), letter) {
 				flags |= flag
 			}
 		}

@@ -19,8 +19,8 @@ const BigEndianComment = "# byte order: big"
 
 // The lines that objdump and bpftool print.
 var (
-	headerLine     = regexp.MustCompile(`(?i)^\S.*:\s+file format \S+\s*$`)
-	sectionLine    = regexp.MustCompile(`(?i)^\s*Disassembly of section (.+):\s*$`)
+	headerLine     = regexp.MustCompile(`(?i):\s+file\s+format\s+\S+\s*$`)
+	sectionLine    = regexp.MustCompile(`(?i)^\s*Disassembly\s+of\s+section\s+(.+):\s*$`)
 	symbolLine     = regexp.MustCompile(`^\s*(?:[[:xdigit:]]{8,16}\s+)?<(.+)>:\s*$`)
 	relocationLine = regexp.MustCompile(`(?i)^\s*[[:xdigit:]]+:\s+R_BPF_\w+\s+(\S+)\s*$`)
 	objdumpLine    = regexp.MustCompile(`^\s*[[:xdigit:]]+:((?:\s+[[:xdigit:]]{2}\b){8}(?:(?:\s+[[:xdigit:]]{2}\b){8})?)`)
@@ -52,17 +52,15 @@ type bareCall struct {
 
 // pastedLine reads the current line if it is one that objdump or bpftool prints.
 func (p *parser) pastedLine() (is bool, err error) {
-	line := p.line.Text
+	line := p.line.Uncommented()
 	switch {
 	case p.inComment:
 		return false, nil
-	case !strings.Contains(line, ":"):
-		return p.bpftool && opcodesLine.MatchString(line), nil
-	case strings.EqualFold(strings.TrimSpace(line), BigEndianComment):
+	case strings.EqualFold(strings.TrimSpace(p.line.Text), BigEndianComment):
 		p.forBigEndian++
 		return true, nil
-	case strings.ContainsAny(strings.TrimSpace(line)[:1], "#;/"):
-		return false, nil
+	case !strings.Contains(line, ":"):
+		return p.bpftool && opcodesLine.MatchString(line), nil
 	case headerLine.MatchString(line), prototypeLine.MatchString(line):
 		return true, nil
 	}
@@ -156,8 +154,8 @@ func (p *parser) bpftoolInstruction(from int, wide bool) error {
 // objdumpInstruction goes by the text, which may have been edited, and takes
 // from the bytes only what objdump leaves out of it.
 func (p *parser) objdumpInstruction(from int, raw []byte) error {
-	line := p.line.Text[:from] + targetSuffix.ReplaceAllString(p.line.Text[from:], "")
-	p.start(line, from)
+	line := p.line.Uncommented()
+	p.start(line[:from]+targetSuffix.ReplaceAllString(line[from:], ""), from)
 	if half := p.halfShown; raw != nil && (p.atEnd() || p.peek().is("ld_pseudo") || p.peek().is("<")) {
 		if p.halfShown = false; half {
 			return nil

@@ -26,6 +26,8 @@ type parser struct {
 	numbered       map[string]int // how often each label such as "1:" has been defined
 	size           int            // of all sections
 
+	mnemonic bool // the syntax of the last instruction that showed which it was in
+
 	// linkable says that the text is meant for a linker, since it describes its
 	// symbols. A name that it does not define is then an extern, not a mistake.
 	linkable bool
@@ -101,6 +103,9 @@ func (p *parser) parseLine() error {
 		default:
 			err = p.instruction()
 		}
+		if p.peek().is(";") && p.continues() {
+			p.at++
+		}
 	}
 	return err
 }
@@ -173,8 +178,8 @@ func (p *parser) instruction() error {
 	if err := p.emit(s); err != nil {
 		return err
 	}
-	if p.peek().is(";") && p.continues(s) {
-		p.at++
+	if s.form.LLVM != s.form.Mnemonic && s.form.Op != isa.CallHelper {
+		p.mnemonic = !s.llvm
 	}
 	return nil
 }
@@ -185,21 +190,29 @@ func (p *parser) mismatch() error {
 	return p.line.Errorf(p.tokens[at].offset, "%s", message)
 }
 
-// continues reports whether the ";" after an instruction separates it from
-// another, as in LLVM, or starts a comment, as in most other assemblers.
-func (p *parser) continues(previous statement) bool {
+// continues reports whether the ";" at the cursor separates two statements, as in
+// LLVM, or starts a comment, as in most other assemblers.
+func (p *parser) continues() bool {
+	before := p.tokens[max(p.at-1, 0)]
+	attached := before.offset+len(before.text) == p.peek().offset
 	next := p.cursor
-	next.at++
+	for next.at++; !next.atEnd() && next.tokens[next.at+1].is(":"); {
+		next.at += 2
+	}
 	if next.atEnd() {
-		return false
+		return attached
+	}
+	if directives[next.peek().folded] != nil {
+		return true
 	}
 	if s, ok := match(&next); ok {
-		// What both syntaxes spell alike counts as LLVM's.
-		return s.llvm == previous.llvm || s.form.LLVM == s.form.Mnemonic || previous.form.LLVM == previous.form.Mnemonic
+		// People explain a mnemonic by writing it again in LLVM's syntax.
+		return attached || !p.mnemonic || !s.llvm || s.form.LLVM == s.form.Mnemonic
 	}
-	// Something that starts well is a mistyped instruction, and must not vanish.
+	// Something that starts well, or has more after it, is a mistyped instruction, and must not vanish.
 	at, _ := diagnose(&next)
-	return previous.llvm && at >= next.at+2
+	more := slices.ContainsFunc(next.tokens[next.at:], func(t token) bool { return t.is(";") })
+	return at >= next.at+2 && (attached || !p.mnemonic) || attached && more
 }
 
 // emit reserves room for an instruction, and encodes it once its labels are known.
