@@ -210,8 +210,13 @@ func Compare(p *progen.Program, configurations []Configuration) error {
 	if err != nil {
 		return fmt.Errorf("the reference cannot run this program: %w\n\n%v", err, p)
 	}
+	return reference.compare(configurations)
+}
+
+func (r *Reference) compare(configurations []Configuration) error {
+	p := r.subject.Program
 	for _, c := range configurations {
-		mismatch := reference.Check(c)
+		mismatch := r.Check(c)
 		if mismatch == nil {
 			continue
 		}

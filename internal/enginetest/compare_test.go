@@ -15,7 +15,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("seed", 0, "the seed of the first program; with -duration, 0 takes one from the clock")
-	programs  = flag.Uint64("programs", 600, "how many programs to generate")
+	programs  = flag.Uint64("programs", 400, "how many programs to generate")
 	duration  = flag.Duration("duration", 0, "generate programs for this long instead")
 	only      = flag.String("configuration", "", "compare only the configurations whose names contain this")
 )

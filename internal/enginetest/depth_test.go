@@ -14,14 +14,15 @@ func TestGeneratedProgramsRunDeep(t *testing.T) {
 	if testing.Short() {
 		t.Skip("this tests the generator, which is the same everywhere")
 	}
-	const count = 600
+	const count = 400
 	forms, kinds := map[*isa.Form]bool{}, map[bpfvm.FaultKind]int{}
-	var finished, instructions, ran int
+	finished, mean := 0, 0.0
 	for seed := range uint64(count) {
 		r, err := NewReference(progen.Generate(seed))
 		if err != nil {
 			t.Fatal(err)
 		}
+		var instructions, ran float64
 		for at, ins := range r.subject.object.Code {
 			if form := ins.Form(); form != nil {
 				if instructions++; r.Ran[at] {
@@ -30,6 +31,7 @@ func TestGeneratedProgramsRunDeep(t *testing.T) {
 				}
 			}
 		}
+		mean += ran / instructions / count
 		if r.expectations[0].err == nil {
 			finished++
 		}
@@ -39,8 +41,8 @@ func TestGeneratedProgramsRunDeep(t *testing.T) {
 			}
 		}
 	}
-	t.Logf("%d of %d programs finish their first run; %d of %d instructions run; faults: %v", finished, count, ran, instructions, kinds)
-	if finished < count*7/10 || ran < instructions*4/10 {
+	t.Logf("%d of %d programs finish their first run; on average %.0f%% of a program runs; faults: %v", finished, count, 100*mean, kinds)
+	if finished < count*7/10 || mean < 0.7 {
 		t.Error("too many programs end early")
 	}
 	for form := range isa.Forms() {

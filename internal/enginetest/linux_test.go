@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"syscall"
 	"testing"
 
 	"github.com/cilium/ebpf"
@@ -48,20 +49,27 @@ func TestAgainstLinux(t *testing.T) {
 	if testing.Short() {
 		count = 15
 	}
+	var compared uint64
 	for seed := range count {
 		p := progen.Provable(seed)
-		if err := compareWithLinux(t, p); err != nil {
+		code := asm.MustAssemble(p.String())
+		kernel, err := loadInLinux(t, code)
+		if errors.Is(err, syscall.E2BIG) {
+			continue // it has more paths than the verifier will follow
+		}
+		if compared++; err == nil {
+			err = compareWithLinux(p, code, kernel)
+		}
+		if err != nil {
 			t.Fatalf("%v\n\n%v", err, p)
 		}
 	}
+	if t.Logf("compared %d programs of %d", compared, count); compared < count*8/10 {
+		t.Error("Linux finds too many of them too complex")
+	}
 }
 
-func compareWithLinux(t *testing.T, p *progen.Program) error {
-	code := asm.MustAssemble(p.String())
-	kernel, err := loadInLinux(t, code)
-	if err != nil {
-		return err
-	}
+func compareWithLinux(p *progen.Program, code []isa.Instruction, kernel *ebpf.Program) error {
 	defer kernel.Close() //nolint:errcheck // It holds no data.
 	const inputs = 6
 	var packets, results [inputs][]byte

@@ -3,7 +3,8 @@ package progen
 func branchKinds() []kind {
 	return []kind{
 		{60, (*generator).ifElse}, {40, (*generator).selection}, {40, (*generator).impliedBranches},
-		{15, (*generator).switchChain}, {15, (*generator).earlyExit},
+		{15, (*generator).switchChain}, {15, (*generator).earlyExit}, {20, (*generator).lengthBranch},
+		{15, (*generator).rareFault},
 	}
 }
 
@@ -91,6 +92,22 @@ func (g *generator) impliedBranches() {
 	g.place(end)
 }
 
+// lengthBranch depends on the input's length, near a value that accesses may have implied.
+func (g *generator) lengthBranch() {
+	if g.provable {
+		return
+	}
+	start, length, skip := g.take(), g.take(), g.newLabel()
+	g.inputStart(start)
+	g.inputBound(length, start, false)
+	if g.chance(30) {
+		g.alu(length, g.source())
+	}
+	g.compare(g.width(), length, pick(g, comparisons...), pick(g, 0, 1, g.Length-1, g.Length, g.Length+1, g.Length+9), skip)
+	g.observe(length)
+	g.place(skip)
+}
+
 // switchChain writes a switch whose cases may fall through.
 func (g *generator) switchChain() {
 	x, end := g.value(), g.newLabel()
@@ -125,4 +142,31 @@ func (g *generator) earlyExit() {
 		g.emit("exit")
 	}
 	g.place(stay)
+}
+
+// rareFault ends some runs with any kind of fault, wherever the program has got to.
+func (g *generator) rareFault() {
+	if g.provable {
+		return
+	}
+	r, skip := g.take(), g.newLabel()
+	g.unknown(r)
+	g.emit("%v %%= 11", r)
+	g.emit("if %v != 5 goto %s", r, skip)
+	switch g.below(5) {
+	case 0:
+		g.emit("%v <<= 8", r)
+		g.callx(r)
+	case 1:
+		g.emit("r1 = %d", g.below(2))
+		g.emit("call %d", Fail)
+	case 2:
+		g.emit("lock %s += %v", at(8, g.span(true).base, 4), r)
+	case 3:
+		g.emit("%v = map_val(map_by_idx(%d)) + 0", r, ConstantRef)
+		g.store(g.size(), r, 0)
+	default:
+		g.load(g.scratch(), g.size(), r, 0)
+	}
+	g.place(skip)
 }

@@ -4,7 +4,7 @@ import "github.com/bpfvm/bpfvm/internal/sandbox"
 
 func callKinds() []kind {
 	return []kind{
-		{90, (*generator).localCall}, {15, (*generator).tinyCall}, {10, (*generator).recursion}, {12, (*generator).indirectCall},
+		{90, (*generator).localCall}, {15, (*generator).tinyCall}, {12, (*generator).recursion}, {12, (*generator).indirectCall},
 		{30, (*generator).plainHelper}, {20, (*generator).memoryHelper}, {20, (*generator).lookUp}, {12, (*generator).loan},
 		{90, (*generator).moveInput}, {50, (*generator).tailCall},
 	}
@@ -66,11 +66,16 @@ func (g *generator) arguments(first register) {
 
 func (g *generator) localCall() {
 	if f := g.callee(); f != nil {
-		g.clobbering(func() {
-			g.arguments(1)
-			g.emit("call %s", f.name)
-		})
+		g.call(f)
 	}
+}
+
+func (g *generator) call(f *function) {
+	f.called = true
+	g.clobbering(func() {
+		g.arguments(1)
+		g.emit("call %s", f.name)
+	})
 }
 
 // tinyCall calls a few instructions in the middle of this function, with no convention at all.
@@ -104,8 +109,8 @@ func (g *generator) tinyCall() {
 func (g *generator) recursion() {
 	callee, bottom, after := g.newLabel(), g.newLabel(), g.newLabel()
 	depth := pick(g, 1, 3, 9, sandbox.MaxDepth-10)
-	if g.isMain && g.chance(30) || g.risky() {
-		depth = sandbox.MaxDepth - 2 + g.slip()
+	if g.isMain && g.chance(50) || g.risky() {
+		depth = sandbox.MaxDepth - pick(g, 2, 2, 1)
 	}
 	linked := g.chance(40)
 	g.cost += 10 * depth * g.repeats
@@ -217,28 +222,29 @@ func (g *generator) resultSpan(size int, writable bool, call func()) span {
 	g.release(base)
 	g.clobbering(func() {
 		call()
-		g.keep(resultAt, 0)
+		g.keep(spareAt, 0)
 	})
 	g.held |= 1 << base
-	g.fetch(base, resultAt)
+	g.fetch(base, spareAt)
 	return span{base, size, writable}
 }
-
-// resultAt is free between the registers that a call saves and the slots.
-const resultAt home = slotsAt
 
 func (g *generator) lookUp() {
 	missing := g.newLabel()
 	s := g.resultSpan(ArrayStride, true, func() {
-		key := g.spanIn(2, true)
-		g.emit("r2 += %d", g.offsetIn(key.size, 4))
+		base, offset := r10, slotOffset(g.below(g.slots))+4*g.below(2)
+		if g.chance(40) {
+			base, offset = 2, g.offsetIn(g.spanIn(2, true).size, 4)
+		}
 		if g.chance(50) {
-			g.emit("%s = %d", at(4, 2, 0), pick(g, g.below(ArrayEntries), ArrayEntries-1, ArrayEntries, -1))
+			g.emit("%s = %d", at(4, base, offset), pick(g, g.below(ArrayEntries), ArrayEntries-1, ArrayEntries, -1))
 		} else {
 			g.unknown(1)
 			g.emit("r1 %%= %d", ArrayEntries+g.below(2))
-			g.emit("%s = r1", at(4, 2, 0))
+			g.emit("%s = r1", at(4, base, offset))
 		}
+		g.emit("r2 = %v", base)
+		g.emit("r2 += %d", offset)
 		g.emit("r1 = map_by_idx(%d)", pick(g, ArrayRef, ArrayRef, TableRef))
 		if join := g.newLabel(); g.chance(25) {
 			g.branch(join)

@@ -19,16 +19,18 @@ type function struct {
 	buffer  int  // where in the frame the bufferSize bytes are that pointers lead to
 	exposed bool // whether it may take the frame's address
 	isMain  bool
+	called  bool // directly
 
 	nesting int
 	repeats int // how often the statement being written may run in one call
 	cost    int // an estimate of the instructions that one call runs
 }
 
-// A frame holds, from the top: the homes, registers saved around a call, the slots, and the buffer.
+// A frame holds, from the top: the homes, registers saved around a call, a spare word, the slots, and the buffer.
 const (
 	savedAt      = -40
-	slotsAt      = savedAt - 6*8
+	spareAt      = savedAt - 6*8
+	slotsAt      = spareAt
 	bufferSize   = 64
 	argumentSize = 32
 )
@@ -90,10 +92,18 @@ func (g *generator) writeFunctions(callees, statements int) {
 		g.finish()
 	}
 	g.begin("main")
-	if !g.provable && statements < 20 && g.chance(2) {
+	switch {
+	case statements > 100:
+		g.largeBlock(statements)
+	case !g.provable && statements < 20 && g.chance(2):
 		g.longLoop(statements)
-	} else {
+	default:
 		g.block(statements)
+	}
+	for _, f := range g.functions {
+		if !f.called && g.chance(85) {
+			g.call(f)
+		}
 	}
 	g.finish()
 	for _, f := range slices.Backward(g.functions) {
@@ -133,7 +143,7 @@ func (g *generator) finish() {
 		}
 	}
 	if g.sum < 0 {
-		// No register is free yet to fetch the sum into.
+		// Fetching the sum would overwrite one of the registers.
 		for r := register(1); r < r10; r++ {
 			if !g.holds(r) && g.chance(share) {
 				g.emit("r0 *= 3")

@@ -46,9 +46,9 @@ func Generate(seed uint64) *Program {
 	g.chooseMenu(arithmeticKinds(), slotKinds(), memoryKinds(), branchKinds(), loopKinds(), callKinds())
 	statements := pick(g, 1, 2, 4, 8, 8, 16, 30)
 	if g.below(200) == 0 {
-		statements = 600
+		statements = pick(g, 400, 400, 400, 3000)
 	}
-	g.writeFunctions(pick(g, 0, 0, 1, 2, 3, 6), statements)
+	g.writeFunctions(pick(g, 0, 0, 0, 0, 1, 1, 2, 5), statements)
 	return g.Program
 }
 
@@ -71,7 +71,10 @@ const statementRegisters = 5
 
 // block writes n statements, if there are registers enough, and otherwise plain arithmetic.
 func (g *generator) block(n int) {
-	const maxNesting = 3
+	maxNesting := 3
+	if g.provable { // Linux's verifier follows every path
+		maxNesting = 2
+	}
 	g.nesting++
 	for range n {
 		held := g.held

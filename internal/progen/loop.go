@@ -1,15 +1,10 @@
 package progen
 
-import (
-	"math"
-	"slices"
-	"strings"
-)
-
 func loopKinds() []kind {
 	return []kind{
 		{60, (*generator).countedLoop}, {45, (*generator).inputLoop}, {25, (*generator).pointerLoop},
 		{15, (*generator).tangle}, {10, (*generator).mayGotoLoop}, {20, (*generator).scan},
+		{25, (*generator).lockstep}, {20, (*generator).triangle},
 	}
 }
 
@@ -20,178 +15,6 @@ func (g *generator) body(trips, statements int) {
 		g.block(statements)
 	}
 	g.repeats = outer
-}
-
-// A counter is an induction variable and the test that keeps its loop going.
-type counter struct {
-	start, limit     uint64
-	step             int32
-	width, testWidth int
-	comparison       string
-	testsOld         bool // the value from before the step
-}
-
-// values returns what the counter holds in each turn of a loop that tests at the
-// bottom, or nil if there would be more than most.
-func (c counter) values(most int) (values []uint64) {
-	for i := c.start; len(values) < most; {
-		values = append(values, i)
-		tested := i
-		if i += uint64(c.step); c.width == 32 {
-			i = uint64(uint32(i))
-		}
-		if !c.testsOld {
-			tested = i
-		}
-		if !holds(c.comparison, c.testWidth, tested, c.limit) {
-			return values
-		}
-	}
-	return nil
-}
-
-func holds(comparison string, width int, a, b uint64) bool {
-	a, b = a<<(64-width), b<<(64-width)
-	if unsigned, signed := strings.CutPrefix(comparison, "s"); signed {
-		comparison, a, b = unsigned, a^1<<63, b^1<<63
-	}
-	return a < b && strings.Contains(comparison, "<") || a > b && strings.Contains(comparison, ">") ||
-		a == b && comparison != "!=" && strings.HasSuffix(comparison, "=") || a != b && comparison == "!="
-}
-
-var opposite = map[string]string{
-	"!=": "==", "<": ">=", "<=": ">", ">": "<=", ">=": "<", "s<": "s>=", "s<=": "s>", "s>": "s<=", "s>=": "s<",
-}
-
-// newCounter draws counters until one ends, which may be only by wrapping round.
-func (g *generator) newCounter(most int) (counter, []uint64) {
-	for {
-		c := counter{
-			step: pick[int32](g, 1, 1, 1, -1, -1, 2, -2, 3, 4, -4, 8, 7, 1<<28, math.MinInt32), width: g.width(),
-			comparison: pick(g, "!=", "!=", "<", "<=", ">", ">=", "s<", "s<=", "s>", "s>="), testsOld: g.chance(30),
-		}
-		c.testWidth = g.sameOrOther(c.width)
-		trips := 1 + g.below(most)
-		edge := pick[uint64](g, 0, 0, 0, 0, 1<<31, 1<<32, 1<<63, math.MaxUint64, 1000)
-		c.start = edge - uint64(c.step)*uint64(pick(g, 0, 0, trips, g.below(trips)))
-		c.limit = c.start + uint64(c.step)*uint64(trips) + uint64(g.nearly(0))
-		if c.width == 32 {
-			c.start = uint64(uint32(c.start))
-		}
-		if values := c.values(most + 1); len(values) > 1 || len(values) == 1 && g.chance(5) {
-			return c, values
-		}
-	}
-}
-
-// countedLoop writes a loop with a known count, that mostly walks an array to its very end.
-func (g *generator) countedLoop() {
-	most := pick(g, 3, 8, 17, 64)
-	if g.provable || g.repeats > 20 {
-		most = 3
-	}
-	c, values := g.newCounter(most)
-	i, top, done := g.take(), g.newLabel(), g.newLabel()
-	var s span
-	if !g.provable && g.chance(75) {
-		s = g.span(false)
-	}
-	g.constant(i, c.start)
-	if !g.provable && g.chance(15) { // a later start, of which only the range is known
-		g.unknown(i)
-		g.emit("%v &= 1", i)
-		g.emit("%v *= %d", i, int32(min(len(values)-1, 1))*c.step)
-		start := g.scratch()
-		g.constant(start, c.start)
-		g.apply(c.width, i, "+=", start)
-	}
-	g.place(top)
-	if s.size > 0 {
-		g.element(s, i, values)
-	}
-	if g.chance(20) {
-		g.branch(done)
-	}
-	g.body(len(values), g.below(3))
-	if g.chance(50) {
-		g.observe(i)
-	}
-	g.advance(c, i, top, done)
-	g.place(done)
-	g.observe(i)
-}
-
-// advance steps a counter and goes round again or on to done.
-func (g *generator) advance(c counter, i register, top, done string) {
-	tested := i
-	if c.testsOld {
-		tested = g.take()
-		g.emit("%v = %v", tested, i)
-	}
-	if g.chance(20) && c.step != math.MinInt32 {
-		g.apply(c.width, i, "-=", -c.step)
-	} else {
-		g.apply(c.width, i, "+=", c.step)
-	}
-	if c.testWidth == 32 && c.comparison[0] != 's' && g.chance(25) { // as without 32-bit jumps
-		wide := g.take()
-		g.emit("%v = %v", wide, tested)
-		g.emit("%v <<= 32", wide)
-		g.emit("%v >>= 32", wide)
-		tested, c.testWidth, c.limit = wide, 64, uint64(uint32(c.limit))
-	}
-	var limit any = int32(c.limit)
-	if c.testWidth == 64 && uint64(int32(c.limit)) != c.limit || g.chance(20) {
-		r := g.scratch()
-		g.constant(r, c.limit)
-		limit = r
-	}
-	if g.chance(60) {
-		g.compare(c.testWidth, tested, c.comparison, limit, top)
-	} else {
-		g.compare(c.testWidth, tested, opposite[c.comparison], limit, done)
-		g.jump(top)
-	}
-	g.held &= 1<<i | ^uint(1<<tested)
-}
-
-// element accesses s at an index made from i, which takes the given values.
-func (g *generator) element(s span, i register, values []uint64) {
-	index, size := g.take(), g.size()
-	indexes := make([]int64, len(values))
-	form := pick(g, "%[1]v = %[2]v", "%[1]v = %[2]v", "w%[1]d = w%[2]d", "%[1]v = (s32)%[2]v")
-	for n, v := range values {
-		switch indexes[n] = int64(v); {
-		case form[0] == 'w':
-			indexes[n] = int64(uint32(v))
-		case strings.Contains(form, "s32"):
-			indexes[n] = int64(int32(v))
-		}
-	}
-	g.emit(form, index, i)
-	low, stride := slices.Min(indexes), pick(g, 1, size)
-	spread := uint64(slices.Max(indexes) - low)
-	if spread > uint64((s.size-size)/stride) {
-		stride = 1
-	}
-	if spread > uint64(s.size-size) {
-		if spread = 15; !g.risky() { // or else it leaves the array when it wraps
-			g.emit("%v &= 15", index)
-			low = 0
-		}
-	}
-	offset := pick(g, -g.slip(), s.size-size-int(spread)*stride+g.slip())
-	if -1000 < low && low < 1000 {
-		offset -= int(low) * stride
-	} else {
-		r := g.scratch()
-		g.constant(r, uint64(low))
-		g.emit("%v -= %v", index, r)
-	}
-	g.scale(index, stride)
-	g.emit("%v += %v", index, s.base)
-	g.access(size, index, offset, s.writable)
-	g.release(index)
 }
 
 // inputLoop walks the input by an index, up to its length or down from it.
@@ -301,6 +124,69 @@ func (g *generator) scan() {
 	g.observe(left)
 }
 
+// lockstep counts with one variable and moves a pointer with another, which may skip a turn.
+func (g *generator) lockstep() {
+	s, i, size := g.span(false), g.take(), g.size()
+	top, next, width := g.newLabel(), g.newLabel(), g.width()
+	trips, step := 1+g.below(min(s.size/size, 40)), pick(g, size, size, -size)
+	first := pick(g, -g.slip(), s.size-trips*size+g.slip())
+	if step < 0 {
+		first += (trips - 1) * size
+	}
+	early := pick(g, 0, 0, step) // whether the pointer moves before the access
+	g.emit("%v += %d", s.base, first)
+	g.apply(width, i, "=", trips)
+	g.place(top)
+	if g.chance(25) {
+		g.branch(next)
+	}
+	g.emit("%v += %d", s.base, early)
+	g.access(size, s.base, -early, s.writable)
+	g.body(trips, g.below(2))
+	g.emit("%v += %d", s.base, step-early)
+	g.place(next)
+	g.apply(width, i, "+=", -1)
+	if g.chance(20) { // a second way back
+		g.compare(width, i, "==", 1+g.below(3), top)
+	}
+	g.compare(width, i, pick(g, "!=", "s>"), 0, top)
+	g.observe(s.base)
+}
+
+// triangle nests two loops, of which the outer one's counter bounds the inner.
+func (g *generator) triangle() {
+	s, i, j := g.span(false), g.take(), g.take()
+	outer, inner, width, n := g.newLabel(), g.newLabel(), g.width(), 2+g.below(6)
+	upper, inclusive := g.chance(50), g.below(2)
+	less := [...]string{"<", "<="}[inclusive]
+	g.apply(width, i, "=", 1)
+	g.place(outer)
+	if upper {
+		g.apply(width, j, "=", i)
+	} else {
+		g.apply(width, j, "=", 0)
+	}
+	g.place(inner)
+	p := g.scratch()
+	g.emit("%v = %v", p, j)
+	g.emit("%v += %v", p, i)
+	g.emit("%v += %v", p, s.base)
+	last := 2 * n // the largest i+j
+	if !upper {
+		last += inclusive - 1
+	}
+	g.access(1, p, s.size-1-last+g.slip(), s.writable)
+	g.apply(width, j, "+=", 1)
+	if upper {
+		g.compare(width, j, "<=", n-1+inclusive, inner)
+	} else {
+		g.compare(width, j, less, i, inner)
+	}
+	g.apply(width, i, "+=", 1)
+	g.compare(width, i, pick(g, "<", "s<", "!="), n+1, outer)
+	g.cost += 10 * n * n * g.repeats
+}
+
 // tangle writes blocks that jump to each other at will, which makes loops with several entries and exits.
 func (g *generator) tangle() {
 	left, turns, done := g.take(), 2+g.below(10), g.newLabel()
@@ -351,4 +237,23 @@ func (g *generator) longLoop(statements int) {
 	g.emit("gotol %s", top)
 	g.place(done)
 	g.release(i)
+}
+
+// largeBlock writes so many statements that jumps over them are long in any machine's code.
+func (g *generator) largeBlock(statements int) {
+	const reach = 200 // statements that a 16-bit jump is sure to get over
+	again, top, done := g.take(), g.newLabel(), g.newLabel()
+	g.emit("%v = 1", again)
+	g.place(top)
+	for ; statements > 0; statements -= reach {
+		skip := g.newLabel()
+		g.emit("if %v & %d goto %s", g.source(), pick(g, 0, 1, 0x100), skip)
+		g.body(2, reach)
+		g.place(skip)
+	}
+	g.emit("if %v == 0 goto %s", again, done)
+	g.emit("%v = 0", again)
+	g.emit("gotol %s", top)
+	g.place(done)
+	g.release(again)
 }

@@ -15,7 +15,7 @@ func Provable(seed uint64) *Program {
 		"call main", at(8, 6, -bufferSize) + " = r0", "r0 = 2",
 		"short:", "exit",
 	}
-	g.writeFunctions(0, pick(g, 2, 4, 8))
+	g.writeFunctions(0, pick(g, 2, 4, 6))
 	return g.Program
 }
 

@@ -12,6 +12,8 @@ func (g *generator) slotAccess() {
 		switch {
 		case g.risky() && g.chance(20):
 			offset = pick(g, 1-size, -513, 0)
+		case g.exposed && g.chance(30):
+			offset = g.buffer + g.below(bufferSize/size)*size
 		case g.chance(15):
 			size = g.size()
 			offset += g.below(8/size) * size
