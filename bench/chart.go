@@ -80,13 +80,13 @@ func (c *canvas) bars(y float64, style, label string, value func(peer string) fl
 	for _, s := range series {
 		v := value(s.peer)
 		length, text := min(v, chartUnits)*chartUnit, ratio(v)
-		switch {
-		case math.IsNaN(v):
+		if math.IsNaN(v) {
 			length, text = 0, "not run"
-		case v > chartUnits:
-			text = "› " + text
 		}
 		c.rect(chartLeft, y, length, barHeight-1, s.colour)
+		if v > chartUnits {
+			c.rect(chartLeft+length-12, y, 4, barHeight-1, "#ffffff") // a break in the bar
+		}
 		c.text(chartLeft+length+4, y+barHeight-1.5, 9, style+grey, text)
 		y += barHeight
 	}

@@ -3,7 +3,6 @@ package object
 import (
 	"debug/elf"
 	"fmt"
-	"slices"
 	"sort"
 
 	"github.com/bpfvm/bpfvm/isa"
@@ -56,7 +55,6 @@ func (l *linker) layOutCode() error {
 			return err
 		}
 	}
-	l.choosePrograms()
 	return nil
 }
 
@@ -206,17 +204,6 @@ func trimPadding(code []isa.Instruction, from, to int) int {
 		return end
 	}
 	return to
-}
-
-// choosePrograms marks the global functions as programs. An object without
-// any offers the first function of each section.
-func (l *linker) choosePrograms() {
-	functions := l.object.Functions
-	anyGlobal := slices.ContainsFunc(functions, func(f Function) bool { return f.Global })
-	for i := range functions {
-		first := i == 0 || functions[i-1].Section != functions[i].Section
-		functions[i].Program = functions[i].Global || !anyGlobal && first
-	}
 }
 
 // codeIndex returns the index in Code of the instruction at a byte offset in a section.

@@ -1,11 +1,16 @@
 package object_test
 
 import (
+	"bytes"
 	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/testenv"
@@ -52,6 +57,7 @@ func checkRealObject(t *testing.T, path string) {
 		t.Error(err)
 	}
 	checkInvariants(t, o)
+	checkAgainstCilium(t, data, o)
 	types, err := o.Types()
 	if errors.Is(err, object.ErrNoBTF) {
 		return
@@ -68,4 +74,46 @@ func checkRealObject(t *testing.T, path string) {
 	if len(types.Funcs) > 0 && len(o.Lines) == 0 {
 		t.Error("no source lines")
 	}
+}
+
+// checkAgainstCilium compares with cilium/ebpf's reader, where that can read the file.
+func checkAgainstCilium(t *testing.T, data []byte, o *object.Object) {
+	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(data))
+	if err != nil {
+		return
+	}
+	for name, program := range spec.Programs {
+		i := slices.IndexFunc(o.Functions, func(f object.Function) bool { return f.Name == name && f.Program })
+		if i < 0 {
+			t.Errorf("%s is not a program", name)
+			continue
+		}
+		f := o.Functions[i]
+		for ins := program.Instructions.Iterate(); ins.Next() && f.Start+int(ins.Offset) < f.End; {
+			at := f.Start + int(ins.Offset)
+			if got, want := referent(o, at), ins.Ins.Reference(); want != "" && got != want {
+				t.Errorf("%s, instruction %d: refers to %q, want %q", name, ins.Offset, got, want)
+			}
+			if want, ok := ins.Ins.Source().(*btf.Line); ok && want.LineNumber() != 0 {
+				if got := o.LineAt(at); got == nil || got.Line != int(want.LineNumber()) || got.Text != want.Line() {
+					t.Errorf("%s, instruction %d: is from %+v, want %v", name, ins.Offset, got, want)
+				}
+			}
+		}
+	}
+}
+
+// referent names the function or Ref that Code[at] refers to.
+func referent(o *object.Object, at int) string {
+	ins := o.Code[at]
+	if form := ins.Form(); form != nil {
+		switch form.Op {
+		case isa.CallLocal, isa.LoadCodeAddress:
+			target, _ := ins.Target(at)
+			return o.FunctionAt(target).Name
+		case isa.CallBTF, isa.LoadMapByIndex, isa.LoadMapValueByIndex:
+			return o.Refs[ins.Imm].Name
+		}
+	}
+	return ""
 }

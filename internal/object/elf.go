@@ -34,6 +34,8 @@ const (
 	maxSections  = 1 << 17
 	maxSymbols   = 1 << 20
 	maxNameBytes = 64 << 20 // of all names together, which may overlap in the file
+
+	maxExternName = 512 // as in Linux; each relocation looks one up
 )
 
 // An elfFile is a file whose sections and symbols are known to lie within it.
@@ -233,6 +235,8 @@ func (f *elfFile) readSymbols() error {
 		}
 		index := uint32(sym.index)
 		switch {
+		case sym.index == elf.SHN_UNDEF && len(sym.name) > maxExternName:
+			return fmt.Errorf("the name of the extern %.40q... has %d bytes, and the limit is %d: shorten it", sym.name, len(sym.name), maxExternName)
 		case sym.index == elf.SHN_UNDEF || sym.index == elf.SHN_ABS || sym.index == elf.SHN_COMMON:
 			continue
 		case sym.index == elf.SHN_XINDEX && i < len(wideIndexes)/4:

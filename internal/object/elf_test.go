@@ -15,7 +15,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
-const sectionHeaderSize, symbolSize, pointerSize = 64, 24, 8
+const sectionHeaderSize, pointerSize = 64, 8
 
 var le = binary.LittleEndian
 
@@ -85,9 +85,9 @@ func TestDamagedContainer(t *testing.T) {
 func TestOverlappingNames(t *testing.T) {
 	m := newImage(t)
 	names := m.contents(".strtab")
-	symbol := le.AppendUint32(nil, uint32(len(names)))
+	symbol, _ := binary.Append(nil, le, elf.Sym64{Name: uint32(len(names)), Shndx: uint16(elf.SHN_ABS)})
 	m.replace(".strtab", append(slices.Clone(names), bytes.Repeat([]byte("x"), 1<<20)...))
-	m.replace(".symtab", bytes.Repeat(append(symbol, make([]byte, symbolSize-4)...), 10_000))
+	m.replace(".symtab", bytes.Repeat(symbol, 10_000))
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	_, err := object.ParseELF(m.data)

@@ -56,6 +56,7 @@ func ParseELF(data []byte) (*Object, error) {
 	if s := file.sectionNamed("license"); s != nil {
 		l.object.License = string(untilNUL(s.data))
 	}
+	l.object.choosePrograms()
 	l.readBTF(data)
 	return l.object, nil
 }

@@ -99,6 +99,11 @@ func TestLayout(t *testing.T) {
 			".globl a; .type b,@function; .type c,@function; a: call c; b: call a; c: exit",
 			"*a[0:3] b[3:6] c[6:7]", "call pc+5; call btf 0; exit; call pc-4; call btf 0; exit; exit",
 		},
+		{
+			"a static program beside a static subroutine",
+			".globl a; a: call c; exit; .section tc,\"ax\"; .type b,@function; .type c,@function; b: exit; c: exit",
+			"*a[0:2] *b[2:3] c[3:4]", "call pc+2; exit; exit; exit",
+		},
 		{"the global name of two", "local: .globl global; global: exit", "*global[0:1]", "exit"},
 		{"a section without flags", ".section xdp; .type a,@function; a: exit", "*a[0:1]", "exit"},
 		{
@@ -131,6 +136,7 @@ func TestLinkErrors(t *testing.T) {
 		".globl a, b; a: call 5; b: exit":                            `runs off the end of function "a"`,
 		".globl a, b; a: r0 = 1 ll; b: exit":                         `runs off the end of function "a"`,
 		".globl a, b; a: if r1 == 0 goto +1; exit; b: exit":          `function "a", instruction 0: the jump leaves`,
+		"call " + strings.Repeat("x", 513) + "; exit":                "the limit is 512",
 		"exit; .byte 1":                                              "not a multiple of 8",
 		"call x; exit; .data; .globl x; x: .quad 0":                  `calls "x", which is data`,
 		"a: exit; .data; .long a":                                    "in 32 bits",
@@ -141,7 +147,7 @@ func TestLinkErrors(t *testing.T) {
 		"exit; .section maps,\"aw\",@nobits; m: .zero 0x10000000000": "past the limit",
 		"exit; .zero 8 << 21":                                        "the limit is 2097152",
 	} {
-		t.Run(source, func(t *testing.T) {
+		t.Run(want, func(t *testing.T) {
 			if _, err := object.ParseELF(assemble(t, source)); err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("got %v, want an error with %q", err, want)
 			}
