@@ -42,7 +42,7 @@ var comment = regexp.MustCompile(`(?s:/\*.*?\*/)|(?m:(//|;|^[ \t]*#|#[ \t#]|#$).
 var chatter = regexp.MustCompile(`(?i)^\s*(warning:|reading\s+from\s+file)\s`)
 
 func meaningfulLines(source string) []line {
-	blanked := comment.ReplaceAllStringFunc(source, func(s string) string {
+	blanked := comment.ReplaceAllStringFunc(text.PlainSpaces(source), func(s string) string {
 		blank := []byte(s)
 		for i, c := range blank {
 			if c != '\n' {

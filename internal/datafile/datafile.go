@@ -31,7 +31,7 @@ type File struct {
 
 var sectionNames = []string{"asm", "raw", "mem", "result", "error", "c", "no register offset"}
 
-var programHeader = regexp.MustCompile(`(?im)^[ \t]*--[ \t]*(asm|raw)\b`)
+var programHeader = regexp.MustCompile(`(?im)^[\pZ\t]*--[\pZ\t]*(asm|raw)\b`)
 
 // Is reports whether decoded text looks like a test file.
 func Is(source string) bool { return programHeader.MatchString(source) }

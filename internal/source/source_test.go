@@ -47,6 +47,7 @@ func TestTextAsPeopleSaveIt(t *testing.T) {
 		for _, saved := range []string{
 			clean, "\ufeff" + clean, inUTF16(clean), strings.ToUpper(clean), strings.TrimSpace(clean),
 			strings.ReplaceAll(clean, "\n", "\r\n"), strings.ReplaceAll(clean, " ", "\t"), strings.ReplaceAll(clean, "\n", " \n\n  "),
+			strings.ReplaceAll(clean, " ", "\u00a0"), "```asm\n\x1b[1;32m" + clean + "\x1b[0m\n```",
 			"# a comment\n; another\n// caf\xe9\n" + clean, strings.ReplaceAll(clean, "\n", " # a comment\n"),
 		} {
 			p, err := Parse("sample", []byte(saved), Options{})
@@ -64,16 +65,17 @@ func TestTextAsPeopleSaveIt(t *testing.T) {
 
 func TestAMistakeGoesToTheRightParser(t *testing.T) {
 	for source, want := range map[string]string{
-		"b7 00 0z 00":          "f:1:8: 'z' is not a hex digit",
-		"b70000002a00000":      "f:1:1: each byte takes two hex digits",
-		"b7 00 00":             "f: bytecode has 3 bytes",
-		"2\n6 0 0\n6 0 0 0":    "f:2:1: an instruction has 4 numbers",
-		"3\n6 0 0 1\n":         "f:1:1: the count is 3",
-		"(000) rte #1":         `f:1:7: unknown instruction "rte" (did you mean "ret"?)`,
-		"add %r0\nexit":        `f:1:8: expected ","`,
-		"\x95\x00\x00":         "f: this is not an ELF object or text",
-		"\x7fELF":              "f: the ELF file is damaged",
-		"\x1f\x8b\x08\x00\x00": "f: this is compressed",
+		"b7 00 0z 00":                            "f:1:8: 'z' is not a hex digit",
+		"b70000002a00000":                        "f:1:1: each byte takes two hex digits",
+		"b7 00 00":                               "f: bytecode has 3 bytes",
+		"2\n6 0 0\n6 0 0 0":                      "f:2:1: an instruction has 4 numbers",
+		"3\n6 0 0 1\n":                           "f:1:1: the count is 3",
+		"(000) rte #1":                           `f:1:7: unknown instruction "rte" (did you mean "ret"?)`,
+		"add %r0\nexit":                          `f:1:8: expected ","`,
+		"r0 = 1 # and now a stray NUL\nexit\x00": `f:2:5: expected the end of the line, found "\x00"`,
+		"\x95\x00\x00":                           "f: this is not an ELF object or text",
+		"\x7fELF":                                "f: the ELF file is damaged",
+		"\x1f\x8b\x08\x00\x00":                   "f: this is compressed",
 	} {
 		if _, err := Parse("f", []byte(source), Options{}); err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("%q: got %v, want %s", source, err, want)

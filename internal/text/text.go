@@ -4,14 +4,16 @@ package text
 import (
 	"bytes"
 	"iter"
+	"regexp"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-// Decode returns data as UTF-8 with "\n" line ends and no byte-order mark. It
+// Decode returns data as UTF-8 with "\n" line ends and no byte-order mark or colour. It
 // reads UTF-8, UTF-16 with or without a mark, and UTF-32 with one. Bytes of a
 // legacy code page pass unchanged: they are harmless in a comment, and a
 // mistake that the parser reports anywhere else.
@@ -21,8 +23,15 @@ func Decode(data []byte) string {
 		data, _ = wide.NewDecoder().Bytes(data)
 	}
 	// A DOS editor may end the file with Ctrl-Z.
-	return cleaner.Replace(strings.TrimSuffix(string(data), "\x1a"))
+	s := cleaner.Replace(strings.TrimSuffix(string(data), "\x1a"))
+	if strings.ContainsAny(s, "\x1b`") {
+		s = pasteResidue.ReplaceAllString(s, "")
+	}
+	return s
 }
+
+// pasteResidue matches a terminal's colour codes, and the fences of Markdown.
+var pasteResidue = regexp.MustCompile("(?m)\x1b\\[[0-9;]*[mK]|^```\\w*$")
 
 // cleaner drops marks wherever they are, since joining files leaves them in the middle.
 var cleaner = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "")
@@ -60,8 +69,17 @@ func mostlyASCII16(data []byte, low int) bool {
 	return ascii > len(data)/4
 }
 
-// Is reports whether data is text in an encoding that [Decode] reads.
-func Is(data []byte) bool { return !strings.ContainsFunc(Decode(data), isControl) }
+// Is reports whether data is text in an encoding that [Decode] reads. A few stray
+// control characters do not make UTF-8 binary, so that a parser can point at them.
+func Is(data []byte) bool {
+	s, controls := Decode(data), 0
+	for _, c := range []byte(s) {
+		if isControl(rune(c)) {
+			controls++
+		}
+	}
+	return controls == 0 || controls <= len(s)/32 && utf8.ValidString(s)
+}
 
 func isControl(r rune) bool { return r < ' ' && !strings.ContainsRune("\t\n\v\f\r\x1a\x1b", r) }
 
@@ -84,11 +102,22 @@ func Lines(s string) iter.Seq[Line] {
 	}
 }
 
-// Uncommented returns the line up to the first "#", ";" or "//".
+// Uncommented returns the line up to the first "#", ";" or "//", with [PlainSpaces].
 func (l Line) Uncommented() string {
 	code, _, _ := strings.Cut(l.Text, "//")
 	if i := strings.IndexAny(code, "#;"); i >= 0 {
-		return code[:i]
+		code = code[:i]
 	}
-	return code
+	return PlainSpaces(code)
 }
+
+// PlainSpaces replaces the spaces that web pages use with as many bytes of
+// ordinary ones, so that offsets stay the same.
+func PlainSpaces(s string) string {
+	if !strings.ContainsFunc(s, func(r rune) bool { return r >= utf8.RuneSelf }) {
+		return s
+	}
+	return spaces.Replace(s)
+}
+
+var spaces = strings.NewReplacer("\u00a0", "  ", "\u2002", "   ", "\u2003", "   ", "\u2009", "   ", "\u200b", "   ", "\u202f", "   ", "\u3000", "   ")
