@@ -1,10 +1,10 @@
 package bpfvm
 
 import (
-	"errors"
 	"fmt"
 	"sync"
 
+	"github.com/bpfvm/bpfvm/internal/compiler"
 	"github.com/bpfvm/bpfvm/internal/interp"
 	"github.com/bpfvm/bpfvm/internal/program"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
@@ -12,19 +12,38 @@ import (
 
 // An executable is a module's code in the forms that the engines run.
 type executable struct {
+	compiled *compiler.Code // or nil
+	// A compiled module needs an interpreter only if a run is traced.
 	interpreter func() *interp.Interpreter
 }
 
 // prepare makes the module executable.
 func (m *Module) prepare(linked *program.Program, engine Engine) error {
-	if engine == Compiler {
-		return fmt.Errorf("there is no compiler for this platform: %w", errors.ErrUnsupported)
+	e := &executable{interpreter: sync.OnceValue(func() *interp.Interpreter { return interp.New(linked) })}
+	switch engine {
+	case Auto, Compiler:
+		// Compile fails only where the platform cannot run generated code at all.
+		var err error
+		if e.compiled, err = compiler.Compile(linked); err != nil && engine == Compiler {
+			return err
+		}
+	case Interpreter:
+	default:
+		return fmt.Errorf("there is no %v", engine)
 	}
-	m.engine = Interpreter
-	m.executable.Store(&executable{sync.OnceValue(func() *interp.Interpreter { return interp.New(linked) })})
+	if e.compiled != nil {
+		m.engine, m.scratch = Compiler, e.compiled.Scratch
+	} else {
+		m.engine = Interpreter
+		e.interpreter()
+	}
+	m.executable.Store(e)
 	return nil
 }
 
 func (e *executable) run(m *sandbox.Machine, index int) (uint64, error) {
+	if e.compiled != nil && m.Observer == nil {
+		return e.compiled.Run(m, index)
+	}
 	return e.interpreter().Run(m, index)
 }

@@ -2,6 +2,7 @@ package interp
 
 import (
 	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -138,7 +139,7 @@ func decode(from *program.Instruction, order isa.ByteOrder) instruction {
 }
 
 func decodeAccess(ins *instruction, from *program.Instruction) {
-	size := opcode(program.SizeClass(from.Width))
+	size := opcode(sandbox.SizeClass(from.Width))
 	frameOffset, inFrame := from.FrameOffset()
 	switch {
 	case inFrame && from.Op == isa.LoadSX:

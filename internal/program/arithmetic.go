@@ -13,6 +13,3 @@ func SignExtend(x uint64, from isa.Width) uint64 {
 
 // Swap reverses the low bytes of x, and clears the rest.
 func Swap(x uint64, width isa.Width) uint64 { return bits.ReverseBytes64(x) >> (64 - width) }
-
-// SizeClass returns 0, 1, 2 or 3 for an access of 1, 2, 4 or 8 bytes.
-func SizeClass(width isa.Width) int { return bits.TrailingZeros8(uint8(width / 8)) }

@@ -81,3 +81,11 @@ func (m *Machine) MayGoto() (jump bool) {
 	m.MayGotoLeft--
 	return false
 }
+
+// Settle is Refuel if any is owed. It is quick when none is.
+func (m *Machine) Settle() error {
+	if m.Fuel >= 0 {
+		return nil
+	}
+	return m.Refuel()
+}

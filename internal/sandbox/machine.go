@@ -3,8 +3,10 @@ package sandbox
 import (
 	"context"
 	"fmt"
+	"math/bits"
 
 	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 // MayGotoAllowance is how often in one run may_goto falls through, as in Linux.
@@ -17,13 +19,10 @@ type State struct {
 	Fuel  int64
 	Depth uint64 // of the running function; 0 for a program's entry
 
-	InputHost uint64
-	// InputLimits[n] is how many offsets in the input have 2ⁿ bytes after them,
-	// so that one unsigned comparison checks an access of that size.
-	InputLimits [4]uint64
-
-	ContextHost, ContextLen uint64
-	Table, TableLen         uint64
+	// Windows repeats the regions of the input and the context, by slot.
+	Windows [FirstFrameSlot]Window
+	// Table is the address of the region table.
+	Table, TableLen uint64
 
 	MayGotoLeft uint64
 	Lane        uint64
@@ -34,6 +33,23 @@ type State struct {
 	// for compiled code. The rest stay zero; they let a mask replace a bounds check.
 	Registers [16]uint64
 }
+
+// A Window is a region whose size varies, in the form that is fastest to check.
+type Window struct {
+	Host uint64
+	// Limits counts, by SizeClass, the offsets at which an access fits. One
+	// unsigned comparison then checks both of its ends.
+	Limits [4]uint64
+}
+
+func (w *Window) set(data []byte) {
+	n := len(data)
+	w.Host = uint64(HostAddress(data))
+	w.Limits[0], w.Limits[1], w.Limits[2], w.Limits[3] = uint64(n), uint64(max(n-1, 0)), uint64(max(n-3, 0)), uint64(max(n-7, 0))
+}
+
+// SizeClass returns 0, 1, 2 or 3 for an access of 1, 2, 4 or 8 bytes.
+func SizeClass(width isa.Width) int { return bits.TrailingZeros8(uint8(width / 8)) }
 
 // An Engine runs a module's code.
 type Engine interface {
@@ -136,7 +152,7 @@ func (m *Machine) Arguments() (r1, r2 uint64) {
 	if m.Layout.ContextInR1 {
 		return ContextSlot.Start(), 0
 	}
-	return InputSlot.Start(), m.InputLimits[0]
+	return InputSlot.Start(), m.Windows[InputSlot].Limits[0]
 }
 
 // Input returns the input as it is now.
@@ -144,12 +160,7 @@ func (m *Machine) Input() []byte { return m.regions[InputSlot].bytes() }
 
 func (m *Machine) setInput(input []byte) {
 	m.regions[InputSlot].set(input, m.Layout.ReadOnlyInput)
-	state, n := m.State, len(input)
-	state.InputHost = uint64(HostAddress(input))
-	state.InputLimits[0] = uint64(n)
-	state.InputLimits[1] = uint64(max(n-1, 0))
-	state.InputLimits[2] = uint64(max(n-3, 0))
-	state.InputLimits[3] = uint64(max(n-7, 0))
+	m.Windows[InputSlot].set(input)
 }
 
 // ContextBytes returns the context.
@@ -159,7 +170,7 @@ func (m *Machine) ContextBytes() []byte { return m.regions[ContextSlot].bytes() 
 func (m *Machine) SetContextBytes(data []byte) {
 	data = data[:min(len(data), MaxRegionSize)]
 	m.regions[ContextSlot].set(data, false)
-	m.ContextHost, m.ContextLen = uint64(HostAddress(data)), uint64(len(data))
+	m.Windows[ContextSlot].set(data)
 }
 
 // CheckSize refuses memory that is too large for a region.

@@ -31,6 +31,9 @@ func (r *Region) bytes() []byte { return unsafe.Slice((*byte)(r.Host), r.Readabl
 // memory, so the address holds for as long as something else keeps data alive.
 func HostAddress(data []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(data))) }
 
+// HostOf returns the host address of the region in a slot.
+func (m *Machine) HostOf(slot Slot) uintptr { return uintptr(m.regions[slot].Host) }
+
 // Aligned returns n zero bytes on which 64-bit atomics work.
 func Aligned(n int) []byte {
 	words := make([]uint64, (n+7)/8)

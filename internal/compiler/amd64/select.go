@@ -1,0 +1,127 @@
+package amd64
+
+import (
+	"math/bits"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// Select implements native.Backend.
+func (b Backend) Select(f *ir.Func) {
+	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
+		switch v.Op {
+		case ir.Load, ir.Peek:
+			selectAddress(c, v)
+		case ir.Store:
+			if x := v.Args[2]; b.MOVBE && x.Op == ir.Swap && x.Width == v.Width && x.Uses == 1 && x.Args[0].Op != ir.Const {
+				v.Args[2], v.Flags = x.Args[0], v.Flags|ir.Swapped
+			}
+			selectAddress(c, v)
+		case ir.Swap:
+			if load := v.Args[0]; b.MOVBE && v.Width > 16 && isPlainLoad(load, v.Width) {
+				load.Flags, load.Uses = ir.Swapped, v.Uses
+				v.Replace(load)
+			}
+		case ir.SignExtend:
+			if load := v.Args[0]; v.Width == 64 && isPlainLoad(load, isa.Width(v.Aux)) {
+				load.Flags, load.Uses = ir.Signed, v.Uses
+				v.Replace(load)
+			}
+		case ir.Mul:
+			selectProduct(c, v)
+		case ir.Branch, ir.Select:
+			selectTest(v)
+		}
+	})
+	f.RemoveDead()
+	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
+		if v.Op == ir.Add {
+			selectSum(c, v)
+		}
+	})
+}
+
+func isPlainLoad(v *ir.Value, width isa.Width) bool {
+	return v.Op == ir.Load && v.Width == width && v.Flags == 0 && v.Uses == 1
+}
+
+// scaled matches a shift that an address can do.
+func scaled(v *ir.Value, width isa.Width) (*ir.Value, uint8) {
+	if x, by, ok := v.WithConst(ir.Shl, v.Width); ok && by <= 3 && v.Width >= width {
+		return x, uint8(by)
+	}
+	return v, 0
+}
+
+// selectAddress folds the arithmetic of an access's address into the access.
+func selectAddress(c *ir.Cursor, v *ir.Value) {
+	base, offset := v.Args[0].Offset()
+	disp, index := v.Aux+offset, c.Const(0)
+	if base.Op == ir.Const {
+		base, disp = c.Const(0), disp+base.Aux
+	}
+	switch {
+	case !ir.FitsInt32(disp):
+		// Neighbouring accesses share the register that holds the large part.
+		base, index, disp = c.Const(disp&^0xffff), base, disp&0xffff
+	case base.Op == ir.Add && base.Width == 64 && base.Block.LoopDepth() >= v.Block.LoopDepth():
+		base, index = base.Args[0], base.Args[1]
+	}
+	if _, by := scaled(base, 64); by > 0 || index.Op == ir.State {
+		base, index = index, base
+	}
+	v.Args[1], v.Scale = scaled(index, 64)
+	v.Args[0], v.Aux = base, disp
+}
+
+// selectSum does a shift or a second addition along with an addition, where nothing else needs it.
+func selectSum(c *ir.Cursor, v *ir.Value) {
+	x, y := v.Args[0], v.Args[1]
+	foldable := func(part *ir.Value) bool { return part.Uses == 1 && part.Block == v.Block }
+	if disp, ok := y.Const(); ok {
+		if index, by := scaled(x, v.Width); by > 0 && foldable(x) && isImmediate(y, v.Width) {
+			v.Become(ir.Address, v.Width, c.Const(0), index)
+			v.Scale, v.Aux = by, disp
+		}
+		return
+	}
+	for range 2 {
+		if index, by := scaled(y, v.Width); by > 0 && foldable(y) {
+			v.Become(ir.Address, v.Width, x, index)
+			v.Scale = by
+			return
+		}
+		x, y = y, x
+	}
+}
+
+// selectProduct multiplies by a small constant in one or two quick steps instead of one slow one.
+func selectProduct(c *ir.Cursor, v *ir.Value) {
+	x, factor, ok := v.WithConst(ir.Mul, v.Width)
+	shift := uint64(bits.TrailingZeros64(factor))
+	if odd := factor >> shift; ok && shift < 32 && (odd == 3 || odd == 5 || odd == 9) {
+		product := c.Emit(ir.Address, v.Width, x, x)
+		product.Scale, product.Uses = uint8(bits.TrailingZeros64(odd-1)), v.Uses
+		if shift == 0 {
+			v.Replace(product)
+		} else {
+			v.Become(ir.Shl, v.Width, product, c.Const(shift))
+		}
+	}
+}
+
+// selectTest turns a comparison of a mask's result with zero into a test of the bits.
+func selectTest(v *ir.Value) {
+	masked := v.Args[0]
+	if v.Cond != isa.JumpEq && v.Cond != isa.JumpNe || !v.Args[1].Is(0) || masked.Op != ir.And || masked.Uses != 1 {
+		return
+	}
+	if v.Cond == isa.JumpEq {
+		v.Flags |= ir.Inverted
+	}
+	v.Cond, v.Width, v.Args[0], v.Args[1] = isa.JumpSet, min(v.Width, masked.Width), masked.Args[0], masked.Args[1]
+	if mask, ok := v.Args[1].Const(); ok && mask <= ir.Mask(32) {
+		v.Width = 32
+	}
+}

@@ -1,0 +1,156 @@
+package build
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+const (
+	// maxInlineDepth is as deep as Linux lets calls nest.
+	maxInlineDepth = 8
+	// A callee is inlined if it is tiny, or if all its copies together are small,
+	// or if it has one caller. Besides the call, that saves checks: the caller
+	// knows where the callee's pointers point.
+	tinyCallee      = 64
+	smallExpansion  = 4096
+	maxKnownTargets = 8 // of a callx, each of which costs a comparison
+)
+
+func (b *builder) callLocal(callee *program.Function) {
+	b.checkDepth()
+	if !b.inlines(callee) {
+		b.callCompiled(callee)
+		return
+	}
+	b.plan.Inline -= len(callee.Body)
+	b.ownsCells = false
+	before, pos := b.variables, b.Pos
+	if !b.function(callee) {
+		// The rest of the caller cannot run. Analyze removes it.
+		b.Block = b.NewBlock()
+	}
+	copy(before.registers[:isa.R6], b.registers[:])
+	b.variables, b.Pos = before, pos
+}
+
+func (b *builder) checkDepth() {
+	// A root's inlined calls are too few to reach the limit.
+	if !b.Root && b.program.Layout.Depth == sandbox.MaxDepth {
+		b.trapIf(isa.JumpGe, b.Invariant(ir.DepthWord), b.Const(uint64(sandbox.MaxDepth-1-b.current.Depth)), ir.ServeTooDeep)
+	}
+}
+
+func (b *builder) inlines(callee *program.Function) bool {
+	for f := b.current.Frame; f != nil; f = f.Caller {
+		if f.Function == callee {
+			return false
+		}
+	}
+	size, sites := len(callee.Body), b.callSites[callee.Entry]
+	return b.current.Depth+1 < maxInlineDepth && size <= b.plan.Inline &&
+		(size <= tinyCallee || sites <= max(smallExpansion/size, 1))
+}
+
+func (b *builder) callCompiled(callee *program.Function) {
+	for r := range isa.R10 {
+		if b.live.before[callee.Entry].Has(r) {
+			b.Put(ir.RegisterWord(r), b.registers[r])
+		}
+	}
+	b.count()
+	b.EmitAux(ir.Call, 0, uint64(callee.Entry))
+	for r := range isa.R6 {
+		if b.registers[r] = b.Const(0); b.live.returned.Has(r) {
+			b.registers[r] = b.Get(ir.RegisterWord(r))
+		}
+	}
+}
+
+func (b *builder) callHelper(index uint64) {
+	helper := b.program.Layout.Helpers[index]
+	if handle, ok := b.registers[1].Const(); ok && helper.LooksUpArrays {
+		if array := b.program.Layout.Array(handle); array != nil {
+			b.returnFromHelper(b.lookUp(array))
+			return
+		}
+	}
+	b.callHost(ir.ServeHelper.With(index), helper.TailCalls)
+}
+
+// lookUp is sandbox.Array.Value.
+func (b *builder) lookUp(array *sandbox.Array) *ir.Value {
+	key := b.read(b.registers[2], 32)
+	index := key
+	if array.Lanes > 1 {
+		lane, last := b.Invariant(ir.LaneWord), b.Const(array.Lanes-1)
+		index = b.Emit(ir.Add, 64, key, b.EmitConst(ir.Mul, 64, b.Choose(isa.JumpLt, 64, lane, last, lane, last), array.Entries))
+	}
+	value := b.Plus(b.EmitConst(ir.Mul, 64, index, array.Stride), array.Start)
+	return b.Choose(isa.JumpLt, 64, key, b.Const(array.Entries), value, b.Const(0))
+}
+
+// callRegister calls a function whose address is taken directly, and leaves anything else to Go.
+func (b *builder) callRegister(target *ir.Value) {
+	var done join
+	if callbacks := b.program.Layout.Callbacks; len(callbacks) <= maxKnownTargets {
+		for _, entry := range slices.Sorted(maps.Keys(callbacks)) {
+			var known, other join
+			b.branch(isa.JumpEq, 64, target, b.Const(sandbox.CodeHandle.Handle(entry)))
+			b.arrive(&known)
+			b.arrive(&other)
+			b.enter(&known, 0, false)
+			b.callBack(b.program.Functions[entry])
+			b.jump(&done)
+			b.enter(&other, 0, false)
+		}
+	}
+	b.Put(ir.RegisterWord(isa.R0), target)
+	b.callHost(ir.ServeAddress.With(0), b.program.MovesInput)
+	b.jump(&done)
+	b.enter(&done, result|preserved, false)
+}
+
+// callBack calls callee as a helper would: with nothing but arguments, for nothing but r0.
+func (b *builder) callBack(callee *program.Function) {
+	before := b.registers
+	for r := range isa.R10 {
+		if !arguments.Has(r) {
+			b.registers[r] = b.Const(0)
+		}
+	}
+	b.callLocal(callee)
+	r0 := b.registers[0]
+	b.registers = before
+	b.returnFromHelper(r0)
+}
+
+func (b *builder) callHost(service uint64, mayTailCall bool) {
+	for r := isa.R1; r <= isa.R5; r++ {
+		b.Put(ir.RegisterWord(r), b.registers[r])
+	}
+	b.returnFromHelper(b.callOut(service))
+	if mayTailCall {
+		b.unlikely(isa.JumpNe, b.Get(ir.ReturningWord), b.Const(0), func() {
+			b.Put(ir.ReturningWord, b.Const(0))
+			b.jump(&b.current.exit)
+		})
+	}
+}
+
+func (b *builder) callOut(service uint64) *ir.Value {
+	b.count()
+	b.EmitAux(ir.CallOut, 0, service)
+	return b.Get(ir.RegisterWord(isa.R0))
+}
+
+func (b *builder) returnFromHelper(r0 *ir.Value) {
+	b.registers[0] = r0
+	for r := isa.R1; r <= isa.R5; r++ {
+		b.registers[r] = b.Const(0)
+	}
+}

@@ -1,0 +1,99 @@
+package build
+
+import (
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// cellAt returns the index of the promoted cell at offset, or -1.
+func (b *builder) cellAt(offset int) int {
+	return slices.IndexFunc(b.current.promoted, func(c cell) bool { return c.offset == offset })
+}
+
+// reorder converts between the guest's byte order and the host's. Every target is little-endian.
+func (b *builder) reorder(x *ir.Value, width isa.Width, order isa.ByteOrder) *ir.Value {
+	if order == isa.LittleEndian || width == 8 {
+		return x
+	}
+	return b.Emit(ir.Swap, width, x)
+}
+
+func (b *builder) read(address *ir.Value, width isa.Width) *ir.Value {
+	return b.reorder(b.Emit(ir.Read, width, address), width, b.program.Layout.Order())
+}
+
+func (b *builder) load(ins *program.Instruction) *ir.Value {
+	offset, direct := ins.FrameOffset()
+	if !direct {
+		return b.read(b.Plus(b.register(ins.Src), uint64(ins.Offset)), ins.Width)
+	}
+	if i := b.cellAt(offset); i >= 0 {
+		return b.cells[i]
+	}
+	return b.reorder(b.EmitAux(ir.FrameRead, ins.Width, uint64(offset)), ins.Width, b.program.Layout.Order())
+}
+
+func (b *builder) store(ins *program.Instruction) {
+	offset, direct := ins.FrameOffset()
+	if i := b.cellAt(offset); direct && i >= 0 {
+		b.setCell(i, b.truncate(b.operand(ins), ins.Width))
+		return
+	}
+	x := b.reorder(b.operand(ins), ins.Width, b.program.Layout.Order())
+	if direct {
+		b.EmitAux(ir.FrameWrite, ins.Width, uint64(offset), x)
+	} else {
+		b.Emit(ir.Write, ins.Width, b.Plus(b.register(ins.Dst), uint64(ins.Offset)), x)
+	}
+}
+
+func (b *builder) loadPacket(ins *program.Instruction) {
+	offset := b.Const(uint64(uint32(ins.Imm)))
+	if ins.HasSrc {
+		offset = b.Emit(ir.Add, 32, b.register(ins.Src), offset)
+	}
+	b.trapIf(isa.JumpGe, offset, b.Window(ir.LimitWord(sandbox.InputSlot, ins.Width)), ir.ServeHalt)
+	read := b.EmitAux(ir.Read, ins.Width, uint64(sandbox.InputSlot), b.Plus(offset, sandbox.InputSlot.Start()))
+	read.Proof = ir.Proved
+	b.returnFromHelper(b.reorder(read, ins.Width, isa.BigEndian))
+}
+
+// atomic leaves to Go what the processor cannot do: a misaligned address, the
+// guest's or the host's, and arithmetic in the other byte order.
+func (b *builder) atomic(ins *program.Instruction) {
+	address := b.Plus(b.register(ins.AtomicBase()), uint64(ins.Offset))
+	operand, expected := b.register(ins.Src), b.Const(0)
+	if ins.Op == isa.AtomicCmpXchg {
+		expected = b.registers[0]
+	}
+	var done join
+	finish := func(old *ir.Value) {
+		if r, ok := ins.AtomicResult(); ok {
+			b.registers[r] = old
+		}
+		b.jump(&done)
+	}
+	inGo := func() {
+		b.Put(ir.RegisterWord(isa.R1), address)
+		b.Put(ir.RegisterWord(isa.R2), operand)
+		b.Put(ir.RegisterWord(isa.R3), expected)
+		finish(b.callOut(ir.ServeAtomic.With(0)))
+	}
+	if b.program.Layout.Order() == isa.BigEndian {
+		inGo()
+	} else {
+		host := b.Emit(ir.Locate, ins.Width, address)
+		if ins.Op != isa.LoadAcquire {
+			host.Flags = ir.Writes
+		}
+		b.unlikely(isa.JumpSet, b.Emit(ir.Or, 32, address, host), b.Const(uint64(ins.Width.Bytes()-1)), inGo)
+		old := b.Emit(ir.Atomic, ins.Width, host, operand, expected)
+		old.Cond = ins.Op
+		finish(old)
+	}
+	b.enter(&done, result|arguments|preserved, false)
+}

@@ -1,0 +1,138 @@
+package build
+
+import (
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// A shape is what can be learned about a function once, however often it is translated.
+type shape struct {
+	runs  []run   // ordered by start
+	order []int32 // of runs, each after all that lead to it but by a loop
+	cells []cell  // the stack slots that could be kept in values
+	// callsOut is set if the function calls something that could reach its frame.
+	callsOut bool
+}
+
+// A run is a guest's basic block.
+type run struct {
+	start, last int32
+	next        [2]int32 // the runs that it jumps and falls to, or -1
+	looped      bool     // whether something later in the order leads to it
+}
+
+// A cell is a stack slot that every direct access uses whole or not at all.
+type cell struct {
+	offset int
+	width  isa.Width
+}
+
+func (c cell) bytes() ir.Bytes { return ir.Span(c.offset, c.offset+c.width.Bytes()) }
+
+// maxCells bounds the work done at each merge. It is a frame's worth of words.
+const maxCells = 64
+
+func (m *Module) shapeOf(f *program.Function) *shape {
+	s := m.shapes[f]
+	if s == nil {
+		s = &shape{}
+		s.findRuns(m.program.Code, f)
+		s.findCells(m.program, f)
+		m.shapes[f] = s
+	}
+	return s
+}
+
+func (s *shape) findRuns(code []program.Instruction, f *program.Function) {
+	starts := []int32{int32(f.Entry)}
+	for _, at := range f.Body {
+		if ins := &code[at]; ins.Jumps() {
+			if starts = append(starts, ins.Target); ins.FallsThrough() {
+				starts = append(starts, at+1)
+			}
+		}
+	}
+	slices.Sort(starts)
+	starts = slices.Compact(starts)
+	runAt := func(at int) int32 {
+		i, _ := slices.BinarySearch(starts, int32(at))
+		return int32(i)
+	}
+	s.runs = make([]run, len(starts))
+	for i, start := range starts {
+		at := int(start)
+		for ins := &code[at]; !ins.Jumps() && ins.FallsThrough(); ins = &code[at] {
+			if i+1 < len(starts) && ins.Next(at) == int(starts[i+1]) {
+				break
+			}
+			at = ins.Next(at)
+		}
+		r := run{start: start, last: int32(at), next: [2]int32{-1, -1}}
+		if code[at].Jumps() {
+			r.next[0] = runAt(int(code[at].Target))
+		}
+		if code[at].FallsThrough() {
+			r.next[1] = int32(i + 1)
+		}
+		s.runs[i] = r
+	}
+	s.findOrder(runAt(f.Entry))
+}
+
+// findOrder is a depth-first search for the reverse postorder.
+func (s *shape) findOrder(entry int32) {
+	const unseen, finished = 0, 4
+	progress := make([]uint8, len(s.runs)) // in between, one more than the edges followed
+	progress[entry] = 1
+	for stack := []int32{entry}; len(stack) > 0; {
+		top := stack[len(stack)-1]
+		if progress[top]++; progress[top] == finished {
+			s.order, stack = append(s.order, top), stack[:len(stack)-1]
+			continue
+		}
+		switch next := s.runs[top].next[progress[top]-2]; {
+		case next < 0:
+		case progress[next] == unseen:
+			progress[next], stack = 1, append(stack, next)
+		case progress[next] != finished:
+			s.runs[next].looped = true
+		}
+	}
+	slices.Reverse(s.order)
+}
+
+func (s *shape) findCells(p *program.Program, f *program.Function) {
+	var owners [sandbox.FrameSize]struct {
+		offset int16
+		width  isa.Width
+	}
+	var mixed ir.Bytes
+	for _, at := range f.Body {
+		ins := &p.Code[at]
+		if ins.Op == isa.CallRegister || ins.Op == isa.CallHelper && !p.Layout.Helpers[ins.Imm].LooksUpArrays {
+			s.callsOut = true
+		}
+		offset, direct := ins.FrameOffset()
+		if !direct {
+			continue
+		}
+		for i := offset; i < offset+ins.Width.Bytes(); i++ {
+			switch owner := &owners[i]; {
+			case owner.width == 0:
+				owner.offset, owner.width = int16(offset), ins.Width
+			case int(owner.offset) != offset || owner.width != ins.Width:
+				mixed.Add(cell{offset, ins.Width}.bytes())
+			}
+		}
+	}
+	for offset := sandbox.FrameSize - 1; offset >= sandbox.FrameSize-f.Frame.Size && len(s.cells) < maxCells; offset-- {
+		owner := owners[offset]
+		if c := (cell{offset, owner.width}); owner.width != 0 && int(owner.offset) == offset && !mixed.Overlaps(c.bytes()) {
+			s.cells = append(s.cells, c)
+		}
+	}
+}

@@ -1,0 +1,158 @@
+// Package compiler turns a program into native code, and runs that code.
+//
+//	build     guest instructions to IR, inlining calls and promoting stack slots
+//	passes    optimisation, then lowering to checks and host memory
+//	regalloc  registers for any target
+//	amd64     instruction selection and encoding
+package compiler
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"runtime"
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/build"
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/compiler/native"
+	"github.com/bpfvm/bpfvm/internal/compiler/passes"
+	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
+	"github.com/bpfvm/bpfvm/internal/program"
+)
+
+// Compile compiles every function of p that can run. If this platform cannot run
+// generated code, the error matches errors.ErrUnsupported.
+func Compile(p *program.Program) (*Code, error) {
+	settings := currentSettings()
+	backend := hostBackend(settings)
+	if backend == nil {
+		return nil, fmt.Errorf("there is no compiler for %s/%s: %w", runtime.GOOS, runtime.GOARCH, errors.ErrUnsupported)
+	}
+	plan := planModule(p, backend, settings)
+	return install(backend.Assemble(plan), plan.Frames+p.Layout.Depth*plan.FrameSize-plan.Control)
+}
+
+// Growth is bounded, so that compile time stays in proportion to the code.
+const (
+	// inlineAllowance is how many instructions a module may inline beyond its own size.
+	inlineAllowance = 1 << 16
+	// maxVersioned is how many values a program may have and still be compiled twice.
+	maxVersioned = 1 << 14
+)
+
+type compilation struct {
+	*Settings
+	backend native.Backend
+	module  *build.Module
+	inline  int // what is left of the allowance
+
+	wanted []int // entries of functions that are called
+}
+
+func planModule(p *program.Program, backend native.Backend, settings *Settings) *native.Plan {
+	c := &compilation{Settings: settings, backend: backend, module: build.NewModule(p), wanted: slices.Sorted(maps.Keys(p.Layout.Callbacks))}
+	if c.enabled(inline) {
+		c.inline = len(p.Code) + inlineAllowance
+	}
+	plan := &native.Plan{}
+	rootSlots, calleeSlots := 0, 0
+	for _, entry := range p.Entries {
+		versions := c.root(entry)
+		for _, version := range versions {
+			rootSlots = max(rootSlots, version.Slots)
+		}
+		plan.Roots = append(plan.Roots, versions)
+	}
+	compiled := map[int]bool{}
+	for i := 0; i < len(c.wanted); i++ {
+		if entry := c.wanted[i]; !compiled[entry] {
+			callee := c.finish(c.prove(build.Plan{Entry: entry}, 0))
+			plan.Callees, calleeSlots, compiled[entry] = append(plan.Callees, callee), max(calleeSlots, callee.Slots), true
+		}
+	}
+	plan.Control = p.Layout.ScratchOffset()
+	plan.RootSlots = plan.Control + native.ControlSize
+	plan.Frames, plan.FrameSize = plan.RootSlots+8*rootSlots, 8+8*calleeSlots
+	return plan
+}
+
+// root compiles a program. Where its loops stay within some length of input that it
+// never tests for, a second version for inputs that long hoists their checks into one.
+func (c *compilation) root(entry int) []*regalloc.Allocation {
+	plan := build.Plan{Entry: entry, Root: true}
+	general := c.prove(plan, 0)
+	if general.WantedInput == 0 || general.NumValues() > maxVersioned || general.Program.MovesInput || !c.enabled(version) {
+		return []*regalloc.Allocation{c.finish(general)}
+	}
+	return []*regalloc.Allocation{c.finish(c.prove(plan, general.WantedInput)), c.finish(general)}
+}
+
+// prove builds a function and runs the early passes.
+//
+// It first assumes that no pointer reaches a stack slot which is also accessed
+// directly. If the ranges that follow bear that out, then by induction it is so.
+// If not, it tries again without the slots that were reached, and then without any.
+func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
+	plan.Inline = c.inline
+	if c.enabled(promote) {
+		if plan.Promote = build.PromotePrivate; c.enabled("prove") {
+			plan.Promote = build.PromoteExposed
+		}
+	}
+	for {
+		f := c.module.Translate(plan)
+		f.MinInput = minInput
+		passes.Tidy(f)
+		c.check(f, "build")
+		c.run(f, passes.Early)
+		if !slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Promoted.Overlaps(frame.Reached) }) {
+			for _, frame := range f.Frames[1:] {
+				c.inline -= len(frame.Function.Body)
+			}
+			return f
+		}
+		if plan.Pinned != nil {
+			plan.Promote = build.PromotePrivate
+		}
+		plan.Pinned = make([]ir.Bytes, len(f.Frames))
+		for i, frame := range f.Frames {
+			plan.Pinned[i] = frame.Reached
+		}
+	}
+}
+
+func (c *compilation) finish(f *ir.Func) *regalloc.Allocation {
+	c.run(f, passes.Late)
+	c.backend.Select(f)
+	f.RemoveDead()
+	c.check(f, "instruction selection")
+	for _, b := range f.Blocks {
+		for _, v := range b.Values {
+			if v.Op == ir.Call {
+				c.wanted = append(c.wanted, int(v.Aux))
+			}
+		}
+	}
+	return regalloc.Allocate(f, c.backend.Registers(f), c.backend.Demand)
+}
+
+func (c *compilation) run(f *ir.Func, list []passes.Pass) {
+	for _, pass := range list {
+		if pass.Required || c.enabled(pass.Name) {
+			pass.Run(f)
+			c.check(f, pass.Name)
+		}
+	}
+}
+
+func (c *compilation) check(f *ir.Func, after string) {
+	if c.Observe != nil {
+		c.Observe(after, f)
+	}
+	if c.CheckIR {
+		if err := f.Check(); err != nil {
+			panic(fmt.Sprintf("after %s: %v\n%v", after, err, f))
+		}
+	}
+}

@@ -1,0 +1,12 @@
+//go:build !(amd64 && (linux || darwin || windows))
+
+package compiler
+
+import (
+	"github.com/bpfvm/bpfvm/internal/compiler/native"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+)
+
+func hostBackend(*Settings) native.Backend { return nil }
+
+func enter(uintptr, *sandbox.State) uint32 { panic("compiler: there is no code to enter") }

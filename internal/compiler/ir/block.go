@@ -1,0 +1,203 @@
+package ir
+
+import "github.com/bpfvm/bpfvm/isa"
+
+// A Block is a run of values with one way in and one way out.
+type Block struct {
+	Phis   []*Value
+	Values []*Value
+	End    *Value
+
+	Preds, Succs []Edge
+
+	// Trips, if not 0, is how often a loop's header runs each time the loop does.
+	// Such a loop has one latch, which ends with its only exit.
+	Trips uint64
+	// Cold is set if the block is not expected to run.
+	Cold bool
+	// IsEdge is set if Split made the block, so that it holds none of the guest's code.
+	IsEdge bool
+	ID     int32
+
+	// Analyze sets the rest.
+
+	Index    int32 // in Func.Blocks
+	Idom     *Block
+	Loop     *Loop // the innermost that holds the block
+	pre, end int32 // the block's subtree in a preorder of the dominator tree
+
+	succs, preds [2]Edge // back Succs and Preds
+}
+
+// An Edge names the block at its other end, and its own index in that block's
+// Preds or Succs, so that it can be removed in constant time.
+type Edge struct {
+	*Block
+	Back int
+}
+
+// NewBlock adds an empty block.
+func (f *Func) NewBlock() *Block {
+	b := &Block{ID: f.numBlocks}
+	b.Succs, b.Preds = b.succs[:0], b.preds[:0]
+	f.numBlocks++
+	f.Blocks, f.analyzed = append(f.Blocks, b), false
+	return b
+}
+
+// NewPhi adds a phi to b.
+func (f *Func) NewPhi(b *Block, args ...*Value) *Value {
+	phi := f.NewValue(Phi, 64, Pos{}, args...)
+	phi.Block, b.Phis = b, append(b.Phis, phi)
+	return phi
+}
+
+// End ends the cursor's block.
+func (c *Cursor) End(op Op, width isa.Width, args ...*Value) *Value {
+	v := c.NewValue(op, width, c.Pos, args...)
+	v.Block, c.Block.End = c.Block, v
+	return v
+}
+
+// Connect adds an edge. The caller gives each of to's phis its argument.
+func (f *Func) Connect(from, to *Block) {
+	from.Succs = append(from.Succs, Edge{to, len(to.Preds)})
+	to.Preds = append(to.Preds, Edge{from, len(from.Succs) - 1})
+	f.analyzed = false
+}
+
+// removePred removes the edge that is b's ith predecessor, from b's side only.
+func (b *Block) removePred(i int) {
+	last := len(b.Preds) - 1
+	if i != last {
+		moved := b.Preds[last]
+		b.Preds[i], moved.Succs[moved.Back].Back = moved, i
+	}
+	b.Preds = b.Preds[:last]
+	for _, phi := range b.Phis {
+		if phi.Op == Phi {
+			phi.Args[i], phi.Args = phi.Args[last], phi.Args[:last]
+		}
+	}
+}
+
+// Decide turns b's branch into a jump to its ith successor.
+func (f *Func) Decide(b *Block, i int) {
+	dropped := b.Succs[1-i]
+	dropped.removePred(dropped.Back)
+	kept := b.Succs[i]
+	b.Succs, kept.Preds[kept.Back].Back = append(b.Succs[:0], kept), 0
+	b.End.Become(Jump, 0)
+	f.analyzed = false
+}
+
+// Redirect makes b's ith edge go to another block. The caller gives each of to's phis its argument.
+func (f *Func) Redirect(b *Block, i int, to *Block) {
+	old := b.Succs[i]
+	old.removePred(old.Back)
+	b.Succs[i] = Edge{to, len(to.Preds)}
+	to.Preds = append(to.Preds, Edge{b, i})
+	f.analyzed = false
+}
+
+// Disconnect removes all of b's edges to its successors.
+func (f *Func) Disconnect(b *Block) {
+	for i := range b.Succs {
+		b.Succs[i].removePred(b.Succs[i].Back)
+	}
+	b.Succs, f.analyzed = b.Succs[:0], false
+}
+
+// Split puts an empty block on b's ith edge, and returns it.
+func (f *Func) Split(b *Block, i int) *Block {
+	to, middle := b.Succs[i], f.NewBlock()
+	middle.Cold, middle.IsEdge = b.Cold || to.Cold, true
+	middle.Preds, middle.Succs = append(middle.Preds, Edge{b, i}), append(middle.Succs, to)
+	b.Succs[i], to.Preds[to.Back] = Edge{middle, 0}, Edge{middle, 0}
+	(&Cursor{f, middle, b.End.Pos}).End(Jump, 0)
+	return middle
+}
+
+// Absorb appends to b its only successor, of which it is the only predecessor.
+func (f *Func) Absorb(b *Block) {
+	next := b.Succs[0].Block
+	for _, phi := range next.Phis {
+		if phi.Op == Phi {
+			phi.Replace(phi.Args[0])
+		}
+	}
+	for _, v := range next.Values {
+		v.Block = b
+	}
+	b.Values, b.End = append(b.Values, next.Values...), next.End
+	b.End.Block = b
+	b.Succs = append(b.Succs[:0], next.Succs...)
+	for i, succ := range b.Succs {
+		succ.Preds[succ.Back] = Edge{b, i}
+	}
+	next.Phis, next.Values, next.Preds, next.Succs = nil, nil, nil, nil
+	f.analyzed = false
+}
+
+// Dominates reports whether every path to other goes through b.
+func (b *Block) Dominates(other *Block) bool { return b.pre <= other.pre && other.pre < b.end }
+
+// Retreats reports whether the edge from b to succ closes a cycle.
+func (b *Block) Retreats(succ *Block) bool { return succ.Index <= b.Index }
+
+// A Loop is a natural loop: a header, and the blocks that it dominates and that lead back to it.
+type Loop struct {
+	Header *Block
+	Parent *Loop
+	Depth  int
+	// Last is the greatest Index in the loop.
+	Last int32
+	// Leaf is set if no other loop is nested in this one.
+	Leaf bool
+	// first and end span the loop's subtree in a preorder of the loop forest.
+	first, end int
+}
+
+// Contains reports whether b is in the loop.
+func (l *Loop) Contains(b *Block) bool {
+	return b != nil && b.Loop != nil && l.first <= b.Loop.first && b.Loop.first < l.end
+}
+
+// LoopDepth returns how many loops hold b.
+func (b *Block) LoopDepth() int {
+	if b == nil || b.Loop == nil {
+		return 0
+	}
+	return b.Loop.Depth
+}
+
+// IsHeader reports whether b is the header of a loop.
+func (b *Block) IsHeader() bool { return b.Loop != nil && b.Loop.Header == b }
+
+// Edges returns the indexes in the header's Preds of the loop's one entry and
+// one latch. Either is -1 if there are several.
+func (l *Loop) Edges() (entry, latch int) {
+	entries, latches := 0, 0
+	for i, pred := range l.Header.Preds {
+		if l.Contains(pred.Block) {
+			latch, latches = i, latches+1
+		} else {
+			entry, entries = i, entries+1
+		}
+	}
+	if entries != 1 {
+		entry = -1
+	}
+	if latches != 1 {
+		latch = -1
+	}
+	return entry, latch
+}
+
+// Preheader returns the block that alone enters the loop and leads nowhere else, or nil.
+func (l *Loop) Preheader() *Block {
+	if b := l.Header.Idom; len(b.Succs) == 1 && b.Succs[0].Block == l.Header {
+		return b
+	}
+	return nil
+}

@@ -1,0 +1,95 @@
+package ir
+
+import "fmt"
+
+// Check returns an error if f breaks an invariant that passes rely on. Tests call it after each pass.
+func (f *Func) Check() error {
+	f.Analyze()
+	place := make(map[*Value]int)
+	for _, b := range f.Blocks {
+		for _, v := range b.Phis {
+			place[v] = -1
+		}
+		for i, v := range b.Values {
+			if _, twice := place[v]; twice {
+				return fmt.Errorf("%v is listed twice", v)
+			}
+			place[v] = i
+		}
+		place[b.End] = len(b.Values)
+	}
+	if len(f.Blocks[0].Preds) > 0 {
+		return fmt.Errorf("the entry has predecessors")
+	}
+	for _, b := range f.Blocks {
+		if err := b.checkEdges(); err != nil {
+			return fmt.Errorf("%v: %w", b, err)
+		}
+		for v := range b.All {
+			if err := v.check(b, place); err != nil {
+				return fmt.Errorf("%v: %s: %w", b, v.Long(), err)
+			}
+		}
+	}
+	return nil
+}
+
+// All yields the block's phis, then its values, then its end.
+func (b *Block) All(yield func(*Value) bool) {
+	for _, list := range [...][]*Value{b.Phis, b.Values} {
+		for _, v := range list {
+			if !yield(v) {
+				return
+			}
+		}
+	}
+	yield(b.End)
+}
+
+func (b *Block) checkEdges() error {
+	if want, ends := map[Op]int{Jump: 1, Branch: 2, Return: 0, Trap: 0}[b.End.Op]; !ends || len(b.Succs) != want {
+		return fmt.Errorf("ends with %v but has %d successors", b.End.Op, len(b.Succs))
+	}
+	for i, succ := range b.Succs {
+		if succ.Preds[succ.Back] != (Edge{b, i}) {
+			return fmt.Errorf("%v does not have it as a predecessor", succ.Block)
+		}
+	}
+	for i, pred := range b.Preds {
+		if pred.Succs[pred.Back] != (Edge{b, i}) {
+			return fmt.Errorf("%v does not have it as a successor", pred.Block)
+		}
+	}
+	return nil
+}
+
+func (v *Value) check(b *Block, place map[*Value]int) error {
+	wantArgs := ops[v.Op].args
+	if v.Op == Phi {
+		wantArgs = len(b.Preds)
+	}
+	switch {
+	case v.Op == Invalid, v.Op == Copy, v.Op.IsFloating(), (v.Op == Phi) != (place[v] < 0), (v.Op >= Jump) != (v == b.End):
+		return fmt.Errorf("it does not belong here")
+	case v.Block != b:
+		return fmt.Errorf("it claims to be in %v", v.Block)
+	case len(v.Args) != wantArgs:
+		return fmt.Errorf("it should have %d arguments", wantArgs)
+	case v.Op == Count && uint64(v.Uncounted) > v.Aux:
+		return fmt.Errorf("it leaves too much uncounted")
+	}
+	for i, arg := range v.Args {
+		if arg.Op.IsFloating() {
+			continue
+		}
+		at, listed := place[arg]
+		switch {
+		case !listed || !arg.Op.HasResult():
+			return fmt.Errorf("%v is not a result in the function", arg)
+		case v.Op == Phi && !arg.Block.Dominates(b.Preds[i].Block),
+			v.Op != Phi && (!arg.Block.Dominates(b) || arg.Block == b && at >= place[v]):
+			return fmt.Errorf("%v is not always computed before it", arg)
+		}
+	}
+	return nil
+}

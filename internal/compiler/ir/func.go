@@ -1,0 +1,219 @@
+// Package ir is the compiler's intermediate form: a control-flow graph of values
+// in SSA form. Within a block, values run in the order listed.
+package ir
+
+import (
+	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// A Func is one guest function, with whatever was inlined into it.
+type Func struct {
+	Program *program.Program
+	// Root is set for a program's entry, whose depth is known to be 0. Any other
+	// function finds its depth in State.
+	Root bool
+	// MinInput is a length that the input is known to have, and WantedInput a
+	// greater one that would prove more of the function's accesses.
+	MinInput, WantedInput uint64
+
+	// Blocks starts with the entry. After Analyze it holds just the reachable
+	// blocks, each after all its predecessors but those that loop back to it.
+	Blocks []*Block
+	Loops  []*Loop // outer before inner
+	Frames []*Frame
+
+	floats    map[float]*Value
+	spare     []Value
+	numValues int32
+	numBlocks int32
+	analyzed  bool
+}
+
+type float struct {
+	op  Op
+	aux uint64
+}
+
+// NumValues returns a number above every value's ID.
+func (f *Func) NumValues() int { return int(f.numValues) }
+
+// NewValue returns a value that is in no block yet.
+func (f *Func) NewValue(op Op, width isa.Width, pos Pos, args ...*Value) *Value {
+	if len(f.spare) == 0 {
+		f.spare = make([]Value, min(max(f.numValues/2, 32), 1024))
+	}
+	v := &f.spare[0]
+	f.spare = f.spare[1:]
+	v.ID, v.Op, v.Width, v.Pos = f.numValues, op, width, pos
+	v.SetArgs(args...)
+	f.numValues++
+	return v
+}
+
+// Clone returns a copy of v that is in no block yet.
+func (f *Func) Clone(v *Value) *Value {
+	clone := f.NewValue(v.Op, v.Width, v.Pos, v.Args...)
+	clone.Aux, clone.Cond, clone.Proof, clone.Flags, clone.Scale, clone.Uncounted = v.Aux, v.Cond, v.Proof, v.Flags, v.Scale, v.Uncounted
+	return clone
+}
+
+func (f *Func) float(op Op, aux uint64) *Value {
+	v := f.floats[float{op, aux}]
+	if v == nil {
+		if f.floats == nil {
+			f.floats = map[float]*Value{}
+		}
+		v = f.NewValue(op, 64, Pos{})
+		v.Aux, f.floats[float{op, aux}] = aux, v
+	}
+	return v
+}
+
+// Const returns the one value for the constant c.
+func (f *Func) Const(c uint64) *Value { return f.float(Const, c) }
+
+// State returns the address of the machine's State.
+func (f *Func) State() *Value { return f.float(State, 0) }
+
+// Invariant returns a word of State that is the same throughout the function.
+func (f *Func) Invariant(word Word) *Value { return f.float(Invariant, uint64(word)) }
+
+// RemoveDead resolves copies, deletes the values that no effect depends on, and counts uses.
+func (f *Func) RemoveDead() {
+	for _, v := range f.floats {
+		v.Uses = 0
+	}
+	var live []*Value
+	for _, b := range f.Blocks {
+		for _, v := range b.Phis {
+			v.Uses = 0
+		}
+		for _, v := range b.Values {
+			v.Uses = 0
+		}
+	}
+	use := func(root *Value) {
+		for live = append(live, root); len(live) > 0; {
+			v := live[len(live)-1]
+			live = live[:len(live)-1]
+			v.Resolve()
+			for _, arg := range v.Args {
+				if arg.Uses++; arg.Uses == 1 && !arg.Op.HasEffect() {
+					live = append(live, arg)
+				}
+			}
+		}
+	}
+	for _, b := range f.Blocks {
+		for _, v := range b.Values {
+			if v.Op.HasEffect() {
+				use(v)
+			}
+		}
+		use(b.End)
+	}
+	for _, b := range f.Blocks {
+		b.Phis, b.Values = keepLive(b.Phis), keepLive(b.Values)
+	}
+}
+
+func keepLive(values []*Value) []*Value {
+	kept := values[:0]
+	for _, v := range values {
+		if v.Uses > 0 || v.Op.HasEffect() {
+			kept = append(kept, v)
+		}
+	}
+	return kept
+}
+
+// A Cursor adds values to the end of a block.
+type Cursor struct {
+	*Func
+	Block *Block
+	Pos   Pos
+}
+
+// Append adds v.
+func (c *Cursor) Append(v *Value) *Value {
+	v.Block, c.Block.Values = c.Block, append(c.Block.Values, v)
+	return v
+}
+
+// Emit adds a new value.
+func (c *Cursor) Emit(op Op, width isa.Width, args ...*Value) *Value {
+	return c.Append(c.NewValue(op, width, c.Pos, args...))
+}
+
+// EmitAux adds a new value with an Aux.
+func (c *Cursor) EmitAux(op Op, width isa.Width, aux uint64, args ...*Value) *Value {
+	v := c.Emit(op, width, args...)
+	v.Aux = aux
+	return v
+}
+
+// EmitConst adds an operation on x and a constant.
+func (c *Cursor) EmitConst(op Op, width isa.Width, x *Value, constant uint64) *Value {
+	return c.Emit(op, width, x, c.Const(constant))
+}
+
+// Plus returns x + constant, adding a value only where it must.
+func (c *Cursor) Plus(x *Value, constant uint64) *Value {
+	switch {
+	case x.Op == Const:
+		return c.Const(x.Aux + constant)
+	case constant == 0:
+		return x
+	}
+	return c.EmitConst(Add, 64, x, constant)
+}
+
+// Choose adds a Select.
+func (c *Cursor) Choose(cond isa.Op, width isa.Width, a, b, x, y *Value) *Value {
+	v := c.Emit(Select, width, a, b, x, y)
+	v.Cond = cond
+	return v
+}
+
+// Load adds a load from host memory.
+func (c *Cursor) Load(width isa.Width, address *Value) *Value {
+	return c.Emit(Load, width, address, c.Const(0))
+}
+
+// Store adds a store to host memory.
+func (c *Cursor) Store(width isa.Width, address, x *Value) *Value {
+	return c.Emit(Store, width, address, c.Const(0), x)
+}
+
+// Get adds a load of a word of State.
+func (c *Cursor) Get(word Word) *Value {
+	return c.EmitAux(Load, 64, uint64(word), c.State(), c.Const(0))
+}
+
+// Put adds a store to a word of State.
+func (c *Cursor) Put(word Word, x *Value) {
+	c.EmitAux(Store, 64, uint64(word), c.State(), c.Const(0), x)
+}
+
+// Rewrite calls visit for each value of each block but its phis, with arguments
+// resolved. What visit adds through the cursor goes before that value.
+func (f *Func) Rewrite(visit func(c *Cursor, v *Value)) {
+	c := &Cursor{Func: f}
+	var old []*Value
+	for _, b := range f.Blocks {
+		old = append(old[:0], b.Values...)
+		c.Block, b.Values = b, b.Values[:0]
+		for _, v := range old {
+			v.Resolve()
+			c.Pos = v.Pos
+			visit(c, v)
+			if v.Op != Invalid && v.Op != Copy {
+				b.Values = append(b.Values, v)
+			}
+		}
+		b.End.Resolve()
+		c.Pos = b.End.Pos
+		visit(c, b.End)
+	}
+}

@@ -1,0 +1,135 @@
+// Package native is the contract between the back ends and the Go code that runs their output.
+//
+// Generated code never calls Go and keeps nothing on Go's stack. It returns, with
+// the number of a [Site], and Go enters it again where that site says. One register
+// holds the address of the machine's State, and everything else is found from there:
+//
+//	State | guest frames | Control | a root's spill slots | a frame of them for each depth
+package native
+
+import (
+	"unsafe"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// A Backend generates code for one architecture.
+type Backend interface {
+	// Select rewrites a lowered function in terms of the target's instructions.
+	Select(f *ir.Func)
+	// Registers returns those that f's values may have.
+	Registers(f *ir.Func) regalloc.Set
+	Demand(v *ir.Value) regalloc.Demand
+	// Assemble emits the plan's functions.
+	Assemble(plan *Plan) *Image
+}
+
+// A Plan is a module that is ready to be assembled.
+type Plan struct {
+	// Roots holds the versions of each program. One that has a MinInput is for
+	// inputs of at least that length, and the next is for the others.
+	Roots [][]*regalloc.Allocation
+	// Callees holds the functions that are called rather than inlined.
+	Callees []*regalloc.Allocation
+
+	// Control, RootSlots and Frames are offsets from State. The frame for a depth
+	// is that many times FrameSize after Frames: a return address, then slots.
+	Control, RootSlots, Frames, FrameSize int
+
+	// Marks asks for Image.Marks.
+	Marks bool
+}
+
+// Control is the memory through which generated code and Go talk, beyond State.
+type Control struct {
+	// Target is the address that the Restore and Invoke routines go to.
+	Target uint64
+	// Saved holds the registers of code that is suspended at a Guard, Steer or Tick.
+	Saved [regalloc.MaxRegs]uint64
+	// Calls holds, for each depth, the site of the Call that led there.
+	Calls [sandbox.MaxDepth]uint32
+}
+
+// Offsets within Control, and its size.
+const (
+	ControlTarget = int(unsafe.Offsetof(Control{}.Target))
+	ControlSaved  = int(unsafe.Offsetof(Control{}.Saved))
+	ControlCalls  = int(unsafe.Offsetof(Control{}.Calls))
+	ControlSize   = int(unsafe.Sizeof(Control{}))
+)
+
+// ControlOf returns the machine's Control, which starts its scratch memory. That is
+// aligned, and Control has no pointers.
+func ControlOf(m *sandbox.Machine) *Control {
+	return (*Control)(unsafe.Pointer((*[ControlSize]byte)(m.Scratch)))
+}
+
+// An Image is position-independent machine code. Its ints are offsets in Code.
+type Image struct {
+	Code    []byte
+	Roots   []int       // as in Plan
+	Callees map[int]int // by the guest's entry
+	// Restore reloads the Saved registers and jumps to Target. Invoke calls the
+	// callee at Target, and then leaves with site 0, which must be a Return.
+	Restore, Invoke int
+	Sites           []Site
+	// Marks says where the code came from, in order of offset, if that was asked for.
+	Marks []Mark
+}
+
+// A Mark says that the code from Offset on is for the guest instruction at Index,
+// or is the runtime's own if Index is negative.
+type Mark struct {
+	Offset, Index int
+	// Entry is set at the start of a function.
+	Entry bool
+}
+
+// A Site is a place where generated code returns to Go, or makes a Call.
+type Site struct {
+	Frame *ir.Frame
+	// Aux and Op are those of the value. A Guard on a constant has it added to Aux.
+	Aux    uint64
+	Index  int32 // the guest instruction
+	Resume int32 // where to go on
+	Op     ir.Op
+	// Operand holds a Guard's base if it is not constant, or the result of a Steer or Tick.
+	Operand regalloc.Loc
+	Width   isa.Width
+	Access  sandbox.Access
+}
+
+// NewSite describes inst, which is in f. The back end sets Resume.
+func NewSite(f *ir.Func, inst *regalloc.Inst) Site {
+	v := inst.Value
+	site := Site{Frame: f.Frames[v.Pos.Frame], Aux: v.Aux, Index: v.Pos.Index, Op: v.Op, Operand: regalloc.Loc(inst.Result), Width: v.Width}
+	if v.Flags&ir.Writes != 0 {
+		site.Access = sandbox.Write
+	}
+	if v.Op == ir.Guard {
+		if site.Operand = inst.Args[2]; site.Operand == regalloc.Inline {
+			site.Aux += v.Args[2].Aux
+		}
+	}
+	return site
+}
+
+// Resolve maps every offset in the image, for a back end that first puts labels there.
+func (image *Image) Resolve(offset func(int) int) {
+	image.Restore, image.Invoke = offset(image.Restore), offset(image.Invoke)
+	for i, root := range image.Roots {
+		image.Roots[i] = offset(root)
+	}
+	for entry, callee := range image.Callees {
+		image.Callees[entry] = offset(callee)
+	}
+	for i := range image.Sites {
+		image.Sites[i].Resume = int32(offset(int(image.Sites[i].Resume)))
+	}
+	for i := range image.Marks {
+		image.Marks[i].Offset = offset(image.Marks[i].Offset)
+	}
+}

@@ -1,0 +1,203 @@
+package passes
+
+import (
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+)
+
+// These limits add up to the slack that Options.Budget documents.
+const (
+	// maxUnchecked is how many instructions may run before a check is forced.
+	maxUnchecked = 1 << 13
+	// maxPrepaid is how many a loop of known length may run with no check inside.
+	maxPrepaid = 1 << 15
+)
+
+// budget replaces the Counts with as little arithmetic on the fuel as it can.
+//
+// Along each path the compiler keeps the sum of the Counts itself, and subtracts
+// it only where a cycle closes or a call is made. Where paths meet, it goes on
+// with the least of their sums, so a run is never charged for what it did not do.
+// It makes up the difference only on a path that would otherwise have had more
+// instructions go uncounted than counted.
+func budget(f *ir.Func) {
+	f.SplitCriticalEdges()
+	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: make([]account, len(f.Blocks)), atEnd: make([]account, len(f.Blocks))}
+	var old []*ir.Value
+	for _, b := range f.Blocks {
+		old, b.Values = append(old[:0], b.Values...), b.Values[:0]
+		p.enter(b)
+		for _, v := range old {
+			p.value(v)
+		}
+		p.leave(b)
+	}
+}
+
+// An account is the state of the budget at some point.
+type account struct {
+	// fuel is nil while the word in State is up to date. What is really left is that less owed.
+	fuel *ir.Value
+	owed int64
+	// credit is how many more instructions may go uncounted.
+	credit int64
+	// unchecked is the most instructions that can have run beyond what was last checked.
+	unchecked int64
+	// lastCheck is the index of the latest block on the way here that has a check or a call.
+	lastCheck int32
+}
+
+type payer struct {
+	ir.Cursor
+	account
+	atStart, atEnd []account // by block
+}
+
+func (p *payer) enter(b *ir.Block) {
+	p.Block, p.Pos = b, b.End.Pos
+	var preds []ir.Edge
+	looped := false
+	for _, pred := range b.Preds {
+		if pred.Retreats(b) {
+			looped = true
+		} else {
+			preds = append(preds, pred)
+		}
+	}
+	switch {
+	case len(preds) == 0:
+		p.account = account{lastCheck: -1}
+	case len(b.Preds) == 1:
+		p.account = p.atEnd[preds[0].Index]
+		p.leaveLoop(preds[0].Block, b)
+	default:
+		p.merge(b, preds, looped)
+	}
+	p.atStart[b.Index] = p.account
+}
+
+func (p *payer) merge(b *ir.Block, preds []ir.Edge, looped bool) {
+	merged := p.atEnd[preds[0].Index]
+	differ := looped
+	for _, pred := range preds[1:] {
+		a := p.atEnd[pred.Index]
+		merged.owed, merged.unchecked = min(merged.owed, a.owed), max(merged.unchecked, a.unchecked)
+		merged.lastCheck = max(merged.lastCheck, a.lastCheck)
+		differ = differ || a.fuel != merged.fuel
+	}
+	fuels := make([]*ir.Value, len(b.Preds))
+	for _, pred := range preds {
+		a := &p.atEnd[pred.Index]
+		if lost := a.owed - merged.owed; lost <= a.credit {
+			a.credit -= lost
+		} else {
+			p.Block = pred.Block
+			a.fuel, differ = p.Plus(p.load(a), uint64(-lost)), true
+		}
+		merged.credit = min(merged.credit, a.credit)
+	}
+	if differ {
+		for _, pred := range preds {
+			p.Block = pred.Block
+			fuels[pred.Succs[pred.Back].Back] = p.load(&p.atEnd[pred.Index])
+		}
+		merged.fuel = p.NewPhi(b, fuels...)
+	}
+	if looped {
+		merged.credit = 0
+	}
+	p.Block, p.account = b, merged
+}
+
+// load returns a's fuel as a value.
+func (p *payer) load(a *account) *ir.Value {
+	if a.fuel == nil {
+		a.fuel = p.Get(ir.FuelWord)
+	}
+	return a.fuel
+}
+
+// tick pays and checks, so that what is owed afterwards is left.
+func (p *payer) tick(left int64) {
+	p.fuel = p.EmitAux(ir.Tick, 64, uint64(p.owed-left), p.load(&p.account))
+	p.owed, p.unchecked, p.lastCheck = left, 2*max(left, 0), p.Block.Index
+}
+
+// settle writes the fuel back for other code to use. Go checks it for itself.
+func (p *payer) settle(check bool) {
+	if check {
+		p.tick(0)
+	}
+	if p.fuel != nil || p.owed != 0 {
+		p.Put(ir.FuelWord, p.Plus(p.load(&p.account), uint64(-p.owed)))
+	}
+	p.account = account{credit: p.credit, lastCheck: p.Block.Index}
+}
+
+func (p *payer) value(v *ir.Value) {
+	p.Pos = v.Pos
+	switch {
+	case v.Op == ir.Count:
+		p.owed += int64(v.Aux)
+		p.credit += int64(v.Aux) - int64(v.Uncounted)
+		if p.unchecked += int64(v.Aux) + int64(v.Uncounted); p.unchecked > maxUnchecked {
+			p.tick(0)
+		}
+		return
+	case v.Op.IsCall():
+		p.settle(v.Op == ir.Call)
+	}
+	p.Append(v)
+}
+
+func (p *payer) leave(b *ir.Block) {
+	p.Pos = b.End.Pos
+	switch {
+	case len(b.Succs) == 0:
+		p.settle(b.End.Op == ir.Return && !p.Root)
+	case len(b.Succs) == 1 && b.Retreats(b.Succs[0].Block):
+		header := b.Succs[0]
+		// A bare back edge was paid for by its latch.
+		if start := p.atStart[header.Index]; len(b.Preds) != 1 || backEdge(b.Preds[0].Block) != b {
+			p.tick(start.owed)
+		}
+		phis := header.Phis
+		phis[len(phis)-1].Args[header.Back] = p.load(&p.account)
+	case backEdge(b) != nil && !p.prepaid(b):
+		// Paying before the branch leaves the back edge empty, so it needs no jump of its own.
+		p.tick(p.atStart[backEdge(b).Succs[0].Index].owed)
+	}
+	p.atEnd[b.Index] = p.account
+}
+
+// backEdge returns a successor of the branch b that does nothing but close a cycle.
+func backEdge(b *ir.Block) *ir.Block {
+	if i := slices.IndexFunc(b.Succs, func(succ ir.Edge) bool {
+		return len(b.Succs) == 2 && succ.IsEdge && b.Retreats(succ.Succs[0].Block)
+	}); i >= 0 {
+		return b.Succs[i].Block
+	}
+	return nil
+}
+
+// prepaid reports whether latch ends a short loop of known length with no check inside.
+func (p *payer) prepaid(latch *ir.Block) bool {
+	header := backEdge(latch).Succs[0].Block
+	start := p.atStart[header.Index]
+	return header.Trips > 0 && header.IsHeader() && len(header.Preds) == 2 && exits(latch, header.Loop) &&
+		p.lastCheck < header.Index && (p.unchecked-start.unchecked)*int64(header.Trips) <= maxPrepaid
+}
+
+// leaveLoop charges for all but the last turn of a prepaid loop, on the way out.
+func (p *payer) leaveLoop(from, to *ir.Block) {
+	if edge := backEdge(from); edge == nil || edge == to || !p.prepaid(from) {
+		return
+	}
+	header := backEdge(from).Succs[0]
+	start, turns := p.atStart[header.Index], int64(header.Trips-1)
+	p.owed += turns * (p.owed - start.owed)
+	if p.unchecked += turns * (p.unchecked - start.unchecked); p.unchecked > maxUnchecked {
+		p.tick(0)
+	}
+}

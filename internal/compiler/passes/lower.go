@@ -1,0 +1,191 @@
+package passes
+
+import (
+	"math/bits"
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// lower turns accesses to guest memory into accesses to host memory, behind
+// whatever checks their proofs leave. Every check that compiled code makes is made here.
+func lower(f *ir.Func) {
+	// A frame must start as zeros wherever something might read it.
+	readable := make([]ir.Bytes, len(f.Frames))
+	for _, b := range f.Blocks {
+		for _, v := range b.Values {
+			if v.Op == ir.FrameRead {
+				readable[v.Pos.Frame].Add(ir.Span(int(v.Aux), int(v.Aux)+v.Width.Bytes()))
+			}
+		}
+	}
+	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
+		switch frame := f.Frames[v.Pos.Frame]; v.Op {
+		case ir.Read:
+			v.Replace(c.Load(v.Width, locate(c, v)))
+		case ir.Write:
+			c.Store(v.Width, locate(c, v), v.Args[1])
+			v.Remove()
+		case ir.Locate:
+			v.Replace(locate(c, v))
+		case ir.FrameRead:
+			v.Replace(c.Load(v.Width, frameHost(c, frame, v.Aux)))
+		case ir.FrameWrite:
+			c.Store(v.Width, frameHost(c, frame, v.Aux), v.Args[0])
+			v.Remove()
+		case ir.EnterFrame:
+			readable[v.Pos.Frame].Add(frame.Reached)
+			if start, end := readable[v.Pos.Frame].Hull(); end > 0 {
+				start, end = start&^15, (end+15)&^15
+				c.EmitAux(ir.Clear, 0, uint64(end-start), frameHost(c, frame, uint64(start)))
+			}
+			mapFrame(c, frame, sandbox.FrameSize)
+			v.Remove()
+		case ir.LeaveFrame:
+			mapFrame(c, frame, 0)
+			v.Remove()
+		}
+	})
+}
+
+// perDepth returns base plus size for each frame above the function's own.
+func perDepth(c *ir.Cursor, base *ir.Value, size uint64) *ir.Value {
+	if c.Root {
+		return base
+	}
+	return c.Emit(ir.Add, 64, base, c.EmitConst(ir.Mul, 64, c.Invariant(ir.DepthWord), size))
+}
+
+func frameHost(c *ir.Cursor, frame *ir.Frame, offset uint64) *ir.Value {
+	return c.Plus(perDepth(c, c.State(), sandbox.FrameSize), uint64(sandbox.FramesOffset+frame.Depth*sandbox.FrameSize)+offset)
+}
+
+// mapFrame sets the size of a frame's region, as the machine's EnterFrame and LeaveFrame do.
+func mapFrame(c *ir.Cursor, frame *ir.Frame, size uint64) {
+	if !frame.Mapped {
+		return
+	}
+	entry := perDepth(c, c.Peek(c.State(), uint64(ir.TableWord)), ir.RegionSize)
+	for _, field := range []uint64{ir.RegionReadable, ir.RegionWritable} {
+		c.Store(64, c.Plus(entry, uint64(sandbox.FrameSlot(frame.Depth))*ir.RegionSize+field), c.Const(size)).Flags = ir.Remaps
+	}
+}
+
+// locate checks the access v, and returns its host address.
+func locate(c *ir.Cursor, v *ir.Value) *ir.Value {
+	if v.Proof == ir.Unknown {
+		return lookUp(c, v)
+	}
+	slot := sandbox.Slot(v.Aux)
+	offset := sumOf(v.Args[0])
+	offset.constant -= slot.Start()
+	host, limit := region(c, v, slot)
+	switch v.Proof {
+	case ir.Confined:
+		if checked := offset.emit(c); checked.Op == ir.Const && int64(checked.Aux) >= 0 {
+			check(c, v, ir.Guard, slot.Start(), limit, checked, checked).Cond = isa.JumpGt
+		} else {
+			check(c, v, ir.Guard, slot.Start(), checked, limit, checked).Cond = isa.JumpLt
+		}
+	case ir.Guessed:
+		offset = sum{terms: []*ir.Value{check(c, v, ir.Steer, uint64(slot), offset.emit(c), limit)}}
+	}
+	base := sumOf(host)
+	return sum{append(base.terms, offset.terms...), base.constant + offset.constant}.emit(c)
+}
+
+func check(c *ir.Cursor, access *ir.Value, op ir.Op, aux uint64, args ...*ir.Value) *ir.Value {
+	v := c.EmitAux(op, access.Width, aux, args...)
+	if writes(access) {
+		v.Flags = ir.Writes
+	}
+	return v
+}
+
+// region returns the host address of a known region, and at how many offsets the access v fits in it.
+func region(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) (host, limit *ir.Value) {
+	if slot < sandbox.FirstFrameSlot {
+		return c.Window(ir.HostWord(slot)), c.Window(ir.LimitWord(slot, v.Width))
+	}
+	size, _ := regionSize(c.Func, v, slot)
+	limit = c.Const(uint64(max(int64(size)-int64(v.Width.Bytes()-1), 0)))
+	if frame := frameIn(c.Func, v, slot); frame != nil {
+		return frameHost(c, frame, 0), limit
+	}
+	return c.Const(uint64(sandbox.HostAddress(c.Program.Layout.Static(slot).Data))), limit
+}
+
+// lookUp is the general case, which goes through the region table.
+//
+// A valid address has its slot in the top 24 bits, then 8 zeros, then Origin plus
+// its offset. Adding a small displacement changes only that last part, so the
+// accesses to one structure all share the first check and the table's entry.
+func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
+	base, displacement := v.Args[0].Resolved().Offset()
+	if displacement+1<<20 >= 1<<21 {
+		base, displacement = v.Args[0], 0
+	}
+	slot := c.EmitAux(ir.Rotate, 32, 64-sandbox.SlotShift, c.EmitConst(ir.Shr, 64, base, 32))
+	first := check(c, v, ir.Guard, displacement, slot, c.Peek(c.State(), uint64(ir.TableLenWord)), base)
+	first.Cond = isa.JumpLt
+
+	power := uint64(bits.TrailingZeros64(ir.RegionSize))
+	index := c.EmitConst(ir.Shl, 64, c.EmitConst(ir.Mul, 64, slot, ir.RegionSize>>power), power)
+	entry, field := c.Emit(ir.Add, 64, c.Peek(c.State(), uint64(ir.TableWord)), index), ir.RegionReadable
+	if writes(v) {
+		field = ir.RegionWritable
+	}
+	offset := c.EmitConst(ir.Add, 32, base, (displacement-sandbox.Origin)&low32)
+	limit := c.Plus(c.Peek(entry, field), uint64(1-v.Width.Bytes()))
+	check(c, v, ir.Guard, displacement, offset, limit, base).Cond = isa.JumpSLt
+	return c.Emit(ir.Add, 64, c.Peek(entry, ir.RegionHost), offset)
+}
+
+// A sum is an address with its constants gathered.
+type sum struct {
+	terms    []*ir.Value
+	constant uint64
+}
+
+// sumOf takes v apart just far enough to free the constants in it.
+func sumOf(v *ir.Value) (s sum) {
+	s.add(v, 4)
+	return s
+}
+
+func (s *sum) add(v *ir.Value, depth int) {
+	if v = v.Resolved(); v.Op == ir.Const {
+		s.constant += v.Aux
+		return
+	}
+	if v.Op == ir.Add && v.Width == 64 && depth > 0 {
+		parts := sum{terms: s.terms}
+		parts.add(v.Args[0], depth-1)
+		parts.add(v.Args[1], depth-1)
+		if parts.constant != 0 {
+			s.terms, s.constant = parts.terms, s.constant+parts.constant
+			return
+		}
+	}
+	s.terms = append(s.terms, v)
+}
+
+// emit adds up the terms that change least often first, so that hoist can take them out of loops.
+func (s sum) emit(c *ir.Cursor) *ir.Value {
+	if len(s.terms) == 0 {
+		return c.Const(s.constant)
+	}
+	terms := slices.Clone(s.terms)
+	slices.SortStableFunc(terms, func(a, b *ir.Value) int { return a.Block.LoopDepth() - b.Block.LoopDepth() })
+	total, rest := terms[0], s.constant
+	if len(terms) > 1 && !ir.FitsInt32(rest) {
+		// Neighbouring accesses share the part that is too large for a displacement.
+		total, rest = c.Plus(total, rest&^0xffff), rest&0xffff
+	}
+	for _, term := range terms[1:] {
+		total = c.Emit(ir.Add, 64, total, term)
+	}
+	return c.Plus(total, rest)
+}

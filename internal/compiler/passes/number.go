@@ -1,0 +1,132 @@
+package passes
+
+import (
+	"math/bits"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+)
+
+// reach is how far back, in values, number looks. Reusing an older value would
+// only trade an instruction for a spill, and the limit also bounds how many values
+// are live at once, which keeps register allocation linear.
+const reach = 400
+
+// number reuses a value, or a check, in place of an equal one that it dominates.
+func number(f *ir.Func) {
+	type entry struct {
+		value        *ir.Value
+		place, epoch int32
+	}
+	// A collision loses a reuse and nothing else, so there is no chaining.
+	table := make([]entry, 1<<bits.Len(uint(8*min(f.NumValues(), reach))))
+	clock := newEpochs(f)
+	place := int32(0)
+	for _, b := range f.Blocks {
+		clock.enter(b)
+		for _, v := range b.Values {
+			v.Resolve()
+			clock.pass(v)
+			if !v.Op.IsPure() && v.Op != ir.Peek && v.Op != ir.Guard && v.Op != ir.Steer {
+				continue
+			}
+			place++
+			e := &table[hash(v)&uint64(len(table)-1)]
+			switch {
+			case e.value == nil || place-e.place > reach || e.epoch != clock.now || !same(e.value, v) || !e.value.Block.Dominates(b):
+				*e = entry{v, place, clock.now}
+			case v.Op == ir.Guard:
+				v.Remove()
+			default:
+				v.Replace(e.value)
+			}
+		}
+		clock.leave(b)
+	}
+}
+
+func hash(v *ir.Value) uint64 {
+	const mixer = 0x9e3779b97f4a7c15
+	h, args := uint64(v.Op)<<56^uint64(v.Width)<<48^v.Aux, v.Args
+	if v.Op == ir.Guard {
+		h, args = 0, args[:2]
+	}
+	for _, arg := range args {
+		spread := uint64(arg.ID) * mixer
+		h += spread ^ spread>>29 // a sum, so that order does not matter
+	}
+	return h * mixer >> 40
+}
+
+func same(a, b *ir.Value) bool {
+	if a.Op == ir.Guard && b.Op == ir.Guard {
+		// The rest only words the fault, which the first of the two would have had.
+		return a.Cond == b.Cond && a.Args[0] == b.Args[0] && a.Args[1] == b.Args[1]
+	}
+	if a.Op != b.Op || a.Width != b.Width || a.Aux != b.Aux || a.Cond != b.Cond || a.Flags != b.Flags {
+		return false
+	}
+	if a.Op.IsCommutative() && a.Args[0] == b.Args[1] && a.Args[1] == b.Args[0] {
+		return true
+	}
+	for i := range a.Args {
+		if a.Args[i] != b.Args[i] {
+			return false
+		}
+	}
+	return true
+}
+
+// epochs divides a function at whatever can change the region table. Two points
+// in one epoch have no such thing between them. Calls also clobber every register,
+// so even a pure value is better computed again than kept across one.
+type epochs struct {
+	now, last int32
+	atEnd     []int32 // by block
+	quiet     map[*ir.Loop]bool
+}
+
+func endsEpoch(v *ir.Value) bool { return v.Op.IsCall() || v.Op == ir.Store && v.Flags&ir.Remaps != 0 }
+
+func newEpochs(f *ir.Func) *epochs {
+	e := &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: map[*ir.Loop]bool{}}
+	for _, loop := range f.Loops {
+		e.quiet[loop] = true
+	}
+	for _, b := range f.Blocks {
+		for _, v := range b.Values {
+			for loop := b.Loop; endsEpoch(v) && e.quiet[loop]; loop = loop.Parent {
+				e.quiet[loop] = false
+			}
+		}
+	}
+	return e
+}
+
+func (e *epochs) enter(b *ir.Block) {
+	if b.Idom == nil {
+		return
+	}
+	e.now = e.atEnd[b.Idom.Index]
+	for _, pred := range b.Preds {
+		if b.IsHeader() && e.quiet[b.Loop] && b.Loop.Contains(pred.Block) {
+			continue
+		}
+		if pred.Retreats(b) || e.atEnd[pred.Index] != e.now {
+			e.begin()
+			return
+		}
+	}
+}
+
+func (e *epochs) pass(v *ir.Value) {
+	if endsEpoch(v) {
+		e.begin()
+	}
+}
+
+func (e *epochs) leave(b *ir.Block) { e.atEnd[b.Index] = e.now }
+
+func (e *epochs) begin() {
+	e.last++
+	e.now = e.last
+}

@@ -1,0 +1,159 @@
+package passes
+
+import (
+	"github.com/bpfvm/bpfvm/internal/bounds"
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+)
+
+// A survey walks a function in dominator order, and keeps its knowledge true of
+// the point that it has reached.
+//
+// A phi's fact is the union of what its edges bring. What a back edge brings is
+// not known yet, so it is taken from the previous walk, or in the first walk to be
+// anything. Each walk is therefore sound, and the second is sharper than the first.
+type survey struct {
+	*knowledge
+	order []*ir.Block
+
+	reached []bool // by block
+	// arrived holds what has come to each phi by forward edges, and returned by
+	// the others. previous is the last walk's returned.
+	arrived, returned, previous map[*ir.Value]fact
+	singleExit                  map[*ir.Loop]bool
+}
+
+func newSurvey(f *ir.Func) *survey {
+	return &survey{knowledge: newKnowledge(f), order: f.DominatorOrder(), singleExit: findSingleExits(f)}
+}
+
+// A visitor is shown each reachable value once its fact is known, and each branch
+// that can go only one way.
+type visitor interface {
+	value(v *ir.Value)
+	decided(b *ir.Block, successor int)
+}
+
+func (s *survey) walk(visit visitor) {
+	s.reached = make([]bool, len(s.order))
+	s.reached[0] = true
+	s.previous, s.arrived, s.returned = s.returned, map[*ir.Value]fact{}, map[*ir.Value]fact{}
+	type scope struct {
+		block *ir.Block
+		undo  int
+	}
+	var scopes []scope
+	for _, b := range s.order {
+		for len(scopes) > 0 && !scopes[len(scopes)-1].block.Dominates(b) {
+			s.forget(scopes[len(scopes)-1].undo)
+			scopes = scopes[:len(scopes)-1]
+		}
+		if !s.reached[b.Index] && !(enteredSideways(b) && s.reached[b.Idom.Index]) {
+			continue
+		}
+		s.reached[b.Index] = true
+		scopes = append(scopes, scope{b, len(s.undo)})
+		s.enter(b)
+		for v := range b.All {
+			if v.Op != ir.Phi {
+				v.Resolve()
+				if v.Op.HasResult() {
+					s.facts[v.ID] = s.derive(v, 0)
+				}
+			}
+			visit.value(v)
+		}
+		s.leave(b, visit)
+	}
+	s.forget(0)
+}
+
+// enteredSideways reports whether b has a predecessor that comes later without
+// being in a natural loop of b's, as happens in an irreducible graph.
+func enteredSideways(b *ir.Block) bool {
+	for _, pred := range b.Preds {
+		if pred.Retreats(b) && !b.Dominates(pred.Block) {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *survey) enter(b *ir.Block) {
+	if len(b.Preds) == 1 && b.Preds[0].End.Op == ir.Branch {
+		s.assume(outcome(b.Preds[0].End, b.Preds[0].Back), learnDepth)
+	}
+	looped := false
+	for _, pred := range b.Preds {
+		looped = looped || pred.Retreats(b)
+	}
+	for _, phi := range b.Phis {
+		f, arrived := s.arrived[phi]
+		back, returned := s.previous[phi]
+		switch {
+		case !arrived || looped && s.previous == nil:
+			f = only(bounds.Any())
+		case returned:
+			f = f.union(back)
+		}
+		s.facts[phi.ID] = f
+	}
+	if b.IsHeader() && !enteredSideways(b) {
+		trips := s.boundCounters(b.Loop, func(phi *ir.Value) fact { return s.arrived[phi] })
+		if _, latch := b.Loop.Edges(); trips > 0 && s.singleExit[b.Loop] && exits(b.Preds[latch].Block, b.Loop) {
+			b.Trips = trips
+		}
+	}
+	for _, phi := range b.Phis {
+		delete(s.arrived, phi)
+	}
+}
+
+func (s *survey) leave(b *ir.Block, visit visitor) {
+	for i, succ := range b.Succs {
+		mark := len(s.undo)
+		if b.End.Op == ir.Branch && !s.assume(outcome(b.End, i), learnDepth*min(len(succ.Phis), 1)) {
+			visit.decided(b, 1-i)
+			continue
+		}
+		s.reached[succ.Index] = true
+		edges := s.arrived
+		if b.Retreats(succ.Block) {
+			edges = s.returned
+		}
+		for _, phi := range succ.Phis {
+			f := s.fresh(phi.Args[succ.Back], 1)
+			if others, ok := edges[phi]; ok {
+				f = f.union(others)
+			}
+			edges[phi] = f
+		}
+		s.forget(mark)
+	}
+}
+
+// exits reports whether b ends with a branch out of loop.
+func exits(b *ir.Block, loop *ir.Loop) bool {
+	return len(b.Succs) == 2 && loop.Contains(b.Succs[0].Block) != loop.Contains(b.Succs[1].Block)
+}
+
+// findSingleExits finds the loops that only one edge leaves.
+func findSingleExits(f *ir.Func) map[*ir.Loop]bool {
+	single, count := map[*ir.Loop]bool{}, map[*ir.Loop]int{}
+	spoiled := map[*ir.Loop]bool{}
+	for _, b := range f.Blocks {
+		for _, succ := range b.Succs {
+			if loop := b.Loop; loop != nil && !loop.Contains(succ.Block) {
+				count[loop]++
+				if outer := loop.Parent; outer != nil && !outer.Contains(succ.Block) {
+					for ; outer != nil && !spoiled[outer]; outer = outer.Parent {
+						spoiled[outer] = true
+					}
+				}
+			}
+		}
+	}
+	for loop, n := range count {
+		single[loop] = n == 1 && !spoiled[loop]
+	}
+	return single
+}

@@ -1,0 +1,140 @@
+package passes
+
+import (
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+)
+
+// A branch is worth replacing only if both its arms together cost less than it
+// does on average, counting the times that it is mispredicted.
+const (
+	maxArmCost = 3
+	maxChoices = 2
+)
+
+// selects replaces a branch around a little arithmetic with a Select.
+func selects(f *ir.Func) {
+	// Inner branches come later, and must go first.
+	for _, b := range slices.Backward(f.Blocks) {
+		if len(b.Succs) == 2 && replaceBranch(f, b) {
+			absorbShort(f, b)
+		}
+	}
+	f.Analyze()
+	flow(f)
+}
+
+// absorbShort joins b with what follows if the two could make an arm. Joining
+// every time would copy a long chain of blocks again and again.
+func absorbShort(f *ir.Func, b *ir.Block) {
+	if next := b.Succs[0]; len(next.Preds) == 1 && len(next.Values) <= 2*maxArmCost {
+		f.Absorb(b)
+	}
+}
+
+// An arm is one of a branch's two ways to the block where they meet.
+type arm struct {
+	block *ir.Block // nil if the edge leads straight there
+	join  ir.Edge
+	cost  int
+	// least and most bound the guest instructions that it stands for.
+	least, most uint64
+}
+
+func armOf(edge ir.Edge) arm {
+	b := edge.Block
+	if len(b.Preds) != 1 || len(b.Succs) != 1 {
+		return arm{join: edge}
+	}
+	a := arm{block: b, join: b.Succs[0]}
+	for _, v := range b.Values {
+		switch {
+		case v.Op == ir.Count:
+			a.least, a.most = a.least+v.Aux, a.most+v.Aux+uint64(v.Uncounted)
+		case v.Op.IsPure() && (v.Op < ir.Div || v.Op > ir.SMod) && !b.Cold:
+			a.cost++
+		default:
+			a.cost += maxArmCost + 1
+		}
+	}
+	return a
+}
+
+func replaceBranch(f *ir.Func, b *ir.Block) bool {
+	yes, no := armOf(b.Succs[0]), armOf(b.Succs[1])
+	join := yes.join.Block
+	if join != no.join.Block || b.Retreats(join) || yes.cost+no.cost > maxArmCost {
+		return false
+	}
+	choices := 0
+	for _, phi := range join.Phis {
+		if phi.Args[yes.join.Back].Resolved() != phi.Args[no.join.Back].Resolved() {
+			choices++
+		}
+	}
+	least := min(yes.least, no.least)
+	if choices > maxChoices || !recount(b, join, least, max(yes.most, no.most)-least) {
+		return false
+	}
+	c := &ir.Cursor{Func: f, Block: b, Pos: b.End.Pos}
+	for _, a := range []arm{yes, no} {
+		if a.block != nil {
+			for _, v := range a.block.Values {
+				if v.Op != ir.Count {
+					c.Append(v)
+				}
+			}
+			a.block.Values = nil
+		}
+	}
+	test := b.End
+	merged := make([]*ir.Value, len(join.Phis))
+	for i, phi := range join.Phis {
+		x, y := phi.Args[yes.join.Back].Resolved(), phi.Args[no.join.Back].Resolved()
+		if merged[i] = x; x != y {
+			merged[i] = c.Choose(test.Cond, test.Width, test.Args[0], test.Args[1], x, y)
+		}
+	}
+	for _, a := range []arm{yes, no} {
+		if a.block != nil {
+			f.Disconnect(a.block)
+		}
+	}
+	f.Disconnect(b)
+	test.Become(ir.Jump, 0)
+	f.Connect(b, join)
+	for i, phi := range join.Phis {
+		phi.Args = append(phi.Args, merged[i])
+	}
+	return true
+}
+
+// recount adds the arms' instructions to a Count that runs whenever they would:
+// b's last, or the join's first. It reports false if neither can leave so many uncounted.
+func recount(b, join *ir.Block, counted, uncounted uint64) bool {
+	candidates := []*ir.Value{firstCount(slices.Backward(b.Values))}
+	if len(join.Preds) == 2 {
+		candidates = append(candidates, firstCount(slices.All(join.Values)))
+	}
+	for _, count := range candidates {
+		if count != nil && uint64(count.Uncounted)+uncounted <= count.Aux+counted && count.Aux+counted <= 2*maxCount {
+			count.Aux, count.Uncounted = count.Aux+counted, count.Uncounted+uint16(uncounted)
+			return true
+		}
+	}
+	return false
+}
+
+// firstCount returns the first Count that comes before any call.
+func firstCount(values func(func(int, *ir.Value) bool)) *ir.Value {
+	for _, v := range values {
+		switch {
+		case v.Op == ir.Count:
+			return v
+		case v.Op.IsCall():
+			return nil
+		}
+	}
+	return nil
+}

@@ -1,0 +1,225 @@
+package regalloc
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+)
+
+// enter decides what the registers hold at the start of b, and has the edges that
+// have been walked so far bring that about.
+func (a *allocator) enter(b *ir.Block) {
+	a.registers = registers{}
+	if len(b.Preds) == 0 {
+		return
+	}
+	main := mainEdge(b)
+	before := a.atEnd[main.Index]
+	for _, v := range a.liveIn[b.Index] {
+		a.info[v.ID].liveInto = b
+	}
+	for r := range before.used.All {
+		if v := before.holds[r]; a.info[v.ID].liveInto == b {
+			a.assign(r, v, before.saved.Has(r))
+		}
+	}
+	if b.IsHeader() {
+		a.enterLoop(b, main)
+	} else if len(b.Preds) > 1 {
+		a.placePhis(b.Phis, main)
+	}
+	if len(b.Preds) > 1 {
+		a.finishMerge(b)
+	}
+	a.homes = 0
+	if b.Loop != nil {
+		header := a.atStart[b.Loop.Header.Index]
+		for r := range header.used.All {
+			if v := header.holds[r]; v.Block == b.Loop.Header {
+				a.homes |= 1 << r
+			}
+		}
+	}
+}
+
+// mainEdge returns the edge into b that is to need the fewest moves.
+func mainEdge(b *ir.Block) (main ir.Edge) {
+	rank := func(e ir.Edge) int {
+		if e.Cold {
+			return -1
+		}
+		return e.LoopDepth()
+	}
+	for _, pred := range b.Preds {
+		if !pred.Retreats(b) && (main.Block == nil || cmp.Or(rank(pred)-rank(main), int(pred.Index-main.Index)) > 0) {
+			main = pred
+		}
+	}
+	return main
+}
+
+// placePhis gives phis free registers: if possible, those that their arguments come in along main.
+func (a *allocator) placePhis(phis []*ir.Value, main ir.Edge) {
+	before, index := a.atEnd[main.Index], main.Succs[main.Back].Back
+	for _, phi := range phis {
+		if r, ok := before.find(phi.Args[index]); ok && !a.used.Has(r) {
+			a.assign(r, phi, false)
+		}
+	}
+	for _, phi := range phis {
+		if _, placed := a.regOf(phi); !placed && a.usable&^a.used != 0 {
+			a.assign(a.choose(a.usable&^a.used, phi), phi, false)
+		}
+	}
+}
+
+// enterLoop fills the registers with what the loop needs soonest, so that loads
+// and stores happen before the loop rather than in it.
+func (a *allocator) enterLoop(header *ir.Block, main ir.Edge) {
+	loop, room := a.loops[header.Loop], a.usable.count()
+	horizon := min(a.end[header.Loop.Last], loop.firstCall)
+	var needed []*ir.Value
+	idle := 0
+	for _, v := range slices.Concat(header.Phis, a.liveIn[header.Index]) {
+		if a.nextUse(v, a.now) <= horizon {
+			needed = append(needed, v)
+		} else {
+			idle++
+		}
+	}
+	// spare is how many registers the loop can do without.
+	spare := room - 1 - (loop.pressure - idle)
+	if horizon == loop.firstCall {
+		spare = -1
+	}
+	slices.SortStableFunc(needed, func(x, y *ir.Value) int { return cmp.Compare(a.nextUse(x, a.now), a.nextUse(y, a.now)) })
+	if len(needed) > room-2 && spare < 0 {
+		needed = needed[:room-2]
+	}
+	kept := spare
+	for r := range a.used.All {
+		if !slices.Contains(needed, a.holds[r]) {
+			if kept--; kept < 0 {
+				a.release(r)
+			}
+		}
+	}
+	isPhi := func(v *ir.Value) bool { return v.Block == header }
+	a.placePhis(slices.DeleteFunc(slices.Clone(needed), func(v *ir.Value) bool { return !isPhi(v) }), main)
+	for _, v := range needed {
+		if _, placed := a.regOf(v); !placed && a.usable&^a.used != 0 {
+			a.assign(a.choose(a.usable&^a.used, v), v, v.Op != ir.Materialize)
+		}
+	}
+	for r := range a.used.All {
+		if v := a.holds[r]; isPhi(v) {
+			a.info[a.info[v.ID].family].home = 1 << r
+		} else if spare < 0 && v.Op != ir.Materialize {
+			a.saved |= 1 << r // once, here, in case the loop evicts it
+		}
+	}
+}
+
+func (a *allocator) finishMerge(b *ir.Block) {
+	for r := range a.used.All {
+		v := a.holds[r]
+		if v.Block == b {
+			a.settleHome(v, r)
+		}
+		// Rather than store on some edges, forget that the others have.
+		for _, pred := range b.Preds {
+			if before := a.atEnd[pred.Index]; !b.IsHeader() && a.saved.Has(r) && before != nil && !pred.Cold {
+				if held, ok := before.find(v); ok && !before.saved.Has(held) {
+					a.saved &^= 1 << r
+				}
+			}
+		}
+	}
+	// Slots are handed out at the current position, so back edges must find them ready.
+	for _, values := range [][]*ir.Value{b.Phis, a.liveIn[b.Index]} {
+		for _, v := range values {
+			if r, held := a.regOf(v); !held || a.saved.Has(r) {
+				a.outside(v)
+			}
+		}
+	}
+	start := a.registers
+	a.atStart[b.Index] = &start
+	for _, pred := range b.Preds {
+		if !pred.Retreats(b) {
+			a.connect(pred.Block)
+		}
+	}
+}
+
+// A transfer is one of a set of moves that happen at once.
+type transfer struct {
+	to, from Loc
+	floating *ir.Value
+}
+
+// connect adds to the end of pred the moves that its only successor expects.
+func (a *allocator) connect(pred *ir.Block) {
+	succ := pred.Succs[0]
+	before, after := a.atEnd[pred.Index], a.atStart[succ.Index]
+	var moves []transfer
+	bring := func(v, source *ir.Value) {
+		var from Loc
+		var floating *ir.Value
+		r, held := before.find(source)
+		stored := !held || before.saved.Has(r)
+		if from = Loc(r); !held {
+			from, floating = a.outside(source)
+		}
+		to, wanted := after.find(v)
+		if wanted && Loc(to) != from {
+			moves = append(moves, transfer{Loc(to), from, floating})
+		}
+		if v.Op == ir.Materialize || wanted && !after.saved.Has(to) {
+			return
+		}
+		if slot := a.slotOf(v); !stored || floating != nil || slot != a.slotOf(source) {
+			moves = append(moves, transfer{slot, from, floating})
+		}
+	}
+	for _, phi := range succ.Phis {
+		bring(phi, phi.Args[succ.Back])
+	}
+	for _, v := range a.liveIn[succ.Index] {
+		bring(v, v)
+	}
+	a.atEnd[pred.Index] = nil
+	if len(moves) > 0 {
+		code := a.code[pred.Index]
+		a.insts = append(a.insts, code[:len(code)-1]...)
+		a.sequence(moves, a.usable&^(before.used|after.used))
+		a.insts = append(a.insts, code[len(code)-1])
+		a.code[pred.Index] = a.takeInsts()
+	}
+}
+
+// sequence orders moves so that none overwrites what another has yet to read.
+func (a *allocator) sequence(moves []transfer, free Set) {
+	for len(moves) > 0 {
+		ready := slices.IndexFunc(moves, func(m transfer) bool {
+			return !slices.ContainsFunc(moves, func(other transfer) bool { return other.from == m.to })
+		})
+		if ready >= 0 {
+			a.move(moves[ready].to, moves[ready].from, moves[ready].floating)
+			moves = slices.Delete(moves, ready, ready+1)
+			continue
+		}
+		// Only cycles are left. Break one by setting a value aside.
+		aside, from := Scratch, moves[0].from
+		if free != 0 {
+			aside = Loc(free.first())
+		}
+		a.move(aside, from, nil)
+		for i := range moves {
+			if moves[i].from == from {
+				moves[i].from = aside
+			}
+		}
+	}
+}
