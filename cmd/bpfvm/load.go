@@ -27,6 +27,8 @@ type loadFlags struct {
 	mem, pcap string
 	memHex    []byte // not nil if the flag was given
 
+	linux linuxFlags
+
 	ancillary  target.Ancillary
 	systemCall *classic.SeccompData
 }
@@ -34,6 +36,7 @@ type loadFlags struct {
 func (f *loadFlags) register(cmd *cobra.Command) {
 	f.sourceFlags.register(cmd)
 	addOptionFlags(cmd, &f.options)
+	f.linux.register(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&f.program, "program", "", "`NAME` of the function to use, where there are several")
 	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
@@ -58,7 +61,7 @@ func (f *loadFlags) register(cmd *cobra.Command) {
 
 // readProgram is read, for a command whose input may be standard input too.
 func (f *loadFlags) readProgram(path string) (*source.Program, error) {
-	if path == "-" && (f.mem == "-" || f.pcap == "-") {
+	if path == "-" && (f.mem == "-" || f.pcap == "-" || f.linux.setupPath == "-") {
 		return nil, usagef("the program and its input cannot both come from standard input")
 	}
 	return f.read(path)
@@ -67,6 +70,8 @@ func (f *loadFlags) readProgram(path string) (*source.Program, error) {
 // load picks the kind of target that a program is, and loads it.
 func (f *loadFlags) load(p *source.Program) (target.Target, error) {
 	switch {
+	case p.IsClassic() && f.linux.asked():
+		return nil, usagef("%s is a classic filter, which has no type, globals, maps or helpers", p.Name)
 	case p.IsClassic() && f.systemCall != nil:
 		return target.Seccomp(p.Filter, f.options)
 	case p.IsClassic():
@@ -77,6 +82,11 @@ func (f *loadFlags) load(p *source.Program) (target.Target, error) {
 	o, err := p.Object()
 	if err != nil {
 		return nil, err
+	}
+	if m, err := f.linux.manifest(p, o); err != nil {
+		return nil, err
+	} else if m != nil {
+		return f.linux.load(o, m, f.program, f.options)
 	}
 	if p.Format == source.DataFile {
 		f.options.Helpers = conformance.Helpers()

@@ -87,6 +87,7 @@ faulted or failed a test; and 2 for wrong usage or a file that cannot be opened.
 		newPluginCommand(),
 		newAsmCommand(),
 		newDisasmCommand(),
+		newInspectCommand(),
 	)
 	return root
 }

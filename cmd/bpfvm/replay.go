@@ -49,7 +49,7 @@ func (c *runCommand) replay(t target.Target, program *source.Program) error {
 				return err
 			}
 		}
-		if err := c.printOutcome(out, o); err != nil || !progress.live() {
+		if err := c.printOutcome(out, o, c.effects(t)); err != nil || !progress.live() {
 			return err
 		}
 		return out.Flush()
@@ -72,23 +72,24 @@ func (c *runCommand) replay(t target.Target, program *source.Program) error {
 	return err
 }
 
-func (c *runCommand) printOutcome(out io.Writer, o *target.Outcome) (err error) {
+func (c *runCommand) printOutcome(out io.Writer, o *target.Outcome, effects []target.Effect) (err error) {
 	switch {
-	case c.quiet && o.Fault == nil:
+	case c.quiet && o.Fault == nil && len(effects) == 0:
 	case c.json:
 		result := struct {
-			Packet int     `json:"packet"`
-			R0     string  `json:"r0,omitempty"`
-			Error  string  `json:"error,omitempty"`
-			Data   *string `json:"data,omitempty"`
-		}{Packet: o.Packet.Number, R0: hexR0(o.R0)}
+			Packet int             `json:"packet"`
+			R0     string          `json:"r0,omitempty"`
+			Error  string          `json:"error,omitempty"`
+			Data   *string         `json:"data,omitempty"`
+			Events []target.Effect `json:"events,omitempty"`
+		}{Packet: o.Packet.Number, R0: hexR0(o.R0), Events: effects}
 		if o.Fault != nil {
 			result.R0, result.Error = "", o.Fault.Error()
 		}
 		if o.Changed {
 			result.Data = new(hex.EncodeToString(o.Packet.Data))
 		}
-		err = printJSON(out, result)
+		return printJSON(out, result)
 	case o.Fault != nil:
 		_, err = fmt.Fprintf(out, "packet %d: %s: %v\n", o.Packet.Number, red.paint("fault"), o.Fault)
 	case o.Changed:
@@ -96,6 +97,7 @@ func (c *runCommand) printOutcome(out io.Writer, o *target.Outcome) (err error) 
 	default:
 		_, err = fmt.Fprintf(out, "packet %d: %s\n", o.Packet.Number, describeResult(o.R0, o.Verdict))
 	}
+	printEffects(out, effects)
 	return err
 }
 

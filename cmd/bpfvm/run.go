@@ -1,6 +1,8 @@
 package main
 
 import (
+	"bytes"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"os"
@@ -27,12 +29,14 @@ func newRunCommand() *cobra.Command {
 A plain program gets the address of its input in r1 and the length in r2. A packet
 program gets its input as the packet. Globals and maps persist between packets.`,
 		Example: `  bpfvm run checksum.o --mem input.bin
+  bpfvm run xdp_fw.o --pcap traffic.pcap --setup rules.json --dump -
   echo 'r0 = 42; exit' | bpfvm run - --json
   tcpdump -ddd 'tcp port 22' | bpfvm run - --pcap all.pcap --write ssh.pcap`,
 		Args: oneArgument("PROGRAM"),
 		RunE: func(_ *cobra.Command, args []string) error { return c.run(args[0]) },
 	}
 	c.register(cmd)
+	c.linux.registerOutputs(cmd)
 	cmd.Flags().StringVar(&c.write, "write", "", "with --pcap, save the packets kept in `FILE`")
 	cmd.Flags().BoolVarP(&c.quiet, "quiet", "q", false, "with --pcap, print only faults and the summary")
 	return cmd
@@ -44,6 +48,9 @@ func (c *runCommand) run(path string) error {
 		return usagef("--write saves the packets of a capture, so it needs --pcap")
 	case c.write == "-":
 		return usagef("--write needs a file, since the results go to standard output")
+	}
+	if err := c.linux.checkDump(); err != nil {
+		return err
 	}
 	program, err := c.readProgram(path)
 	if err != nil {
@@ -58,7 +65,7 @@ func (c *runCommand) run(path string) error {
 	} else {
 		err = c.failed(c.once(t, program))
 	}
-	return errors.Join(err, t.Close())
+	return errors.Join(c.linux.finishDump(t, c.json, err), t.Close())
 }
 
 func (c *runCommand) once(t target.Target, program *source.Program) error {
@@ -66,14 +73,32 @@ func (c *runCommand) once(t target.Target, program *source.Program) error {
 	if err != nil {
 		return err
 	}
+	var original []byte
+	loaded, isLinux := t.(*target.Linux)
+	isPacket := isLinux && loaded.TakesPackets()
+	if isPacket {
+		original = bytes.Clone(input.Data)
+	}
 	r0, err := t.Run(input)
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
-	case c.json:
-		return printJSON(os.Stdout, map[string]string{"r0": hexR0(r0)})
+	}
+	result := struct {
+		R0     string          `json:"r0"`
+		Data   *string         `json:"data,omitempty"`
+		Events []target.Effect `json:"events,omitempty"`
+	}{R0: hexR0(r0), Events: c.effects(t)}
+	if isPacket && !bytes.Equal(input.Data, original) {
+		result.Data = new(hex.EncodeToString(input.Data))
+	}
+	if c.json {
+		return printJSON(os.Stdout, result)
 	}
 	_, err = fmt.Println(describeResult(r0, t.Verdict(r0)))
+	if result.Data != nil {
+		fmt.Println("    the packet is now", *result.Data)
+	}
+	printEffects(os.Stdout, result.Events)
 	return err
 }
 

@@ -2,11 +2,14 @@ package kernel
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/helpers"
 	"github.com/bpfvm/bpfvm/internal/manifest"
+	"github.com/bpfvm/bpfvm/internal/object"
 )
 
 // A Func is the body of a helper.
@@ -79,6 +82,16 @@ var Helpers = sync.OnceValue(func() map[string]Helper {
 	}
 	return all
 })
+
+// Serves reports whether an object calls any of Linux's helpers, or any other function that we supply.
+func Serves(o *object.Object) bool {
+	for id := range manifest.DirectCalls(o.Code) {
+		if helpers.Name(id) != "" {
+			return true
+		}
+	}
+	return slices.ContainsFunc(o.Refs, func(r object.Ref) bool { return r.Kind == object.ExternFunction && Helpers()[r.Name].Func != nil })
+}
 
 // guarded keeps a helper that works on a packet from programs that lack its kind of packet.
 func (h row) guarded() Func {

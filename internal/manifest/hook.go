@@ -168,7 +168,7 @@ func (m *Manifest) hookOf(f *object.Function, guess ebpf.ProgramType) Hook {
 // typeByHelpers returns XDP or TC if the object calls the packet helpers of just one of them.
 func (m *Manifest) typeByHelpers() ebpf.ProgramType {
 	var xdp, tc bool
-	for id := range directCalls(m.Object.Code) {
+	for id := range DirectCalls(m.Object.Code) {
 		xdp = xdp || strings.HasPrefix(helpers.Name(id), "bpf_xdp_adjust_")
 		tc = tc || strings.HasPrefix(helpers.Name(id), "bpf_skb_")
 	}

@@ -58,6 +58,14 @@ func Read(o *object.Object) (*Manifest, error) {
 	return m, m.readMaps()
 }
 
+// Declares reports whether an object has a map, an extern or a section that only Linux gives a meaning.
+func Declares(o *object.Object) bool {
+	return slices.ContainsFunc(o.Refs, func(r object.Ref) bool {
+		return r.Kind == object.Map || r.Section == ".kconfig" || r.Section == ".ksyms"
+	}) ||
+		slices.ContainsFunc(o.Functions, func(f object.Function) bool { return HookOf(f.Section).Type != ebpf.UnspecifiedProgram })
+}
+
 // Choose keeps the programs named, by function or by section, and those that the
 // object's program arrays start with. Without names it keeps what libbpf would:
 // functions in .text count only if there are no others.
@@ -151,7 +159,7 @@ func (m *Manifest) MapNames() (names []string) {
 
 // HelpersCalled returns the numbers of the helpers that the code may call, in order.
 func (m *Manifest) HelpersCalled() []int32 {
-	called := directCalls(m.Object.Code)
+	called := DirectCalls(m.Object.Code)
 	// Unoptimised code calls helpers through registers.
 	if slices.ContainsFunc(m.Object.Code, func(ins isa.Instruction) bool { return ins.Opcode == opcodeCallRegister }) {
 		for id := int32(1); helpers.Name(id) != ""; id++ {
@@ -161,8 +169,8 @@ func (m *Manifest) HelpersCalled() []int32 {
 	return slices.Sorted(maps.Keys(called))
 }
 
-// directCalls returns the helpers that code calls by number.
-func directCalls(code []isa.Instruction) map[int32]bool {
+// DirectCalls returns the helpers that code calls by number.
+func DirectCalls(code []isa.Instruction) map[int32]bool {
 	called := map[int32]bool{}
 	for _, ins := range code {
 		if ins.Opcode == opcodeCall && ins.Src == 0 {

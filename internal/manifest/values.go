@@ -33,6 +33,11 @@ func (m *Manifest) Global(name string) (object.Global, error) {
 	return object.Global{}, fmt.Errorf("there is no global named %q%s", name, text.Suggest(name, slices.Values(names)))
 }
 
+// IsMetadata reports whether a data section holds notes for libxdp, and no variables.
+func IsMetadata(section string) bool {
+	return section == ".xdp_run_config" || section == "xdp_metadata"
+}
+
 // SetGlobals gives globals their first values.
 func (m *Manifest) SetGlobals(values map[string]any) error {
 	own := map[int]bool{}

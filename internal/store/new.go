@@ -60,7 +60,7 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 	} else if err != nil {
 		return nil, err
 	}
-	m := &Map{PerCPU: isPerCPU(spec.Type), Shape: Shape{
+	m := &Map{PerCPU: IsPerCPU(spec.Type), Shape: Shape{
 		KeySize: int(spec.KeySize), ValueSize: int(spec.ValueSize), Lanes: 1, Stride: roundUp8(int(spec.ValueSize)),
 		MaxEntries: spec.MaxEntries, LockOffset: -1, Order: order, limit: limit,
 	}}
@@ -98,7 +98,8 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 	return m, nil
 }
 
-func isPerCPU(t ebpf.MapType) bool {
+// IsPerCPU reports whether a type of map has a value for each CPU.
+func IsPerCPU(t ebpf.MapType) bool {
 	return t == ebpf.PerCPUArray || t == ebpf.PerCPUHash || t == ebpf.LRUCPUHash || t == ebpf.PerCPUCGroupStorage
 }
 
@@ -151,7 +152,7 @@ func Check(spec *ebpf.MapSpec) error {
 		return fmt.Errorf("the value of a map of type %s must have %s bytes, not %d", spec.Type, valueRule, value)
 	case entries == 0:
 		return ErrUnsized
-	case isPerCPU(spec.Type) && value > maxPerCPUValue:
+	case IsPerCPU(spec.Type) && value > maxPerCPUValue:
 		return fmt.Errorf("a per-CPU value can have at most %d bytes, not %d", maxPerCPUValue, value)
 	case uint64(key)+uint64(value) > maxEntrySize && (spec.Type != ebpf.Array || value > 1<<30):
 		return fmt.Errorf("an entry of %d bytes is too large", uint64(key)+uint64(value))

@@ -1,0 +1,247 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf/btf"
+	"github.com/spf13/cobra"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/kernel"
+	"github.com/bpfvm/bpfvm/internal/manifest"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/setup"
+	"github.com/bpfvm/bpfvm/internal/source"
+	"github.com/bpfvm/bpfvm/internal/target"
+	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/linux"
+)
+
+// linuxFlags say how to load one of Linux's objects.
+type linuxFlags struct {
+	options        linux.Options
+	plain          bool // --type plain
+	btf, setupPath string
+	globals        map[string]any
+	helpers        map[string]setup.Word
+
+	// These are run's alone.
+	dump          string
+	events, calls bool
+}
+
+func (f *linuxFlags) register(cmd *cobra.Command) {
+	addFlag(cmd, "type", "NAME", "the program's type, such as xdp, tc, kprobe or plain, in place of its section's", func(name string) (err error) {
+		if f.plain = name == "plain"; !f.plain {
+			f.options.Type, err = manifest.ParseType(name)
+		}
+		return err
+	})
+	complete(cmd, "type", []string{"xdp", "tc", "socket", "cgroup_skb", "kprobe", "tracepoint", "raw_tp", "fentry", "lsm", "sockops", "plain"})
+	cmd.Flags().StringVar(&f.btf, "btf", "", "take the kernel's types from `FILE`, for CO-RE")
+	cmd.Flags().StringVar(&f.setupPath, "setup", "", "set globals, map entries, the context and more from a JSON `FILE`")
+	f.globals, f.helpers = map[string]any{}, map[string]setup.Word{}
+	addAssignment(cmd, "set", "give a global a value, in JSON", func(name, value string) error {
+		f.globals[name] = setup.ParseValue(value)
+		return nil
+	})
+	addAssignment(cmd, "helper", "make a helper or kfunc just return a number", func(name, value string) (err error) {
+		f.helpers[name], err = setup.ParseWord(value)
+		return err
+	})
+}
+
+func addAssignment(cmd *cobra.Command, flag, usage string, assign func(name, value string) error) {
+	addFlag(cmd, flag, "NAME=VALUE", usage+"; may be repeated", func(assignment string) error {
+		name, value, ok := strings.Cut(assignment, "=")
+		if !ok {
+			return errors.New("write it as NAME=VALUE")
+		}
+		return assign(name, value)
+	})
+}
+
+// registerOutputs adds the flags that show what a run did.
+func (f *linuxFlags) registerOutputs(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.dump, "dump", "", "afterwards, write the globals and maps as JSON to `FILE`, or - for standard output")
+	cmd.Flags().BoolVar(&f.events, "events", false, "show events and redirects even with --json or --quiet")
+	cmd.Flags().BoolVar(&f.calls, "calls", false, "print each helper call to standard error")
+	f.options.Printk = func(message string) { fmt.Fprintf(os.Stderr, "printk: %s\n", printable(message)) }
+}
+
+// printable keeps what a program or an object says from driving the terminal.
+func printable(s string) string {
+	return strings.Map(func(r rune) rune {
+		if r < ' ' && r != '\n' && r != '\t' || 0x7f <= r && r < 0xa0 {
+			return '?'
+		}
+		return r
+	}, s)
+}
+
+// asked reports whether any flag needs package linux.
+func (f *linuxFlags) asked() bool {
+	return f.options.Type != 0 || f.btf != "" || f.setupPath != "" || len(f.globals)+len(f.helpers) > 0 || f.dump != "" || f.calls
+}
+
+// manifest returns that of an object which needs package linux, or else nil.
+func (f *linuxFlags) manifest(p *source.Program, o *object.Object) (*manifest.Manifest, error) {
+	if f.plain && f.asked() {
+		return nil, usagef("--type plain runs a program with nothing of Linux's, so it cannot go with the flags for maps, globals and helpers")
+	}
+	if f.plain {
+		return nil, nil
+	}
+	m, err := manifest.Read(o)
+	// Bare code has no reason to mean Linux's helpers by its numbers.
+	if f.asked() || manifest.Declares(o) || p.Format == source.ELF && kernel.Serves(o) {
+		return m, err
+	}
+	if err != nil || !slices.ContainsFunc(m.Programs, func(p manifest.Program) bool { return p.Type != 0 }) {
+		return nil, nil //nolint:nilerr // Damaged BTF does not stop a plain program.
+	}
+	return m, nil
+}
+
+// configure reads the files that the flags name, and completes f.options.
+func (f *linuxFlags) configure(m *manifest.Manifest) (*setup.File, setup.Types, error) {
+	file, types := new(setup.File), setup.Types{Manifest: m}
+	if f.btf != "" {
+		data, err := readFile(f.btf, object.MaxFileSize)
+		if err != nil {
+			return nil, types, err
+		}
+		if types.Kernel, err = btf.LoadSpecFromReader(bytes.NewReader(data)); err != nil {
+			return nil, types, usagef("%s is not BTF: %w", f.btf, err)
+		}
+	}
+	if f.setupPath != "" {
+		data, err := readFile(f.setupPath, object.MaxFileSize)
+		if err != nil {
+			return nil, types, err
+		}
+		if file, err = setup.Parse(data); err != nil {
+			return nil, types, usageError{text.InFile(displayName(f.setupPath), err)}
+		}
+	}
+	file.Globals, file.Helpers = merged(file.Globals, f.globals), merged(file.Helpers, f.helpers)
+	if err := file.Configure(&f.options, types); err != nil {
+		return nil, types, usageError{err}
+	}
+	return file, types, nil
+}
+
+func merged[V any](base, overrides map[string]V) map[string]V {
+	all := map[string]V{}
+	maps.Copy(all, base)
+	maps.Copy(all, overrides)
+	return all
+}
+
+func (f *linuxFlags) load(o *object.Object, m *manifest.Manifest, program string, common bpfvm.Options) (target.Target, error) {
+	file, types, err := f.configure(m)
+	if err != nil {
+		return nil, err
+	}
+	f.options.Engine, f.options.Budget, f.options.Groups = common.Engine, common.Budget, common.Groups
+	if f.calls {
+		logCalls(f.options.Helpers)
+	}
+	t, err := target.LoadLinux(target.Spec(o), program, f.options, file, types)
+	if errors.As(err, new(target.SetupError)) {
+		return nil, usageError{err}
+	} else if err != nil {
+		return nil, err
+	}
+	if p := t.Program(); p.Type == 0 && manifest.HasOwnSection(p.Function) {
+		fmt.Fprintf(os.Stderr, "bpfvm: note: section %q names no type, so %s runs as a plain program; --type gives it one\n", p.Section, printable(p.Name))
+	}
+	return t, nil
+}
+
+// logCalls wraps every helper that there is in one that prints the call.
+func logCalls(helpers map[string]linux.HelperFunc) {
+	for name, h := range kernel.Helpers() {
+		if helpers[name] == nil {
+			helpers[name] = h.Func
+		}
+	}
+	for name, body := range helpers {
+		helpers[name] = func(call *bpfvm.Call) (uint64, error) {
+			described := printable(kernel.Describe(name, call))
+			r0, err := body(call)
+			switch signed := int64(r0); {
+			case err != nil:
+			case -4096 < signed && signed < 1<<16:
+				fmt.Fprintf(os.Stderr, "%s = %d\n", described, signed)
+			default:
+				fmt.Fprintf(os.Stderr, "%s = %#x\n", described, r0)
+			}
+			return r0, err
+		}
+	}
+}
+
+// effects returns the events and redirects of t's last run, if they are to be shown.
+func (c *runCommand) effects(t target.Target) []target.Effect {
+	if t, ok := t.(*target.Linux); ok && (c.linux.events || !c.json && !c.quiet) {
+		return t.Effects()
+	}
+	return nil
+}
+
+func printEffects(out io.Writer, effects []target.Effect) {
+	for _, effect := range effects {
+		fmt.Fprintf(out, "    %s\n", printable(effect.String()))
+	}
+}
+
+// finishDump writes the dump. After a failed run it replaces no old file.
+func (f *linuxFlags) finishDump(t target.Target, oneLine bool, failure error) error {
+	loaded, ok := t.(*target.Linux)
+	switch {
+	case !ok || f.dump == "" || isUsage(failure):
+		return failure
+	case f.dump == "-":
+		return errors.Join(failure, loaded.Dump(os.Stdout, oneLine))
+	}
+	file, err := atomicfile.Create(f.dump)
+	if err != nil {
+		return errors.Join(failure, err)
+	}
+	defer file.Discard()
+	if err := loaded.Dump(file, false); err != nil {
+		return errors.Join(failure, err)
+	}
+	if failure == nil {
+		return file.Commit()
+	}
+	path, err := file.CommitPartial()
+	if err != nil {
+		return errors.Join(failure, err)
+	}
+	return fmt.Errorf("%w\n    the maps so far are in %s", failure, path)
+}
+
+// checkDump fails now, rather than after a long run, if the dump cannot be written.
+func (f *linuxFlags) checkDump() error {
+	if f.dump == "" || f.dump == "-" {
+		return nil
+	}
+	if info, err := os.Stat(f.dump); err == nil && !info.Mode().IsRegular() && !info.IsDir() {
+		return nil // opening a pipe twice would end it
+	}
+	file, err := atomicfile.Create(f.dump)
+	if err == nil {
+		file.Discard()
+	}
+	return err
+}
