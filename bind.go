@@ -197,9 +197,11 @@ func (b *binder) findHelper(key helperKey) (Helper, error) {
 			if !b.layout.Object.Refs[key.id].Weak {
 				return h, missingExtern(key.name)
 			}
-			h.Func = func(*Call) (uint64, error) {
-				return 0, errors.New("this weak function is absent: supply it in Options.Externs")
+			absent := errors.New("this weak function is absent: supply it in Options.Externs")
+			if key.name == object.Trap {
+				absent = errors.New("the program reached code that its compiler took to be unreachable")
 			}
+			h.Func = func(*Call) (uint64, error) { return 0, absent }
 		}
 		return h, nil
 	case key.op == isa.CallBTF:

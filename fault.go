@@ -125,7 +125,7 @@ func (f *Fault) Unwrap() []error {
 	if f.violation == nil {
 		return []error{f.Kind}
 	}
-	return append([]error{f.Kind}, f.violation.Causes...)
+	return append([]error{f.Kind, sandbox.Concluded}, f.violation.Causes...)
 }
 
 // Format implements [fmt.Formatter].

@@ -61,10 +61,16 @@ func (g *Global) Size() int { return len(g.data) }
 
 // Get copies the global into out: a pointer to a value of fixed size, or a slice
 // of them, as [binary.Decode] takes. The sizes must match.
-func (g *Global) Get(out any) error {
+func (g *Global) Get(out any) (err error) {
 	if err := g.fits(out); err != nil {
 		return err
 	}
+	defer func() {
+		// encoding/binary panics on a field that it cannot set.
+		if recover() != nil {
+			err = fmt.Errorf("cannot read %s into a %T: its fields must be exported, or named _", g.name, out)
+		}
+	}()
 	if _, err := binary.Decode(g.data, g.order, out); err != nil {
 		return fmt.Errorf("cannot read %s into a %T: pass a pointer", g.name, out)
 	}

@@ -88,6 +88,9 @@ func load(spec *Spec, options *Options) (*Module, error) {
 }
 
 func check(o *object.Object, groups isa.Groups) error {
+	if o.ByteOrder > isa.BigEndian {
+		return fmt.Errorf("there is no byte order %d", uint8(o.ByteOrder))
+	}
 	if len(o.Code) > object.MaxInstructions {
 		return fmt.Errorf("the code has %d instructions, but the limit is %d", len(o.Code), object.MaxInstructions)
 	}

@@ -7,9 +7,13 @@ import (
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
-// InputAddress is where programs see the first byte of their input. The address
-// of every byte of the input fits in 32 bits.
-const InputAddress = sandbox.Origin
+// Where programs see what they are given.
+const (
+	// InputAddress is that of the input's first byte. That of its last fits in 32 bits too.
+	InputAddress = sandbox.Origin
+	// ContextAddress is that of the memory given to [Runner.SetContextData].
+	ContextAddress uint64 = uint64(sandbox.ContextSlot)<<sandbox.SlotShift + sandbox.Origin
+)
 
 // A Program is a function of a [Module] that can be run. It is safe for concurrent use.
 type Program struct {
@@ -57,7 +61,7 @@ func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
 func (p *Program) runContext(ctx context.Context, m *sandbox.Machine, input []byte) (uint64, error) {
 	m.Watch(ctx)
 	defer m.Unwatch()
-	if err := m.Canceled(); err != nil {
+	if err := m.Canceled(); err != nil && p.module.executable.Load() != nil {
 		return 0, conclude(m, m.Unwind(p.module.functions[p.index].Start, err))
 	}
 	return p.run(m, input)
@@ -76,7 +80,8 @@ func (p *Program) NewRunner() *Runner {
 	return &Runner{program: p, machine: sandbox.NewMachine(p.module.layout, p.module.scratch)}
 }
 
-var errRunning = errors.New("the Runner is already running: use one for each goroutine, and Program.Run from a helper")
+var errRunning = errors.New("the Runner is in a run, or a helper ended its goroutine during one: " +
+	"use a Runner for each goroutine, and Program.Run from a helper")
 
 // Run is like [Program.Run].
 func (r *Runner) Run(input []byte) (uint64, error) {

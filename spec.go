@@ -57,12 +57,16 @@ func NewSpec(code []isa.Instruction, order isa.ByteOrder) *Spec {
 	return (*Spec)(object.Hide(object.FromCode(slices.Clone(code), order)))
 }
 
+// linked returns nil for a Spec that did not come from this package.
 func (s *Spec) linked() *object.Object { return object.Reveal((*object.Opaque)(s)) }
 
 // Programs returns the names of the functions that can be run.
 func (s *Spec) Programs() []string { return functionNames(programsOf(s.linked())) }
 
 func programsOf(o *object.Object) []*object.Function {
+	if o == nil {
+		return nil
+	}
 	var programs []*object.Function
 	for i := range o.Functions {
 		if o.Functions[i].Program {
@@ -102,7 +106,15 @@ func findProgram(programs []*object.Function, name string) (int, error) {
 	case len(programs) == 0:
 		return 0, errors.New("the object has no program: it needs a function that is not static")
 	case name == "":
-		return 0, fmt.Errorf("there are several programs, so name one of them: %s", names)
+		return 0, noProgram("there are several programs, so name one of them: " + names)
 	}
-	return 0, fmt.Errorf("there is no program named %q: choose from %s", name, names)
+	return 0, noProgram(fmt.Sprintf("there is no program named %q: choose from %s", name, names))
 }
+
+// ErrNoProgram matches the error for a name that picks no program, or more than one.
+var ErrNoProgram = errors.New("no such program")
+
+type noProgram string
+
+func (e noProgram) Error() string      { return string(e) }
+func (noProgram) Is(target error) bool { return target == ErrNoProgram }

@@ -24,13 +24,28 @@ import (
 // Compile compiles every function of p that can run. If this platform cannot run
 // generated code, the error matches errors.ErrUnsupported.
 func Compile(p *program.Program) (*Code, error) {
+	plan, image, err := assemble(p, false)
+	if err != nil {
+		return nil, err
+	}
+	return install(image, plan.Frames+p.Layout.Depth*plan.FrameSize-plan.Control)
+}
+
+// Image returns the code that Compile would install, with its Marks.
+func Image(p *program.Program) (*native.Image, error) {
+	_, image, err := assemble(p, true)
+	return image, err
+}
+
+func assemble(p *program.Program, marks bool) (*native.Plan, *native.Image, error) {
 	settings := currentSettings()
 	backend := hostBackend(settings)
 	if backend == nil {
-		return nil, fmt.Errorf("there is no compiler for %s/%s: %w", runtime.GOOS, runtime.GOARCH, errors.ErrUnsupported)
+		return nil, nil, fmt.Errorf("there is no compiler for %s/%s: %w", runtime.GOOS, runtime.GOARCH, errors.ErrUnsupported)
 	}
 	plan := planModule(p, backend, settings)
-	return install(backend.Assemble(plan), plan.Frames+p.Layout.Depth*plan.FrameSize-plan.Control)
+	plan.Marks = marks
+	return plan, backend.Assemble(plan), nil
 }
 
 // Growth is bounded, so that compile time stays in proportion to the code.

@@ -70,7 +70,7 @@ func (m *Machine) Canceled() error {
 
 func (m *Machine) outOfBudget() error {
 	return &Violation{Kind: OutOfBudget, Message: fmt.Sprintf(
-		"the budget of %d instructions is spent: the program may be in an endless loop, or need a larger budget", m.Layout.Budget)}
+		"the budget of %d instructions is spent: the program may be in an endless loop, or need a larger budget", m.budget)}
 }
 
 // MayGoto spends one of may_goto's turns, and reports whether there was none left.

@@ -53,7 +53,7 @@ func (m *Machine) lookUp(array *Array, keyAddress uint64) (uint64, error) {
 // helperError names the helper in err. A Violation that it passes on keeps its kind.
 func helperError(h *Helper, err error) *Violation {
 	v := Violation{Kind: HelperFailed}
-	if inner, ok := errors.AsType[*Violation](err); ok {
+	if inner, ok := errors.AsType[*Violation](err); ok && inner != Concluded {
 		v = *inner
 	}
 	v.Message, v.Causes = h.Name+": "+err.Error(), []error{err}
@@ -80,7 +80,9 @@ func (m *Machine) Recover(err *error) {
 		return
 	}
 	if value := recover(); value != nil {
-		*err = helperError(m.helper, &Panic{value, debug.Stack()})
+		if *err = m.stop; m.stop == nil {
+			*err = helperError(m.helper, &Panic{value, debug.Stack()})
+		}
 		m.helper = nil
 	}
 }
@@ -185,7 +187,7 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 // takeOver copies what a tail call both receives and hands back.
 func (m *Machine) takeOver(from *Machine) {
 	m.setInput(from.Input())
-	m.Fuel, m.reserve, m.MayGotoLeft = from.Fuel, from.reserve, from.MayGotoLeft
+	m.budget, m.Fuel, m.reserve, m.MayGotoLeft = from.budget, from.Fuel, from.reserve, from.MayGotoLeft
 }
 
 // A Guest is a Machine with nothing exported. The root package defines its Call as this type.

@@ -28,6 +28,9 @@ func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) 
 	if uint64(len(data)) > MaxRegionSize {
 		return 0, CheckSize(name, data)
 	}
+	if data == nil {
+		data = []byte{} // a nil Host marks a loan as released
+	}
 	wanted := loan{HostAddress(data), uint64(len(data)), uint64(len(data))}
 	if readOnly {
 		wanted.writable = 0

@@ -84,6 +84,7 @@ type Machine struct {
 	loans   map[loan]Slot
 	maps    []any // those that helpers added
 
+	budget  uint64 // the layout's, or in a tail call the first program's
 	reserve uint64 // the budget that is not yet Fuel
 	ctx     context.Context
 	done    <-chan struct{}
@@ -119,8 +120,9 @@ func NewMachine(layout *Layout, scratch int) *Machine {
 // Begin readies the machine for a run on input, which has at most MaxRegionSize bytes.
 func (m *Machine) Begin(input []byte) {
 	m.setInput(input)
-	m.Fuel = int64(min(m.Layout.Budget, fuelSlice))
-	m.reserve = m.Layout.Budget - uint64(m.Fuel)
+	m.budget = m.Layout.Budget
+	m.Fuel = int64(min(m.budget, fuelSlice))
+	m.reserve = m.budget - uint64(m.Fuel)
 	m.MayGotoLeft = MayGotoAllowance
 }
 

@@ -80,7 +80,7 @@ func TestInputLimits(t *testing.T) {
 	m := newMachine(1)
 	for length := range 12 {
 		m.Begin(make([]byte, length))
-		for class, limit := range m.InputLimits {
+		for class, limit := range m.Windows[InputSlot].Limits {
 			for offset := range uint64(16) {
 				if _, err := m.Bytes(Origin+offset, 1<<class, Read); (offset < limit) != (err == nil) {
 					t.Errorf("of %d bytes, the limit for %d is %d, but offset %d gives %v", length, 1<<class, limit, offset, err)

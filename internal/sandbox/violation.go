@@ -39,6 +39,10 @@ var ErrHalt = errors.New("the program has finished")
 var ErrTooDeep = &Violation{Kind: TooDeep, Message: fmt.Sprintf(
 	"calls are nested more than %d deep: the program may be recursing without end", MaxDepth)}
 
+// Concluded comes before any other Violation that a finished run's fault wraps. A
+// helper that returns such a fault is not reporting an access in its own run.
+var Concluded = &Violation{Message: "the run has ended"}
+
 // An Access is a way to use memory.
 type Access uint8
 
