@@ -11,6 +11,9 @@ import (
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/disasm"
 )
 
 // Exit statuses.
@@ -60,7 +63,8 @@ func execute(args []string) int {
 }
 
 func isUsage(err error) bool {
-	return errors.As(err, new(usageError)) || errors.As(err, new(*fs.PathError))
+	return errors.As(err, new(usageError)) || errors.As(err, new(*fs.PathError)) ||
+		errors.Is(err, bpfvm.ErrNoProgram) || errors.Is(err, disasm.ErrNoFunction)
 }
 
 func newRootCommand() *cobra.Command {

@@ -17,9 +17,6 @@ import (
 type Options struct {
 	Mnemonic bool   // rather than LLVM's syntax
 	Program  string // if set, only this function or section and what it uses
-
-	// After, if set, returns lines to print as comments after an instruction.
-	After func(index int) []string
 }
 
 type printer struct {
@@ -77,17 +74,21 @@ func (p *printer) function(f *object.Function) {
 		if label, ok := p.labels[at]; ok {
 			fmt.Fprintf(p, "%s:\n", label)
 		}
-		if line := p.newLine(at, &shown); line != "" {
-			fmt.Fprintf(p, "\t# %s\n", line)
-		}
-		text, note := p.instruction(at)
-		fmt.Fprintf(p, "\t%-39s # %s\n", text, strings.TrimSpace(fmt.Sprint(at, " ", note)))
-		if p.After != nil {
-			for _, line := range p.After(at) {
-				fmt.Fprintf(p, "\t#\t%s\n", line)
-			}
-		}
+		p.WriteString(p.lines(at, &shown))
 	}
+}
+
+// lines returns what a listing has for Code[at], apart from its label.
+func (p *printer) lines(at int, shown *object.Line) string {
+	text, note := p.instruction(at)
+	if note != "" {
+		note = " " + note
+	}
+	lines := fmt.Sprintf("\t%-39s # %d%s\n", text, at, note)
+	if source := p.newLine(at, shown); source != "" {
+		return "\t# " + source + "\n" + lines
+	}
+	return lines
 }
 
 // newLine describes the source line of Code[at], unless that is the one last shown.

@@ -1,6 +1,7 @@
 package disasm
 
 import (
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -31,6 +32,9 @@ func refOf(o *object.Object, at int) (ref int, ok bool) {
 	return imm, indexes && imm >= 0 && imm < len(o.Refs)
 }
 
+// ErrNoFunction matches the error for an [Options.Program] that names nothing.
+var ErrNoFunction = errors.New("there is no function")
+
 // A selection is the part of an object that is printed.
 type selection struct {
 	functions []*object.Function // in order
@@ -48,7 +52,7 @@ func choose(o *object.Object, name string) (selection, error) {
 		}
 	}
 	if len(w.pending) == 0 {
-		return selection{}, fmt.Errorf("there is no function named %q: choose from %s", name, strings.Join(all, ", "))
+		return selection{}, fmt.Errorf("%w named %q: choose from %s", ErrNoFunction, name, strings.Join(all, ", "))
 	}
 	for ref := range o.Refs {
 		if name == "" {

@@ -5,6 +5,7 @@ package source
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/bpfvm/bpfvm/classic"
 	"github.com/bpfvm/bpfvm/internal/assembler"
@@ -138,6 +139,12 @@ func bytecode(data []byte, order *isa.ByteOrder) (*object.Object, error) {
 // IsClassic reports whether the program is a classic filter.
 func (p *Program) IsClassic() bool { return p.Format == Classic || p.Format == ClassicRaw }
 
+// NeedsMetadata reports whether the program is a classic filter that reads more
+// than a packet and its length, so that its Object takes a context.
+func (p *Program) NeedsMetadata() bool {
+	return slices.ContainsFunc(p.Filter.Fields(), func(f classic.Field) bool { return f != classic.WireLength })
+}
+
 // Object returns the program in linked form. A classic filter is translated.
 func (p *Program) Object() (_ *object.Object, err error) {
 	switch {
@@ -146,7 +153,7 @@ func (p *Program) Object() (_ *object.Object, err error) {
 		p.object, err = p.unit.Link(p.Name)
 	default:
 		translate := p.Filter.Translate
-		if fields := p.Filter.Fields(); len(fields) > 0 && fields[len(fields)-1] != classic.WireLength {
+		if p.NeedsMetadata() {
 			translate = p.Filter.TranslateWithMetadata
 		}
 		var code []isa.Instruction

@@ -1,0 +1,128 @@
+// Package machinecode lists what the compiler makes of a program, beside the BPF that it came from.
+package machinecode
+
+import (
+	"fmt"
+	"runtime"
+	"strings"
+
+	"github.com/bpfvm/bpfvm/internal/compiler"
+	"github.com/bpfvm/bpfvm/internal/compiler/native"
+	"github.com/bpfvm/bpfvm/internal/disasm"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// Listing compiles the chosen programs for this machine, and returns the code in
+// the order in which it is laid out. contextInR1 is the load option of that name.
+func Listing(o *object.Object, options disasm.Options, contextInR1 bool) (string, error) {
+	guide, err := disasm.NewGuide(o, options)
+	if err != nil {
+		return "", err
+	}
+	image, err := compile(o, guide.Entries(), contextInR1)
+	if err != nil {
+		return "", err
+	}
+	decode := decoders[runtime.GOARCH]
+	// The routines that every module has are the least interesting, so they go last.
+	var functions, routines strings.Builder
+	out, shown := &functions, -1
+	for i, mark := range image.Marks {
+		end := len(image.Code)
+		if i+1 < len(image.Marks) {
+			end = image.Marks[i+1].Offset
+		}
+		switch {
+		case mark.Entry && mark.Index < 0:
+			out = &routines
+			fmt.Fprint(out, "\n# The runtime's routines.\n")
+		case mark.Entry:
+			out, shown = &functions, -1
+			fmt.Fprintf(out, "\n%s:\n", guide.Label(mark.Index))
+		case mark.Offset == end:
+		case mark.Index < 0:
+			fmt.Fprint(out, "\t# Exits to the runtime.\n")
+		case mark.Index != shown:
+			shown = mark.Index
+			fmt.Fprint(out, guide.Describe(mark.Index))
+		}
+		for at := mark.Offset; at < end; {
+			text, size := decode(image.Code[at:end], at)
+			fmt.Fprintf(out, "\t\t%4x:  %s\n", at, text)
+			at += size
+		}
+	}
+	return strings.TrimPrefix(functions.String()+routines.String(), "\n"), nil
+}
+
+func compile(o *object.Object, entries []int, contextInR1 bool) (*native.Image, error) {
+	if err := isa.Validate(o.Code); err != nil {
+		return nil, err
+	}
+	host := newStandIn(&sandbox.Layout{Object: o, Callbacks: map[int]sandbox.Frame{}, Budget: anyBudget, ContextInR1: contextInR1})
+	linked, err := program.Link(host.Layout, entries, host)
+	if err != nil {
+		return nil, err
+	}
+	return compiler.Image(linked)
+}
+
+// anyBudget is ample, like the default.
+const anyBudget = 1 << 30
+
+// A standIn is a host that has whatever code asks for, so that any object can be
+// listed. Only the object's own data is real.
+type standIn struct {
+	*sandbox.Layout
+	data map[int]uint64 // addresses, by Ref
+}
+
+func newStandIn(layout *sandbox.Layout) *standIn {
+	s := &standIn{layout, map[int]uint64{}}
+	s.Maps, s.Helpers = []sandbox.Map{{}}, []*sandbox.Helper{{}}
+	for i, ref := range s.Object.Refs {
+		if ref.Kind != object.Data {
+			continue
+		}
+		data := sandbox.Aligned(ref.Size)
+		copy(data, ref.Contents)
+		// The pointers are not filled in, so the compiler must not rely on what is there.
+		s.data[i] = s.add(sandbox.Static{Data: data, ReadOnly: ref.ReadOnly, Constant: ref.ReadOnly && len(ref.Pointers) == 0})
+		for _, pointer := range ref.Pointers {
+			if pointer.Ref == object.InCode {
+				s.Callbacks[int(pointer.Addend)] = sandbox.Frame{}
+			}
+		}
+	}
+	s.data[elsewhere] = s.add(sandbox.Static{Data: sandbox.Aligned(1 << 16)})
+	return s
+}
+
+// elsewhere stands for all memory of the host's.
+const elsewhere = -1
+
+func (s *standIn) add(static sandbox.Static) (address uint64) {
+	s.Statics = append(s.Statics, static)
+	return (sandbox.FirstStaticSlot + sandbox.Slot(len(s.Statics)-1)).Start()
+}
+
+// Address implements program.Host.
+func (s *standIn) Address(op isa.Op, imm, next int32) (uint64, error) {
+	if op == isa.LoadMapByFD || op == isa.LoadMapByIndex {
+		return sandbox.MapHandle.Handle(0), nil
+	}
+	address, own := s.data[int(imm)]
+	if !own || op != isa.LoadMapValueByIndex {
+		address = s.data[elsewhere]
+	}
+	return address + uint64(next), nil
+}
+
+// Helper implements program.Host.
+func (*standIn) Helper(isa.Op, int32) (int, error) { return 0, nil }
+
+// AnyHelper implements program.Host.
+func (*standIn) AnyHelper() {}
