@@ -102,7 +102,7 @@ type Site struct {
 	Access  sandbox.Access
 }
 
-// NewSite describes inst, which is in f. The back end sets Resume.
+// NewSite describes inst, which is in f, apart from Resume.
 func NewSite(f *ir.Func, inst *regalloc.Inst) Site {
 	v := inst.Value
 	site := Site{Frame: f.Frames[v.Pos.Frame], Aux: v.Aux, Index: v.Pos.Index, Op: v.Op, Operand: regalloc.Loc(inst.Result), Width: v.Width}
@@ -115,21 +115,4 @@ func NewSite(f *ir.Func, inst *regalloc.Inst) Site {
 		}
 	}
 	return site
-}
-
-// Resolve maps every offset in the image, for a back end that first puts labels there.
-func (image *Image) Resolve(offset func(int) int) {
-	image.Restore, image.Invoke = offset(image.Restore), offset(image.Invoke)
-	for i, root := range image.Roots {
-		image.Roots[i] = offset(root)
-	}
-	for entry, callee := range image.Callees {
-		image.Callees[entry] = offset(callee)
-	}
-	for i := range image.Sites {
-		image.Sites[i].Resume = int32(offset(int(image.Sites[i].Resume)))
-	}
-	for i := range image.Marks {
-		image.Marks[i].Offset = offset(image.Marks[i].Offset)
-	}
 }

@@ -1,0 +1,181 @@
+package native
+
+import (
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
+)
+
+// A Target emits the pieces that a Module puts in order.
+type Target interface {
+	Filler
+	// Code returns what has been emitted, without the gaps.
+	Code() []byte
+	// Routines emits the code that all functions share.
+	Routines() (restore, invoke Label)
+	// Align pads to where a function or a loop is best started.
+	Align()
+	// RequireInput jumps unless the input has at least so many bytes.
+	RequireInput(least uint64, otherwise Label)
+	// Prologue starts a function that is not a root.
+	Prologue()
+	// Instruction emits anything but the jumps that end a block.
+	Instruction(inst *regalloc.Inst)
+	Jump(to Label)
+	// Branch jumps if the outcome of the Branch inst's test is when.
+	Branch(inst *regalloc.Inst, when bool, to Label)
+	// Suspend saves the registers and returns to Go.
+	Suspend(site int)
+}
+
+// A Module is the part of assembling a Plan that is the same for every architecture.
+type Module struct {
+	Plan *Plan
+	Func *ir.Func // the one in hand
+
+	target  Target
+	image   Image // until the end, its offsets are labels
+	callees map[int]Label
+	stubs   []stub
+	gaps    []Gap
+	labels  []point
+}
+
+// A stub is the way out of a failed check.
+type stub struct {
+	label Label
+	site  int
+}
+
+// NewModule returns a module that target is to emit.
+func NewModule(plan *Plan, target Target) *Module {
+	return &Module{Plan: plan, target: target, callees: map[int]Label{}, image: Image{Sites: []Site{{Op: ir.Return}}}}
+}
+
+// Assemble emits the plan's functions.
+func (m *Module) Assemble() *Image {
+	m.Mark(Mark{Index: -1, Entry: true})
+	restore, invoke := m.target.Routines()
+	for _, callee := range m.Plan.Callees {
+		m.callees[entryOf(callee)] = m.NewLabel()
+	}
+	var roots []Label
+	for _, versions := range m.Plan.Roots {
+		m.target.Align()
+		roots = append(roots, m.Here())
+		for _, version := range versions {
+			m.root(version)
+		}
+	}
+	for _, callee := range m.Plan.Callees {
+		m.target.Align()
+		m.Bind(m.callees[entryOf(callee)])
+		m.begin(callee)
+		m.target.Prologue()
+		m.function(callee)
+	}
+
+	code, offset := m.fill()
+	image := m.image // a copy, so that the image does not keep the plan alive
+	image.Code, image.Restore, image.Invoke, image.Callees = code, offset(restore), offset(invoke), map[int]int{}
+	for _, root := range roots {
+		image.Roots = append(image.Roots, offset(root))
+	}
+	for entry, callee := range m.callees {
+		image.Callees[entry] = offset(callee)
+	}
+	for i, site := range image.Sites {
+		image.Sites[i].Resume = int32(offset(Label(site.Resume)))
+	}
+	for i, mark := range image.Marks {
+		image.Marks[i].Offset = offset(Label(mark.Offset))
+	}
+	return &image
+}
+
+func entryOf(a *regalloc.Allocation) int { return a.Func.Frames[0].Function.Entry }
+
+func (m *Module) begin(a *regalloc.Allocation) {
+	m.Func = a.Func
+	m.Mark(Mark{Index: entryOf(a), Entry: true})
+}
+
+func (m *Module) root(version *regalloc.Allocation) {
+	m.begin(version)
+	next := m.NewLabel()
+	if least := version.Func.MinInput; least > 0 {
+		m.target.RequireInput(least, next)
+	}
+	m.function(version)
+	m.Bind(next)
+}
+
+func (m *Module) function(a *regalloc.Allocation) {
+	layout := NewLayout(a)
+	firstLabel := Label(len(m.labels))
+	for range a.Func.Blocks {
+		m.NewLabel()
+	}
+	labelOf := func(b *ir.Block) Label { return firstLabel + Label(b.Index) }
+	for i, b := range layout.Blocks {
+		if b.IsHeader() && b.Loop.Leaf {
+			m.target.Align()
+		}
+		m.Bind(labelOf(b))
+		code := a.Blocks[b.Index]
+		for j := range code {
+			m.target.Instruction(&code[j])
+		}
+		if len(b.Succs) == 0 {
+			continue
+		}
+		next, to := layout.Next(i), layout.Successor(b, 0)
+		if b.End.Op == ir.Branch {
+			when, otherwise := true, layout.Successor(b, 1)
+			if to == next || otherwise != next && b.Retreats(otherwise) {
+				when, to, otherwise = false, otherwise, to
+			}
+			m.target.Branch(&code[len(code)-1], when, labelOf(to))
+			to = otherwise
+		}
+		if to != next {
+			m.target.Jump(labelOf(to))
+		}
+	}
+	m.Mark(Mark{Index: -1})
+	for _, s := range m.stubs {
+		m.Bind(s.label)
+		m.target.Suspend(s.site)
+	}
+	m.stubs = m.stubs[:0]
+}
+
+// Mark says where the code that follows comes from.
+func (m *Module) Mark(mark Mark) {
+	if m.Plan.Marks {
+		mark.Offset = int(m.Here())
+		m.image.Marks = append(m.image.Marks, mark)
+	}
+}
+
+// Callee returns where the Call inst goes, and how much deeper that is than the function in hand.
+func (m *Module) Callee(inst *regalloc.Inst) (to Label, deeper int) {
+	return m.callees[int(inst.Value.Aux)], m.Func.Frames[inst.Value.Pos.Frame].Depth + 1
+}
+
+// AddSite returns the number of a new site for inst.
+func (m *Module) AddSite(inst *regalloc.Inst) int {
+	m.image.Sites = append(m.image.Sites, NewSite(m.Func, inst))
+	return len(m.image.Sites) - 1
+}
+
+// ResumeHere makes Go enter the next instruction after it has served a site.
+func (m *Module) ResumeHere(site int) { m.image.Sites[site].Resume = int32(m.Here()) }
+
+// SuspendOn makes the BranchGap g return to Go, in such a way that Go can have the code go on after it.
+func (m *Module) SuspendOn(g Gap, inst *regalloc.Inst) {
+	s := stub{m.NewLabel(), m.AddSite(inst)}
+	g.To = s.label
+	m.AddGap(g)
+	m.ResumeHere(s.site)
+	m.stubs = append(m.stubs, s)
+}
