@@ -19,7 +19,7 @@ type Settings struct {
 	Observe func(after string, f *ir.Func)
 }
 
-// Override, if a test sets it, applies to every compilation.
+// Override applies to every compilation, if a test sets it.
 var Override *Settings
 
 func currentSettings() *Settings {

@@ -6,13 +6,16 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// An instruction is in the form that the inner loop runs fastest. Its operand is
-// always register src plus imm: one of the two is zero, or they add up to an address.
+// An instruction is in the form that the inner loop runs fastest. Its operands are
+// register x, and register y plus imm. A load adds the two to get its address.
 type instruction struct {
-	op       opcode
-	dst, src isa.Register
-	offset   int32 // of a store, of a frame access from the frame's start, or a jump's target
-	imm      uint64
+	op        opcode
+	dst, x, y isa.Register
+	imm       int32
+	// offset is a store's displacement, a place in the frame, a jump's distance, a
+	// width, a count of bits, or the high half of a wide constant.
+	offset int32
+	cost   int32 // the fuel that taking a jump spends
 }
 
 // zero is a register that is never written.
@@ -78,6 +81,8 @@ const (
 	jsle64
 	jset32
 	jset64
+	lshOr32
+	lshOr64
 	jump
 	movWide
 	swap
@@ -103,7 +108,7 @@ const (
 )
 
 // byWidth holds the 32-bit opcode of each operation that has both widths.
-var byWidth = map[isa.Op]opcode{
+var byWidth = [256]opcode{
 	isa.Add: add32, isa.Sub: sub32, isa.Mul: mul32, isa.Div: div32, isa.SDiv: sdiv32, isa.Mod: mod32, isa.SMod: smod32,
 	isa.Or: or32, isa.And: and32, isa.Xor: xor32, isa.Lsh: lsh32, isa.Rsh: rsh32, isa.Arsh: arsh32,
 	isa.Neg: neg32, isa.Mov: mov32, isa.MovSX: movsx32,
@@ -112,28 +117,23 @@ var byWidth = map[isa.Op]opcode{
 }
 
 func decode(from *program.Instruction, order isa.ByteOrder) instruction {
-	ins := instruction{dst: from.Dst, src: zero, offset: int32(from.Offset), imm: from.Imm}
+	ins := instruction{dst: from.Dst, x: from.Dst, y: zero, offset: int32(from.Offset), imm: int32(from.Imm)}
 	if from.HasSrc {
-		ins.src, ins.imm = from.Src, 0
+		ins.y, ins.imm = from.Src, 0
 	}
-	if from.Jumps() {
-		ins.offset = from.Target
-	}
-	switch from.Op {
-	case isa.Jump:
+	switch {
+	case from.Op == isa.Jump:
 		ins.op = jump
-	case isa.LoadImm64:
-		ins.op = movWide
-	case isa.ByteSwap:
+	case from.Op == isa.LoadImm64:
+		ins.op, ins.offset = movWide, int32(from.Imm>>32)
+	case from.Op == isa.ByteSwap:
 		ins.op, ins.offset = swap, int32(from.Width)
-	case isa.Load, isa.LoadSX, isa.Store:
+	case from.Op == isa.Load, from.Op == isa.LoadSX, from.Op == isa.Store:
 		if order == isa.LittleEndian {
 			decodeAccess(&ins, from)
 		}
-	default:
-		if op, ok := byWidth[from.Op]; ok {
-			ins.op = op + opcode(from.Width/64)
-		}
+	case byWidth[from.Op] != slow:
+		ins.op = byWidth[from.Op] + opcode(from.Width/64)
 	}
 	return ins
 }
@@ -148,9 +148,9 @@ func decodeAccess(ins *instruction, from *program.Instruction) {
 	case inFrame:
 		ins.op, ins.offset = storeFrame8+size, int32(frameOffset)
 	case from.Op == isa.LoadSX:
-		ins.op, ins.imm = loadSigned8+size, uint64(from.Offset)
+		ins.op, ins.x, ins.imm = loadSigned8+size, zero, int32(from.Offset)
 	case from.Op == isa.Load:
-		ins.op, ins.imm = load8+size, uint64(from.Offset)
+		ins.op, ins.x, ins.imm = load8+size, zero, int32(from.Offset)
 	default:
 		ins.op = store8 + size
 	}

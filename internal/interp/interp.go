@@ -11,16 +11,12 @@ import (
 // An Interpreter runs one module, on any number of machines at once.
 type Interpreter struct {
 	program *program.Program
-	code    []instruction
+	stream  *stream
 }
 
 // New prepares p for interpretation.
 func New(p *program.Program) *Interpreter {
-	in := &Interpreter{p, make([]instruction, len(p.Code))}
-	for at := range p.Code {
-		in.code[at] = decode(&p.Code[at], p.Layout.Order())
-	}
-	return in
+	return &Interpreter{p, newStream(p)}
 }
 
 // Run runs one of the program's Entries on a machine that has begun a run.
@@ -49,7 +45,7 @@ func (in *Interpreter) function(m *sandbox.Machine, entry int) error {
 	m.Registers[isa.R10] = sandbox.FramePointer(depth)
 	for pc := entry; pc != exited; {
 		if m.Observer == nil {
-			pc, m.Fuel = spin(m, in.code, frame, pc, m.Fuel)
+			pc = in.stream.run(m, frame, pc)
 		}
 		next, err := in.step(m, frame, pc)
 		if err != nil {
@@ -74,11 +70,6 @@ func (in *Interpreter) step(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, 
 	if m.Observer != nil {
 		m.Observer(m, pc)
 	}
-	if in.code[pc].op != slow {
-		if next, left := spin(m, in.code, frame, pc, 1); left == 0 {
-			return next, nil
-		}
-	}
 	var err error
 	switch ins := &in.program.Code[pc]; ins.Op {
 	case isa.Exit:
@@ -99,9 +90,26 @@ func (in *Interpreter) step(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, 
 	case isa.Load, isa.LoadSX, isa.Store:
 		err = access(m, frame, ins)
 	default:
+		if !ins.Op.IsAtomic() {
+			return compute(m, ins, pc), nil
+		}
 		err = atomic(m, ins)
 	}
 	return pc + 1, err
+}
+
+// compute has the inner loop run one instruction that only needs registers, and
+// returns the index of the next.
+func compute(m *sandbox.Machine, ins *program.Instruction, pc int) int {
+	// The others are slow, so the loop stops at the next or, after a jump, the one beyond.
+	code := [4]instruction{1: decode(ins, isa.LittleEndian)}
+	if ins.Jumps() {
+		code[1].offset = 1
+	}
+	if next, _ := spin(m, &code[0], nil, 0); next == &code[3] {
+		return int(ins.Target)
+	}
+	return ins.Next(pc)
 }
 
 // callLocal passes every register in, and restores r6 to r10 afterwards.

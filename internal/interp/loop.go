@@ -8,269 +8,274 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// spin runs instructions from pc until fuel is spent, or until one needs the outer
-// loop. It returns the index of the first that it did not run, and the fuel left.
-// It calls nothing, so that Go keeps its variables in registers.
-func spin(m *sandbox.Machine, code []instruction, frame *[sandbox.FrameSize]byte, pc int, fuel int64) (int, int64) {
-	r, little := &m.Registers, binary.LittleEndian
-	for ; fuel > 0; fuel-- {
-		ins := &code[pc]
-		dst, src := &r[ins.dst&15], r[ins.src&15]+ins.imm
-		pc++
+// spin runs from the instruction after ins, until one needs the outer loop or a jump
+// finds too little fuel. It returns the first that it did not run, and the fuel.
+//
+// Its shape is what makes Go emit a tight loop: it calls nothing, has few
+// variables, and advances only at the top, so that each case jumps straight there.
+func spin(m *sandbox.Machine, ins *instruction, frame *[sandbox.FrameSize]byte, fuel int64) (*instruction, int64) {
+	r, little := (*registers)(&m.Registers), binary.LittleEndian
+	for {
+		ins = ins.plus(1)
 		switch ins.op {
 		case slow:
-			return pc - 1, fuel
+			return ins, fuel
 
 		case add32:
-			*dst = uint64(uint32(*dst + src))
+			*r.dst(ins) = uint64(uint32(r.x(ins) + r.y(ins)))
 		case add64:
-			*dst += src
+			*r.dst(ins) = r.x(ins) + r.y(ins)
 		case sub32:
-			*dst = uint64(uint32(*dst - src))
+			*r.dst(ins) = uint64(uint32(r.x(ins) - r.y(ins)))
 		case sub64:
-			*dst -= src
+			*r.dst(ins) = r.x(ins) - r.y(ins)
 		case mul32:
-			*dst = uint64(uint32(*dst * src))
+			*r.dst(ins) = uint64(uint32(r.x(ins) * r.y(ins)))
 		case mul64:
-			*dst *= src
+			*r.dst(ins) = r.x(ins) * r.y(ins)
 		case or32:
-			*dst = uint64(uint32(*dst | src))
+			*r.dst(ins) = uint64(uint32(r.x(ins) | r.y(ins)))
 		case or64:
-			*dst |= src
+			*r.dst(ins) = r.x(ins) | r.y(ins)
 		case and32:
-			*dst = uint64(uint32(*dst & src))
+			*r.dst(ins) = uint64(uint32(r.x(ins) & r.y(ins)))
 		case and64:
-			*dst &= src
+			*r.dst(ins) = r.x(ins) & r.y(ins)
 		case xor32:
-			*dst = uint64(uint32(*dst ^ src))
+			*r.dst(ins) = uint64(uint32(r.x(ins) ^ r.y(ins)))
 		case xor64:
-			*dst ^= src
+			*r.dst(ins) = r.x(ins) ^ r.y(ins)
 		case div32:
-			*dst = uint64(quotient(uint32(*dst), uint32(src)))
+			*r.dst(ins) = uint64(quotient(uint32(r.x(ins)), uint32(r.y(ins))))
 		case div64:
-			*dst = quotient(*dst, src)
+			*r.dst(ins) = quotient(r.x(ins), r.y(ins))
 		case sdiv32:
-			*dst = uint64(uint32(quotient(int32(*dst), int32(src))))
+			*r.dst(ins) = uint64(uint32(quotient(int32(r.x(ins)), int32(r.y(ins)))))
 		case sdiv64:
-			*dst = uint64(quotient(int64(*dst), int64(src)))
+			*r.dst(ins) = uint64(quotient(int64(r.x(ins)), int64(r.y(ins))))
 		case mod32:
-			*dst = uint64(remainder(uint32(*dst), uint32(src)))
+			*r.dst(ins) = uint64(remainder(uint32(r.x(ins)), uint32(r.y(ins))))
 		case mod64:
-			*dst = remainder(*dst, src)
+			*r.dst(ins) = remainder(r.x(ins), r.y(ins))
 		case smod32:
-			*dst = uint64(uint32(remainder(int32(*dst), int32(src))))
+			*r.dst(ins) = uint64(uint32(remainder(int32(r.x(ins)), int32(r.y(ins)))))
 		case smod64:
-			*dst = uint64(remainder(int64(*dst), int64(src)))
+			*r.dst(ins) = uint64(remainder(int64(r.x(ins)), int64(r.y(ins))))
 		case lsh32:
-			*dst = uint64(uint32(*dst) << (src & 31))
+			*r.dst(ins) = uint64(uint32(r.x(ins)) << (r.y(ins) & 31))
 		case lsh64:
-			*dst <<= src & 63
+			*r.dst(ins) = r.x(ins) << (r.y(ins) & 63)
 		case rsh32:
-			*dst = uint64(uint32(*dst) >> (src & 31))
+			*r.dst(ins) = uint64(uint32(r.x(ins)) >> (r.y(ins) & 31))
 		case rsh64:
-			*dst >>= src & 63
+			*r.dst(ins) = r.x(ins) >> (r.y(ins) & 63)
 		case arsh32:
-			*dst = uint64(uint32(int32(*dst) >> (src & 31)))
+			*r.dst(ins) = uint64(uint32(int32(r.x(ins)) >> (r.y(ins) & 31)))
 		case arsh64:
-			*dst = uint64(int64(*dst) >> (src & 63))
+			*r.dst(ins) = uint64(int64(r.x(ins)) >> (r.y(ins) & 63))
 		case neg32:
-			*dst = uint64(-uint32(*dst))
+			*r.dst(ins) = uint64(-uint32(r.x(ins)))
 		case neg64:
-			*dst = -*dst
+			*r.dst(ins) = -r.x(ins)
 		case mov32:
-			*dst = uint64(uint32(src))
+			*r.dst(ins) = uint64(uint32(r.y(ins)))
 		case mov64:
-			*dst = src
+			*r.dst(ins) = r.y(ins)
 		case movsx32:
-			*dst = uint64(uint32(program.SignExtend(src, isa.Width(ins.offset))))
+			*r.dst(ins) = uint64(uint32(program.SignExtend(r.y(ins), isa.Width(ins.offset))))
 		case movsx64:
-			*dst = program.SignExtend(src, isa.Width(ins.offset))
+			*r.dst(ins) = program.SignExtend(r.y(ins), isa.Width(ins.offset))
+		case lshOr32:
+			*r.dst(ins) = uint64(uint32(r.x(ins)<<(ins.offset&31) | r.y(ins)))
+		case lshOr64:
+			*r.dst(ins) = r.x(ins)<<(ins.offset&63) | r.y(ins)
 		case movWide:
-			*dst = src
-			pc++
+			*r.dst(ins) = uint64(uint32(ins.imm)) | uint64(ins.offset)<<32
 		case swap:
-			*dst = program.Swap(*dst, isa.Width(ins.offset))
+			*r.dst(ins) = program.Swap(r.x(ins), isa.Width(ins.offset))
 
 		case jump:
 			goto taken
 		case jeq32:
-			if uint32(*dst) == uint32(src) {
+			if uint32(r.x(ins)) == uint32(r.y(ins)) {
 				goto taken
 			}
 		case jeq64:
-			if *dst == src {
+			if r.x(ins) == r.y(ins) {
 				goto taken
 			}
 		case jne32:
-			if uint32(*dst) != uint32(src) {
+			if uint32(r.x(ins)) != uint32(r.y(ins)) {
 				goto taken
 			}
 		case jne64:
-			if *dst != src {
+			if r.x(ins) != r.y(ins) {
 				goto taken
 			}
 		case jgt32:
-			if uint32(*dst) > uint32(src) {
+			if uint32(r.x(ins)) > uint32(r.y(ins)) {
 				goto taken
 			}
 		case jgt64:
-			if *dst > src {
+			if r.x(ins) > r.y(ins) {
 				goto taken
 			}
 		case jge32:
-			if uint32(*dst) >= uint32(src) {
+			if uint32(r.x(ins)) >= uint32(r.y(ins)) {
 				goto taken
 			}
 		case jge64:
-			if *dst >= src {
+			if r.x(ins) >= r.y(ins) {
 				goto taken
 			}
 		case jlt32:
-			if uint32(*dst) < uint32(src) {
+			if uint32(r.x(ins)) < uint32(r.y(ins)) {
 				goto taken
 			}
 		case jlt64:
-			if *dst < src {
+			if r.x(ins) < r.y(ins) {
 				goto taken
 			}
 		case jle32:
-			if uint32(*dst) <= uint32(src) {
+			if uint32(r.x(ins)) <= uint32(r.y(ins)) {
 				goto taken
 			}
 		case jle64:
-			if *dst <= src {
+			if r.x(ins) <= r.y(ins) {
 				goto taken
 			}
 		case jsgt32:
-			if int32(*dst) > int32(src) {
+			if int32(r.x(ins)) > int32(r.y(ins)) {
 				goto taken
 			}
 		case jsgt64:
-			if int64(*dst) > int64(src) {
+			if int64(r.x(ins)) > int64(r.y(ins)) {
 				goto taken
 			}
 		case jsge32:
-			if int32(*dst) >= int32(src) {
+			if int32(r.x(ins)) >= int32(r.y(ins)) {
 				goto taken
 			}
 		case jsge64:
-			if int64(*dst) >= int64(src) {
+			if int64(r.x(ins)) >= int64(r.y(ins)) {
 				goto taken
 			}
 		case jslt32:
-			if int32(*dst) < int32(src) {
+			if int32(r.x(ins)) < int32(r.y(ins)) {
 				goto taken
 			}
 		case jslt64:
-			if int64(*dst) < int64(src) {
+			if int64(r.x(ins)) < int64(r.y(ins)) {
 				goto taken
 			}
 		case jsle32:
-			if int32(*dst) <= int32(src) {
+			if int32(r.x(ins)) <= int32(r.y(ins)) {
 				goto taken
 			}
 		case jsle64:
-			if int64(*dst) <= int64(src) {
+			if int64(r.x(ins)) <= int64(r.y(ins)) {
 				goto taken
 			}
 		case jset32:
-			if uint32(*dst&src) != 0 {
+			if uint32(r.x(ins)&r.y(ins)) != 0 {
 				goto taken
 			}
 		case jset64:
-			if *dst&src != 0 {
+			if r.x(ins)&r.y(ins) != 0 {
 				goto taken
 			}
 
 		case load8:
-			p := m.Readable(src, 1)
+			p := m.Readable(r.x(ins)+r.y(ins), 1)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			*dst = uint64(*(*byte)(p))
+			*r.dst(ins) = uint64(*(*byte)(p))
 		case load16:
-			p := m.Readable(src, 2)
+			p := m.Readable(r.x(ins)+r.y(ins), 2)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			*dst = uint64(little.Uint16((*[2]byte)(p)[:]))
+			*r.dst(ins) = uint64(little.Uint16((*[2]byte)(p)[:]))
 		case load32:
-			p := m.Readable(src, 4)
+			p := m.Readable(r.x(ins)+r.y(ins), 4)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			*dst = uint64(little.Uint32((*[4]byte)(p)[:]))
+			*r.dst(ins) = uint64(little.Uint32((*[4]byte)(p)[:]))
 		case load64:
-			p := m.Readable(src, 8)
+			p := m.Readable(r.x(ins)+r.y(ins), 8)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			*dst = little.Uint64((*[8]byte)(p)[:])
+			*r.dst(ins) = little.Uint64((*[8]byte)(p)[:])
 		case loadSigned8:
-			p := m.Readable(src, 1)
+			p := m.Readable(r.x(ins)+r.y(ins), 1)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			*dst = uint64(int8(*(*byte)(p)))
+			*r.dst(ins) = uint64(int8(*(*byte)(p)))
 		case loadSigned16:
-			p := m.Readable(src, 2)
+			p := m.Readable(r.x(ins)+r.y(ins), 2)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			*dst = uint64(int16(little.Uint16((*[2]byte)(p)[:])))
+			*r.dst(ins) = uint64(int16(little.Uint16((*[2]byte)(p)[:])))
 		case loadSigned32:
-			p := m.Readable(src, 4)
+			p := m.Readable(r.x(ins)+r.y(ins), 4)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			*dst = uint64(int32(little.Uint32((*[4]byte)(p)[:])))
+			*r.dst(ins) = uint64(int32(little.Uint32((*[4]byte)(p)[:])))
 		case store8:
-			p := m.Writable(*dst+uint64(ins.offset), 1)
+			p := m.Writable(r.x(ins)+uint64(ins.offset), 1)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			*(*byte)(p) = byte(src)
+			*(*byte)(p) = byte(r.y(ins))
 		case store16:
-			p := m.Writable(*dst+uint64(ins.offset), 2)
+			p := m.Writable(r.x(ins)+uint64(ins.offset), 2)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			little.PutUint16((*[2]byte)(p)[:], uint16(src))
+			little.PutUint16((*[2]byte)(p)[:], uint16(r.y(ins)))
 		case store32:
-			p := m.Writable(*dst+uint64(ins.offset), 4)
+			p := m.Writable(r.x(ins)+uint64(ins.offset), 4)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			little.PutUint32((*[4]byte)(p)[:], uint32(src))
+			little.PutUint32((*[4]byte)(p)[:], uint32(r.y(ins)))
 		case store64:
-			p := m.Writable(*dst+uint64(ins.offset), 8)
+			p := m.Writable(r.x(ins)+uint64(ins.offset), 8)
 			if p == nil {
-				return pc - 1, fuel
+				return ins, fuel
 			}
-			little.PutUint64((*[8]byte)(p)[:], src)
+			little.PutUint64((*[8]byte)(p)[:], r.y(ins))
 		case loadFrame8:
-			*dst = uint64(frame[ins.offset])
+			*r.dst(ins) = uint64(frame[ins.offset])
 		case loadFrame16:
-			*dst = uint64(little.Uint16(frame[ins.offset:]))
+			*r.dst(ins) = uint64(little.Uint16(frame[ins.offset:]))
 		case loadFrame32:
-			*dst = uint64(little.Uint32(frame[ins.offset:]))
+			*r.dst(ins) = uint64(little.Uint32(frame[ins.offset:]))
 		case loadFrame64:
-			*dst = little.Uint64(frame[ins.offset:])
+			*r.dst(ins) = little.Uint64(frame[ins.offset:])
 		case storeFrame8:
-			frame[ins.offset] = byte(src)
+			frame[ins.offset] = byte(r.y(ins))
 		case storeFrame16:
-			little.PutUint16(frame[ins.offset:], uint16(src))
+			little.PutUint16(frame[ins.offset:], uint16(r.y(ins)))
 		case storeFrame32:
-			little.PutUint32(frame[ins.offset:], uint32(src))
+			little.PutUint32(frame[ins.offset:], uint32(r.y(ins)))
 		case storeFrame64:
-			little.PutUint64(frame[ins.offset:], src)
+			little.PutUint64(frame[ins.offset:], r.y(ins))
 		}
 		continue
 	taken:
 		// A real branch: as a conditional move, it would make each dispatch wait for the comparison.
-		pc = int(ins.offset)
+		fuel -= int64(ins.cost)
+		if ins = ins.plus(int(ins.offset)); fuel < 0 {
+			return ins.plus(1), fuel
+		}
 	}
-	return pc, fuel
 }
 
 type integer interface {

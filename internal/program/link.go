@@ -121,7 +121,7 @@ func (l *linker) decode(at int) (err error) {
 	switch op := form.Op; {
 	case op == isa.ToLittleEndian, op == isa.ToBigEndian:
 		if (op == isa.ToBigEndian) == (l.Layout.Order() == isa.BigEndian) {
-			ins.Op, ins.Width, ins.Imm = isa.And, isa.Width64, ^uint64(0)>>(64-form.Width)
+			ins.Op, ins.Width, ins.Imm = isa.And, max(form.Width, 32), uint64(int32(^uint64(0)>>(64-form.Width)))
 		} else {
 			ins.Op = isa.ByteSwap
 		}

@@ -30,7 +30,7 @@ type State struct {
 	Returning uint64
 
 	// Registers holds r0 to r10 for the interpreter, and arguments and results
-	// for compiled code. The rest stay zero; they let a mask replace a bounds check.
+	// for compiled code. The rest stay zero, for the interpreter to read.
 	Registers [16]uint64
 }
 

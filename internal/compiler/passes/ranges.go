@@ -47,10 +47,10 @@ func (s *survey) walk(visit visitor) {
 			s.forget(scopes[len(scopes)-1].undo)
 			scopes = scopes[:len(scopes)-1]
 		}
-		if !s.reached[b.Index] && !(enteredSideways(b) && s.reached[b.Idom.Index]) {
+		s.reached[b.Index] = s.reached[b.Index] || enteredSideways(b) && s.reached[b.Idom.Index]
+		if !s.reached[b.Index] {
 			continue
 		}
-		s.reached[b.Index] = true
 		scopes = append(scopes, scope{b, len(s.undo)})
 		s.enter(b)
 		for v := range b.All {

@@ -37,6 +37,7 @@ func sink(f *ir.Func) {
 				kept = append(kept, v)
 			}
 		}
-		b.Values, delayed = append(kept, delayed...), delayed[:0]
+		kept = append(kept, delayed...)
+		b.Values, delayed = kept, delayed[:0]
 	}
 }

@@ -38,7 +38,8 @@ func (s Set) count() int { return bits.OnesCount32(uint32(s)) }
 
 // All yields the registers in s.
 func (s Set) All(yield func(Reg) bool) {
-	for ; s != 0 && yield(s.first()); s &= s - 1 {
+	for s != 0 && yield(s.first()) {
+		s &= s - 1
 	}
 }
 
