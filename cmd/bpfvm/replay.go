@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"maps"
 	"os"
 	"os/signal"
@@ -58,9 +59,9 @@ func (c *runCommand) replay(t target.Target, program *source.Program) error {
 	if !c.json {
 		printSummary(out, summary)
 	}
-	if err != nil {
+	if err != nil && !errors.As(err, new(*fs.PathError)) { // which names its own file
 		err = fmt.Errorf("%s: %w", displayName(c.pcap), err)
-	} else if summary.Faults > 0 {
+	} else if err == nil && summary.Faults > 0 {
 		err = fmt.Errorf("the program faulted on %d of %s", summary.Faults, plural(summary.Packets, "packet"))
 	}
 	if flushErr := out.Flush(); err == nil {

@@ -84,6 +84,7 @@ long f(void * arg):
 
 	// The text of a listing wins, and its bytes fill in what the text leaves out.
 	`       0:	b7 00 00 00 01 00 00 00	r0 = 0x2
+		0000000000000000:  CO-RE <byte_off> [17] struct xdp_buff::data (0:0)
        1:	85 10 00 00 01 00 00 00	call 0x1
        2:	50 10 00 00 07 00 00 00	r0 = *(u8 *)skb[r1]
        3:	c3 21 00 00 40 00 00 00	<unknown>
@@ -211,7 +212,7 @@ func FuzzAssemble(f *testing.F) {
 	f.Fuzz(func(t *testing.T, source string) {
 		unit, err := Assemble(source)
 		if err != nil {
-			if mistake, ok := errors.AsType[*text.Error](err); !ok || mistake.Line < 1 || mistake.Column < 1 {
+			if mistake, ok := errors.AsType[*text.Error](err); !errors.Is(err, errNoInstructions) && (!ok || mistake.Line < 1 || mistake.Column < 1) {
 				t.Errorf("the error has no place: %v", err)
 			}
 			return

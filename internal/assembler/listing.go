@@ -23,6 +23,7 @@ var (
 	sectionLine    = regexp.MustCompile(`(?i)^\s*Disassembly\s+of\s+section\s+(.+):\s*$`)
 	symbolLine     = regexp.MustCompile(`^\s*(?:[[:xdigit:]]{8,16}\s+)?<(.+)>:\s*$`)
 	relocationLine = regexp.MustCompile(`(?i)^\s*[[:xdigit:]]+:\s+R_BPF_\w+\s+(\S+)\s*$`)
+	coreLine       = regexp.MustCompile(`(?i)^\s*[[:xdigit:]]+:\s+CO-RE\s`)
 	objdumpLine    = regexp.MustCompile(`^\s*[[:xdigit:]]+:((?:\s+[[:xdigit:]]{2}\b){8}(?:(?:\s+[[:xdigit:]]{2}\b){8})?)`)
 	addressLine    = regexp.MustCompile(`^\s*[[:xdigit:]]+:\s+\S`)
 	bpftoolLine    = regexp.MustCompile(`^\s*\d+:\s*\(([[:xdigit:]]{2})\)`)
@@ -61,7 +62,7 @@ func (p *parser) pastedLine() (is bool, err error) {
 		return true, nil
 	case !strings.Contains(line, ":"):
 		return p.bpftool && opcodesLine.MatchString(line), nil
-	case headerLine.MatchString(line), prototypeLine.MatchString(line):
+	case headerLine.MatchString(line), prototypeLine.MatchString(line), coreLine.MatchString(line):
 		return true, nil
 	}
 	if m := sectionLine.FindStringSubmatch(line); m != nil {

@@ -76,6 +76,9 @@ func (p *parser) parse(source string) (*Unit, error) {
 			return nil, err
 		}
 	}
+	if p.size == 0 {
+		return nil, errNoInstructions
+	}
 	return &p.Unit, nil
 }
 
