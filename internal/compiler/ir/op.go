@@ -72,6 +72,7 @@ const (
 
 	Materialize // x: a floating value, in a register
 	Address     // base, index; displacement: base + index<<Scale + displacement
+	MulAdd      // x, y, z: z + x*y, or z - x*y if Inverted
 
 	// A block ends with one of these.
 
@@ -149,6 +150,7 @@ var ops = [numOps]struct {
 
 	Materialize: {"materialize", 1, 0, 0},
 	Address:     {"address", 2, pure, 0},
+	MulAdd:      {"muladd", 3, pure, 0},
 
 	Jump:   {"jump", 0, effect | void, 0},
 	Branch: {"branch", 2, effect | void, 0},
