@@ -6,12 +6,14 @@ import (
 	"errors"
 	"math"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/enginetest"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 // tick counts in the input, in three instructions.
@@ -55,6 +57,9 @@ func TestBudgetEndsEndlessPrograms(t *testing.T) {
 		for name, source := range endless {
 			t.Run(name, func(t *testing.T) {
 				for _, budget := range []uint64{1, 1000, 200_000} {
+					if testing.Short() && budget != 1000 {
+						continue
+					}
 					// The interpreter shows how far a program gets on exactly so many instructions.
 					ticks := func(engine bpfvm.Engine, budget uint64) uint64 {
 						input := word(0)
@@ -89,8 +94,9 @@ func TestBudgetIsPerRun(t *testing.T) {
 
 func TestBudgetStopsStraightCode(t *testing.T) {
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
-		source := strings.Repeat("r0 += r2; r2 ^= r0;", enginetest.Slack/2+100) + "exit"
-		wantFault(t, mustProgram(t, source, bpfvm.Options{Engine: engine, Budget: 10}), nil, bpfvm.OutOfBudget, "")
+		code := append(slices.Repeat(assemble("r0 += r2; r2 ^= r0"), enginetest.Slack/2+100), assemble("exit")...)
+		module := mustLoad(t, bpfvm.NewSpec(code, isa.LittleEndian), bpfvm.Options{Engine: engine, Budget: 10})
+		wantFault(t, mustFind(t, module, ""), nil, bpfvm.OutOfBudget, "")
 	})
 }
 

@@ -25,7 +25,11 @@ func together(n int, work func(int)) {
 }
 
 func TestAtomicsBetweenGoroutines(t *testing.T) {
-	const goroutines, turns = 4, 20_000
+	const goroutines = 4
+	turns := uint64(20_000)
+	if testing.Short() {
+		turns /= 10
+	}
 	// Each adds one to the word at r1. The locks guard it with the word that follows.
 	const guarded = "r3 = load_acquire((u64 *)(r1 + 0)); r3 += 1; store_release((u64 *)(r1 + 0), r3);"
 	increments := map[string]string{

@@ -66,6 +66,7 @@ func TestGlobalRefusals(t *testing.T) {
 	wantError(t, count.Set(uint32(1)), "count has 8 bytes, but this uint32 has 4")
 	wantError(t, count.Get(make([]byte, 9)), "count has 8 bytes, but this []uint8 has 9")
 	wantError(t, count.Get(uint64(0)), "pass a pointer")
+	wantError(t, count.Get(&struct{ hidden uint64 }{}), "exported")
 	for _, value := range []any{nil, 1, "12345678", (*uint64)(nil), (*[8]byte)(nil)} {
 		wantError(t, count.Set(value), "count needs a value of fixed size")
 		wantError(t, count.Get(value), "count needs a value of fixed size")

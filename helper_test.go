@@ -232,7 +232,36 @@ func TestTailCallLimits(t *testing.T) {
 		// The caller's budget counts, not that of the program called.
 		next = mustProgram(t, "r0 += 1; if r0 < 100000 goto -2; exit", bpfvm.Options{Engine: engine})
 		options.ReadOnlyInput, options.Budget = false, 1000
-		wantFault(t, mustProgram(t, "call 1; exit", options), nil, bpfvm.OutOfBudget, "")
+		wantFault(t, mustProgram(t, "call 1; exit", options), nil, bpfvm.OutOfBudget, "the budget of 1000 instructions")
+	})
+}
+
+// The kind of a nested run's fault is not that of the run whose helper returns it.
+func TestHelperReturnsAnotherRunsFault(t *testing.T) {
+	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
+		for _, source := range []string{"r0 = *(u8 *)(r1 + 0); exit", "r2 = 1; call 3; exit"} {
+			inner := mustProgram(t, source, faultOptions(engine))
+			outer := mustProgram(t, "call 1; exit", withHelpers(engine, func(*bpfvm.Call) (uint64, error) { return inner.Run(nil) }))
+			wantFault(t, outer, nil, bpfvm.HelperFailed, "the input has 0 bytes")
+		}
+	})
+}
+
+func TestPanicAfterFailedCallback(t *testing.T) {
+	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
+		program := mustProgram(t, "r1 = code_addr(f); call 1; exit; f: r0 = *(u8 *)(r0 + 0); exit",
+			withHelpers(engine, func(c *bpfvm.Call) (uint64, error) {
+				_, err := c.Invoke(c.Arg(0))
+				panic(err != nil)
+			}))
+		wantFault(t, program, nil, bpfvm.OutOfBounds, "null pointer\n    instruction 4")
+	})
+}
+
+func TestEmptyLoan(t *testing.T) {
+	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
+		lend := func(c *bpfvm.Call) (uint64, error) { return c.Lend("nothing", nil) }
+		wantFault(t, mustProgram(t, "call 1; r0 = *(u8 *)(r0 + 0); exit", withHelpers(engine, lend)), nil, bpfvm.OutOfBounds, "nothing has 0 bytes")
 	})
 }
 
@@ -244,9 +273,9 @@ func TestHelperRunsTheProgramAgain(t *testing.T) {
 		var runner *bpfvm.Runner
 		program = mustProgram(t, source, withHelpers(engine, func(c *bpfvm.Call) (uint64, error) {
 			_, err := runner.Run(nil)
-			wantError(t, err, "already running")
+			wantError(t, err, "the Runner is in a run")
 			_, err = runner.RunContext(t.Context(), nil)
-			wantError(t, err, "already running")
+			wantError(t, err, "the Runner is in a run")
 			return program.Run(c.Input()[1:])
 		}))
 		runner = program.NewRunner()

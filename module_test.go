@@ -74,6 +74,7 @@ func TestLoadRefusesBadSpecs(t *testing.T) {
 	}{
 		{nil, nil, "there is nothing to load"},
 		{&bpfvm.Spec{}, nil, "there is nothing to load"},
+		{specOf("exit"), &bpfvm.Options{Engine: 9}, "Engine(9)"},
 		{bpfvm.NewSpec(nil, isa.LittleEndian), nil, "no instructions"},
 		{bpfvm.NewSpec(make([]isa.Instruction, object.MaxInstructions+1), isa.LittleEndian), nil, "but the limit is 2097152"},
 		{specOf("r0 *= 2; exit"), &bpfvm.Options{Groups: isa.Base32 | isa.Base64}, "divmul64"},

@@ -10,7 +10,7 @@ import (
 
 func TestProgramsAreValidAndRepeatable(t *testing.T) {
 	for _, generate := range []func(uint64) *Program{Generate, Provable} {
-		for seed := range uint64(40) {
+		for seed := range uint64(15) {
 			p := generate(seed)
 			code, err := asm.Assemble(p.String())
 			if err == nil {

@@ -111,6 +111,9 @@ func TestFunctionsShareCode(t *testing.T) {
 }
 
 func TestSharingIsBounded(t *testing.T) {
+	if testing.Short() {
+		t.Skip("walks four million instructions")
+	}
 	// Every instruction starts a function that runs on through all that follow.
 	_, _, err := link(strings.Repeat("call pc+0;", 3000) + "exit")
 	if err == nil || !strings.Contains(err.Error(), "run into each other") {
