@@ -12,7 +12,7 @@ func arithmeticKinds() []kind {
 	return []kind{
 		{80, (*generator).tableALU}, {40, (*generator).algebra}, {30, (*generator).repeated},
 		{40, (*generator).extension}, {30, (*generator).rotation}, {40, (*generator).division},
-		{30, (*generator).remainder}, {30, (*generator).multiplication},
+		{30, (*generator).remainder}, {30, (*generator).multiplication}, {20, (*generator).difference},
 	}
 }
 
@@ -137,6 +137,19 @@ func (g *generator) repeated() {
 			x, y = y, x
 		}
 	}
+}
+
+// difference subtracts two sums that have a term in common.
+func (g *generator) difference() {
+	x, y, other, width := g.value(), g.value(), g.take(), g.width()
+	term := pick[any](g, y, g.imm(), int32(g.below(16)))
+	g.emit("%v = %v", other, pick(g, x, x, y))
+	g.apply(g.sameOrOther(width), x, "+=", term)
+	if g.chance(60) {
+		g.apply(g.sameOrOther(width), other, "+=", pick[any](g, term, term, g.imm()))
+	}
+	g.apply(g.sameOrOther(width), x, "-=", other)
+	g.observe(x)
 }
 
 // extension writes shifts and masks that amount to an extension or a bit field.

@@ -4,7 +4,7 @@ func branchKinds() []kind {
 	return []kind{
 		{60, (*generator).ifElse}, {40, (*generator).selection}, {40, (*generator).impliedBranches},
 		{15, (*generator).switchChain}, {15, (*generator).earlyExit}, {20, (*generator).lengthBranch},
-		{15, (*generator).rareFault},
+		{15, (*generator).rareFault}, {25, (*generator).testedFlag},
 	}
 }
 
@@ -68,6 +68,20 @@ func (g *generator) selection() {
 	g.place(join)
 	g.observe(result)
 	g.observe(y)
+}
+
+// testedFlag chooses between two constants, and branches on the choice.
+func (g *generator) testedFlag() {
+	x, y, flag, chosen, skip := g.value(), g.value(), g.take(), g.newLabel(), g.newLabel()
+	first, second := pick(g, 1, 1, -1, g.imm()), pick(g, 0, 0, 1, g.imm())
+	g.apply(g.width(), flag, "=", first)
+	g.compare(g.width(), x, pick(g, comparisons...), pick[any](g, y, g.imm()), chosen)
+	g.apply(g.width(), flag, "=", second)
+	g.place(chosen)
+	g.compare(g.width(), flag, pick(g, comparisons...), pick(g, first, second, 0), skip)
+	g.observe(pick(g, x, flag))
+	g.block(g.below(2))
+	g.place(skip)
 }
 
 // impliedBranches tests one value several times, so that earlier tests nearly decide later ones.

@@ -4,7 +4,7 @@ func loopKinds() []kind {
 	return []kind{
 		{60, (*generator).countedLoop}, {45, (*generator).inputLoop}, {25, (*generator).pointerLoop},
 		{15, (*generator).tangle}, {10, (*generator).mayGotoLoop}, {20, (*generator).scan},
-		{25, (*generator).lockstep}, {20, (*generator).triangle},
+		{25, (*generator).lockstep}, {20, (*generator).triangle}, {20, (*generator).untilEnd},
 	}
 }
 
@@ -150,6 +150,28 @@ func (g *generator) lockstep() {
 		g.compare(width, i, "==", 1+g.below(3), top)
 	}
 	g.compare(width, i, pick(g, "!=", "s>"), 0, top)
+	g.observe(s.base)
+}
+
+// untilEnd moves a pointer until it equals another, which when risky it steps over.
+func (g *generator) untilEnd() {
+	s, end, size, top := g.span(false), g.take(), g.size(), g.newLabel()
+	trips, step := 1+g.below(min(s.size/size, 40)), pick(g, size, size, -size)
+	offset := pick(g, -g.slip(), s.size-trips*size+g.slip())
+	if step < 0 {
+		offset += (trips - 1) * size
+	}
+	g.emit("%v = %v", end, s.base)
+	g.emit("%v += %d", end, trips*step+g.slip())
+	g.place(top)
+	g.access(size, s.base, offset, s.writable)
+	g.body(trips, g.below(2))
+	g.emit("%v += %d", s.base, step)
+	if width := g.sameOrOther(64); g.chance(70) {
+		g.compare(width, s.base, "!=", end, top)
+	} else {
+		g.compare(width, end, "!=", s.base, top)
+	}
 	g.observe(s.base)
 }
 
