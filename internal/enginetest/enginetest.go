@@ -8,6 +8,7 @@
 //
 //	go test ./internal/enginetest -run Generated -duration 20m -timeout 0
 //	go test ./internal/enginetest -run Generated -seed 1234 -programs 1
+//	go test ./internal/enginetest -run Fuzz -fuzz Engines -fuzzminimizetime 0
 //
 // A mismatch is shrunk and printed. Save it under testdata, and it is replayed from then on.
 package enginetest
