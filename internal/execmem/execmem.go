@@ -27,7 +27,7 @@ func Mapped() int { return int(mapped.Load()) }
 func New(code []byte) (*Block, error) {
 	address, release, err := mapCode(code)
 	if err != nil {
-		return nil, fmt.Errorf("the system refuses executable memory (%w): %w", err, errors.ErrUnsupported)
+		return nil, fmt.Errorf("the system refuses executable memory (%w), so only the interpreter can run here: %w", err, errors.ErrUnsupported)
 	}
 	block := &Block{address: address}
 	mapped.Add(1)

@@ -9,6 +9,9 @@ import (
 )
 
 func mapCode(code []byte) (address uintptr, release func(), err error) {
+	if err := checkSignature(); err != nil {
+		return 0, nil, err
+	}
 	memory, err := unix.Mmap(-1, 0, len(code), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
 	if err != nil {
 		return 0, nil, err
@@ -20,5 +23,7 @@ func mapCode(code []byte) (address uintptr, release func(), err error) {
 		return 0, nil, err
 	}
 	// The memory is not Go's, so its address is stable.
-	return uintptr(unsafe.Pointer(unsafe.SliceData(memory))), release, nil
+	address = uintptr(unsafe.Pointer(unsafe.SliceData(memory)))
+	flushCache(address, uintptr(len(code)))
+	return address, release, nil
 }

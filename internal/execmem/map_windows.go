@@ -11,9 +11,21 @@ func mapCode(code []byte) (address uintptr, release func(), err error) {
 	if err = windows.WriteProcessMemory(windows.CurrentProcess(), address, &code[0], size, nil); err == nil {
 		err = windows.VirtualProtect(address, size, windows.PAGE_EXECUTE_READ, new(uint32))
 	}
+	if err == nil {
+		err = flushCache(address, size)
+	}
 	if err != nil {
 		release()
 		return 0, nil, err
 	}
 	return address, release, nil
+}
+
+var flushInstructionCache = windows.NewLazySystemDLL("kernel32.dll").NewProc("FlushInstructionCache")
+
+func flushCache(start, size uintptr) error {
+	if ok, _, err := flushInstructionCache.Call(uintptr(windows.CurrentProcess()), start, size); ok == 0 {
+		return err
+	}
+	return nil
 }
