@@ -1,0 +1,147 @@
+package arm64
+
+import (
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/compiler/native"
+	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+)
+
+// An emitter is the native.Target for one module.
+type emitter struct {
+	Backend
+	assembler
+	*native.Module
+	suspend native.Label
+}
+
+// Assemble implements native.Backend.
+func (b Backend) Assemble(plan *native.Plan) *native.Image {
+	e := &emitter{Backend: b}
+	e.Module = native.NewModule(plan, e)
+	return e.Module.Assemble()
+}
+
+const (
+	// siteReg tells Go which site the code leaves from.
+	siteReg reg = 0
+	// carrierReg takes a site to the suspend routine, and keeps linkReg during a call. Far jumps leave it alone.
+	carrierReg = addressScratch
+)
+
+// word loads or stores a word of State.
+func (e *emitter) word(op opcode, r reg, w ir.Word) { e.access(op, 64, r, stateReg, int64(w)) }
+
+func (e *emitter) Routines() (restore, invoke native.Label) {
+	findControl := func() { e.arithmeticImm(opAdd, 64, scratch, stateReg, int64(e.Plan.Control)) }
+	eachSaved := func(op opcode) {
+		for r := range allocatable.All {
+			e.access(op, 64, r, scratch, int64(native.ControlSaved+8*int(r)))
+		}
+	}
+	loadTarget := func() { e.access(opLoad, 64, scratch, scratch, int64(native.ControlTarget)) }
+
+	e.suspend = e.Here()
+	findControl()
+	eachSaved(opStore)
+	e.mov(32, siteReg, carrierReg)
+	e.jumpTo(opRet, linkReg)
+
+	restore = e.Here()
+	findControl()
+	eachSaved(opLoad)
+	loadTarget()
+	e.jumpTo(opBr, scratch)
+
+	invoke = e.Here()
+	findControl()
+	loadTarget()
+	e.mov(64, carrierReg, linkReg)
+	e.jumpTo(opBlr, scratch)
+	e.leave(0)
+	return restore, invoke
+}
+
+func (e *emitter) RequireInput(least uint64, otherwise native.Label) {
+	const length reg = 0
+	e.word(opLoad, length, ir.LimitWord(sandbox.InputSlot, 8))
+	e.arithmeticImm(opSubs, 64, zr, length, int64(least))
+	e.AddGap(ifFlags(lo).gap(otherwise))
+}
+
+// Prologue puts the return address in the frame, and the way back to Go in its place.
+func (e *emitter) Prologue() {
+	e.findFrame()
+	e.access(opStore, 64, linkReg, frameReg, 0)
+	e.mov(64, linkReg, carrierReg)
+}
+
+func (e *emitter) Branch(inst *regalloc.Inst, when bool, to native.Label) {
+	e.AddGap(e.test(inst).is(when).gap(to))
+}
+
+func (e *emitter) Suspend(site int) {
+	e.movImm(carrierReg, uint64(site))
+	e.Jump(e.suspend)
+}
+
+// findFrame points frameReg to the frame for the current depth.
+func (e *emitter) findFrame() {
+	if !e.Func.Root {
+		e.word(opLoad, frameReg, ir.DepthWord)
+		e.movImm(scratch, uint64(e.Plan.FrameSize))
+		e.op(opMadd.onto(stateReg), 64, frameReg, frameReg, scratch)
+		e.arithmeticImm(opAdd, 64, frameReg, frameReg, int64(e.Plan.Frames))
+	}
+}
+
+// slot loads or stores a spill slot.
+func (e *emitter) slot(op opcode, r reg, slot int) {
+	if e.Func.Root {
+		e.access(op, 64, r, stateReg, int64(e.Plan.RootSlots+8*slot))
+	} else {
+		e.access(op, 64, r, frameReg, int64(8+8*slot))
+	}
+}
+
+// leave returns to Go without saving any register.
+func (e *emitter) leave(site int) {
+	e.movImm(siteReg, uint64(site))
+	e.jumpTo(opRet, linkReg)
+}
+
+func (e *emitter) suspendIf(t test, inst *regalloc.Inst) { e.SuspendOn(t.gap(0), inst) }
+
+func (e *emitter) callOut(inst *regalloc.Inst) {
+	site := e.AddSite(inst)
+	e.leave(site)
+	e.ResumeHere(site)
+	e.findFrame()
+}
+
+func (e *emitter) callFunction(inst *regalloc.Inst) {
+	const depth, site reg = 0, 1 // no value is in a register across a call
+	callee, deeper := e.Callee(inst)
+	descend := func(by int) {
+		e.word(opLoad, depth, ir.DepthWord)
+		e.arithmeticImm(opAdd, 64, depth, depth, int64(by))
+		e.word(opStore, depth, ir.DepthWord)
+	}
+	descend(deeper)
+	e.op(opAdd.with(shifted(lsl, 2)), 64, depth, stateReg, depth)
+	e.movImm(site, uint64(e.AddSite(inst)))
+	e.access(opStore, 32, site, depth, int64(e.Plan.Control+native.ControlCalls))
+	e.mov(64, carrierReg, linkReg)
+	e.call(callee)
+	descend(-deeper)
+	e.findFrame()
+}
+
+func (e *emitter) ret(inst *regalloc.Inst) {
+	if e.Func.Root {
+		e.leave(e.AddSite(inst))
+		return
+	}
+	e.access(opLoad, 64, scratch, frameReg, 0)
+	e.jumpTo(opRet, scratch)
+}
