@@ -31,6 +31,9 @@ var expressions = []string{
 // tcpdump returns the output for a capture, or false if the expression cannot apply to its link type.
 func tcpdump(t *testing.T, file []byte, args ...string) ([]byte, bool) {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("starts tcpdump hundreds of times")
+	}
 	cmd := exec.Command(testenv.Tool(t, "tcpdump"), append([]string{"-r", "-"}, args...)...)
 	cmd.Stdin = bytes.NewReader(file)
 	out, err := cmd.Output()

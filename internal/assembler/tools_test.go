@@ -30,6 +30,9 @@ func must[T any](t *testing.T) func(T, error) T {
 // output runs a tool, in its version 19 if there is one.
 func output(t *testing.T, tool string, args ...string) []byte {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("starts compilers")
+	}
 	var messages bytes.Buffer
 	cmd := exec.Command(testenv.Tool(t, tool+"-19", tool), args...)
 	cmd.Stderr = &messages
