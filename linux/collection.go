@@ -55,6 +55,11 @@ func LoadCollectionSpec(spec *ebpf.CollectionSpec, options *Options) (*Collectio
 }
 
 func load(m *manifest.Manifest, options *Options) (*Collection, error) {
+	if options.Verify {
+		if err := verify(m, options); err != nil {
+			return nil, err
+		}
+	}
 	system, err := options.system(m.Object.ByteOrder)
 	if err != nil {
 		return nil, err
