@@ -92,6 +92,7 @@ faulted or failed a test; and 2 for wrong usage or a file that cannot be opened.
 		newAsmCommand(),
 		newDisasmCommand(),
 		newInspectCommand(),
+		newVerifyCommand(),
 	)
 	return root
 }
