@@ -41,9 +41,11 @@ func (m *Module) prepare(linked *program.Program, engine Engine) error {
 	return nil
 }
 
+func (e *executable) isNative(m *sandbox.Machine) bool { return e.compiled != nil && m.Observer == nil }
+
 func (e *executable) run(m *sandbox.Machine, index int) (uint64, error) {
-	if e.compiled != nil && m.Observer == nil {
-		return e.compiled.Run(m, index)
+	if e.isNative(m) {
+		return e.compiled.Finish(m, e.compiled.Start(m, index))
 	}
 	return e.interpreter().Run(m, index)
 }

@@ -28,10 +28,9 @@ type Helper struct {
 }
 
 func (h Helper) bind() *sandbox.Helper {
-	call := h.Func
 	return &sandbox.Helper{
 		Name: h.Name, MovesInput: h.MovesInput, TailCalls: h.TailCalls, LooksUpArrays: h.LooksUpArrays,
-		Func: func(m *sandbox.Machine) (uint64, error) { return call((*Call)(m.Guest())) },
+		Func: sandbox.HelperFunc(h.Func),
 	}
 }
 

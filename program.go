@@ -41,28 +41,40 @@ func (p *Program) RunContext(ctx context.Context, input []byte) (uint64, error) 
 	return r0, err
 }
 
-func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
+func (p *Program) run(m *sandbox.Machine, input []byte) (r0 uint64, err error) {
 	executable := p.module.executable.Load()
-	if executable == nil {
+	switch {
+	case executable == nil:
 		return 0, ErrClosed
-	}
-	if uint64(len(input)) > sandbox.MaxRegionSize {
+	case m.Running:
+		return 0, errRunning
+	case uint64(len(input)) > sandbox.MaxRegionSize:
 		return 0, sandbox.CheckSize("the input", input)
 	}
 	m.Begin(input)
-	r0, err := executable.run(m, p.index)
-	m.End()
-	if err != nil {
+	if !executable.isNative(m) {
+		r0, err = executable.run(m, p.index)
+	} else if site := executable.compiled.Start(m, p.index); site != 0 {
+		r0, err = executable.compiled.Finish(m, site)
+	} else {
+		m.EndQuickly()
+		return m.Registers[0], nil
+	}
+	if m.End(); err != nil {
 		return 0, conclude(m, err)
 	}
 	return r0, nil
 }
 
 func (p *Program) runContext(ctx context.Context, m *sandbox.Machine, input []byte) (uint64, error) {
+	if m.Running {
+		return 0, errRunning
+	}
 	m.Watch(ctx)
 	defer m.Unwatch()
 	if err := m.Canceled(); err != nil && p.module.executable.Load() != nil {
-		return 0, conclude(m, m.Unwind(p.module.functions[p.index].Start, err))
+		m.Unwind(p.module.functions[p.index].Start)
+		return 0, conclude(m, err)
 	}
 	return p.run(m, input)
 }
@@ -72,7 +84,6 @@ func (p *Program) runContext(ctx context.Context, m *sandbox.Machine, input []by
 type Runner struct {
 	program *Program
 	machine *sandbox.Machine
-	running bool
 }
 
 // NewRunner returns a Runner for the program. It needs no closing.
@@ -85,30 +96,18 @@ var errRunning = errors.New("the Runner is in a run, or a helper ended its gorou
 
 // Run is like [Program.Run].
 func (r *Runner) Run(input []byte) (uint64, error) {
-	if r.running {
-		return 0, errRunning
-	}
-	r.running = true
-	r0, err := r.program.run(r.machine, input)
-	r.running = false
-	return r0, err
+	return r.program.run(r.machine, input)
 }
 
 // RunContext is like [Program.RunContext].
 func (r *Runner) RunContext(ctx context.Context, input []byte) (uint64, error) {
-	if r.running {
-		return 0, errRunning
-	}
-	r.running = true
-	r0, err := r.program.runContext(ctx, r.machine, input)
-	r.running = false
-	return r0, err
+	return r.program.runContext(ctx, r.machine, input)
 }
 
 // SetContextData sets the memory that r1 points to under [Options.ContextInR1],
 // and that programs may read and write. It has no effect during a run.
 func (r *Runner) SetContextData(data []byte) {
-	if !r.running {
+	if !r.machine.Running {
 		r.machine.SetContextBytes(data)
 	}
 }
@@ -120,7 +119,7 @@ func (r *Runner) SetHost(value any) { r.machine.Host = value }
 // does for Linux's per-CPU arrays. A map with fewer copies uses its last. It has
 // no effect during a run.
 func (r *Runner) SetLane(lane uint32) {
-	if !r.running {
+	if !r.machine.Running {
 		r.machine.Lane = uint64(lane)
 	}
 }

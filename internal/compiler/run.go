@@ -13,6 +13,7 @@ import (
 type Code struct {
 	memory *execmem.Block
 	base   uintptr
+	roots  []int // image.Roots, one load nearer
 	image  *native.Image
 	// Scratch is how many bytes it needs in each machine.
 	Scratch int
@@ -24,22 +25,20 @@ func install(image *native.Image, scratch int) (*Code, error) {
 		return nil, err
 	}
 	image.Code = nil
-	return &Code{memory, memory.Address(), image, scratch}, nil
+	return &Code{memory, memory.Address(), image.Roots, image, scratch}, nil
 }
 
-// enter runs generated code from an offset until it returns to Go, and says where it did.
-func (c *Code) enter(m *sandbox.Machine, offset int) *native.Site {
-	site := enter(c.base+uintptr(offset), m.State)
-	runtime.KeepAlive(c.memory)
-	return &c.image.Sites[site]
+// Start runs one of the program's Entries on a machine that has begun a run. It
+// returns 0 if the program has finished without Go's help and left its result in
+// r0, and otherwise something to pass to Finish.
+func (c *Code) Start(m *sandbox.Machine, index int) uint32 {
+	site := enter(c.base+uintptr(c.roots[index]), m.State)
+	runtime.KeepAlive(c)
+	return site
 }
 
-// Run runs one of the program's Entries on a machine that has begun a run.
-func (c *Code) Run(m *sandbox.Machine, index int) (uint64, error) {
-	site := c.enter(m, c.image.Roots[index])
-	if site.Op == ir.Return && m.Fuel >= 0 {
-		return m.Registers[0], nil
-	}
+// Finish completes the run that Start began.
+func (c *Code) Finish(m *sandbox.Machine, site uint32) (uint64, error) {
 	m.Engine = c
 	r0, err := c.finish(m, site, 0)
 	m.Engine = nil // an idle machine must not keep the code alive
@@ -52,23 +51,24 @@ func (c *Code) Call(m *sandbox.Machine, entry int) (uint64, error) {
 	clear(m.Registers[6:10])
 	depth := m.Depth
 	native.ControlOf(m).Target = uint64(c.base) + uint64(c.image.Callees[entry])
-	return c.finish(m, c.enter(m, c.image.Invoke), depth)
+	return c.finish(m, enter(c.base+uintptr(c.image.Invoke), m.State), depth)
 }
 
 // finish serves the code until the function that was entered at depth returns.
-func (c *Code) finish(m *sandbox.Machine, site *native.Site, depth uint64) (uint64, error) {
-	stop := stop{site: site}
-	if c.serve(m, &stop); stop.err == nil {
+func (c *Code) finish(m *sandbox.Machine, first uint32, depth uint64) (uint64, error) {
+	var s stop
+	if c.serve(m, first, &s); s.err == nil {
 		return m.Registers[0], nil
 	}
 	// The call stack is the inlined calls at each site, then the site that called its function.
-	for site, m.Depth = stop.site, stop.depth; ; m.Depth -= uint64(site.Frame.Depth + 1) {
-		_ = m.Unwind(int(site.Index), nil)
+	site := &c.image.Sites[s.site]
+	for m.Depth = s.depth; ; m.Depth -= uint64(site.Frame.Depth + 1) {
+		m.Unwind(int(site.Index))
 		for frame := site.Frame; frame.Caller != nil; frame = frame.Caller {
-			_ = m.Unwind(frame.CallAt, nil)
+			m.Unwind(frame.CallAt)
 		}
 		if m.Depth == depth {
-			return 0, stop.err
+			return 0, s.err
 		}
 		site = &c.image.Sites[native.ControlOf(m).Calls[m.Depth]]
 	}
@@ -76,42 +76,44 @@ func (c *Code) finish(m *sandbox.Machine, site *native.Site, depth uint64) (uint
 
 // A stop is where the code last returned to Go, and what went wrong there.
 type stop struct {
-	site  *native.Site
+	site  uint32
 	depth uint64 // of the function that holds the site
 	err   error
 }
 
-func (c *Code) serve(m *sandbox.Machine, s *stop) {
+func (c *Code) serve(m *sandbox.Machine, at uint32, s *stop) {
 	defer m.Recover(&s.err)
-	for {
-		site, resume := s.site, int(s.site.Resume)
-		switch s.depth = m.Depth; site.Op {
+	state, sites := m.State, c.image.Sites
+	for at != native.Finished {
+		var err error
+		site, depth := &sites[at], state.Depth
+		resume := uintptr(site.Resume)
+		switch s.site, s.depth = at, depth; site.Op {
 		case ir.CallOut:
-			m.Depth += uint64(site.Frame.Depth)
-			m.Registers[0], s.err = callOut(m, site)
-			m.Depth = s.depth
-		case ir.Return:
-			s.err = m.Settle()
-			return
+			state.Depth = depth + uint64(site.Frame.Depth)
+			if service, index := ir.SplitService(site.Aux); service == ir.ServeHelper {
+				state.Registers[0], err = m.CallHelper(m.Layout.Helpers[index])
+			} else {
+				state.Registers[0], err = callOut(m, site, service)
+			}
+			state.Depth = depth
 		case ir.Trap:
-			s.err = trap(m, site)
+			err = trap(m, site)
 		default:
 			control := native.ControlOf(m)
-			s.err = suspended(m, site, control)
-			control.Target, resume = uint64(c.base)+uint64(resume), c.image.Restore
+			err = suspended(m, site, control)
+			control.Target, resume = uint64(c.base+resume), uintptr(c.image.Restore)
 		}
-		if s.err != nil {
+		if err != nil {
+			s.err = err
 			return
 		}
-		s.site = c.enter(m, resume)
+		at = enter(c.base+resume, state)
 	}
+	runtime.KeepAlive(c)
 }
 
-func callOut(m *sandbox.Machine, site *native.Site) (uint64, error) {
-	service, argument := ir.SplitService(site.Aux)
-	if service == ir.ServeHelper {
-		return m.CallHelper(m.Layout.Helpers[argument])
-	}
+func callOut(m *sandbox.Machine, site *native.Site, service ir.Service) (uint64, error) {
 	if err := m.Settle(); err != nil {
 		return 0, err
 	}

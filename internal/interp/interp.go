@@ -49,7 +49,8 @@ func (in *Interpreter) function(m *sandbox.Machine, entry int) error {
 		}
 		next, err := in.step(m, frame, pc)
 		if err != nil {
-			return m.Unwind(pc, err)
+			m.Unwind(pc)
+			return err
 		}
 		pc = next
 	}

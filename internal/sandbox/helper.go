@@ -23,7 +23,7 @@ func (m *Machine) CallHelper(h *Helper) (uint64, error) {
 		}
 	}
 	m.helper = h
-	r0, err := h.Func(m)
+	r0, err := h.Func(&m.guest)
 	m.helper = nil
 	switch {
 	case m.stop != nil:
@@ -193,8 +193,5 @@ func (m *Machine) takeOver(from *Machine) {
 // A Guest is a Machine with nothing exported. The root package defines its Call as this type.
 type Guest struct{ machine *Machine }
 
-// Guest returns m as helpers see it.
-func (m *Machine) Guest() *Guest { return &m.guest }
-
-// Machine is the inverse of Machine.Guest.
+// Machine returns the machine that g hides.
 func (g *Guest) Machine() *Machine { return g.machine }

@@ -76,7 +76,7 @@ func (a *Array) Value(key, lane uint64) uint64 {
 // A Helper is a host function. The root package's Helper explains the flags.
 type Helper struct {
 	Name string
-	Func func(*Machine) (uint64, error)
+	Func func(*Guest) (uint64, error)
 
 	MovesInput, TailCalls, LooksUpArrays bool
 }

@@ -70,6 +70,8 @@ type Machine struct {
 	Layout  *Layout
 	Scratch []byte
 
+	// Running is set from Begin to End.
+	Running bool
 	// Engine is the engine that is running, for helpers that call back.
 	Engine Engine
 	// Trail is the call stack of a fault, innermost first. Engines add to it as they unwind.
@@ -84,10 +86,11 @@ type Machine struct {
 	loans   map[loan]Slot
 	maps    []any // those that helpers added
 
-	budget  uint64 // the layout's, or in a tail call the first program's
-	reserve uint64 // the budget that is not yet Fuel
-	ctx     context.Context
-	done    <-chan struct{}
+	budget    uint64 // the layout's, or in a tail call the first program's
+	firstFuel int64
+	reserve   uint64 // the budget that is not yet Fuel
+	ctx       context.Context
+	done      <-chan struct{}
 
 	guest     Guest
 	helper    *Helper // the one that is running
@@ -97,7 +100,8 @@ type Machine struct {
 
 // NewMachine returns a machine with scratch bytes of memory for its engine.
 func NewMachine(layout *Layout, scratch int) *Machine {
-	m := &Machine{Layout: layout}
+	m := &Machine{Layout: layout, firstFuel: int64(min(layout.Budget, fuelSlice))}
+	m.resetBudget()
 	m.guest.machine = m
 	m.allocate(scratch)
 	m.regions = make([]Region, m.firstLoan(), m.firstLoan()+fewLoans)
@@ -119,19 +123,29 @@ func NewMachine(layout *Layout, scratch int) *Machine {
 
 // Begin readies the machine for a run on input, which has at most MaxRegionSize bytes.
 func (m *Machine) Begin(input []byte) {
-	m.setInput(input)
-	m.budget = m.Layout.Budget
-	m.Fuel = int64(min(m.budget, fuelSlice))
-	m.reserve = m.budget - uint64(m.Fuel)
-	m.MayGotoLeft = MayGotoAllowance
+	state, region := m.State, &m.regions[InputSlot]
+	state.Fuel, state.MayGotoLeft, m.Running = m.firstFuel, MayGotoAllowance, true
+	state.Windows[InputSlot].set(input)
+	region.set(input, m.Layout.ReadOnlyInput)
+}
+
+// EndQuickly is End for a run that never left its engine, and so never drew on the reserve.
+func (m *Machine) EndQuickly() {
+	m.regions[InputSlot].set(nil, true)
+	m.Running = false
 }
 
 // End takes back what the run was given.
 func (m *Machine) End() {
-	m.regions[InputSlot].set(nil, true)
+	m.EndQuickly()
+	m.resetBudget()
 	if len(m.regions) > m.firstLoan() || len(m.maps) > 0 {
 		m.recallLoans()
 	}
+}
+
+func (m *Machine) resetBudget() {
+	m.budget, m.reserve = m.Layout.Budget, m.Layout.Budget-uint64(m.firstFuel)
 }
 
 // Abandon clears what a run that did not finish left behind.
@@ -143,11 +157,8 @@ func (m *Machine) Abandon() {
 	m.Trail, m.helper, m.stop = m.Trail[:0], nil, nil
 }
 
-// Unwind adds the instruction at index to the call stack of err, and returns err.
-func (m *Machine) Unwind(index int, err error) error {
-	m.Trail = append(m.Trail, Place{m.Layout.Object, index})
-	return err
-}
+// Unwind adds the instruction at index to the call stack of a fault.
+func (m *Machine) Unwind(index int) { m.Trail = append(m.Trail, Place{m.Layout.Object, index}) }
 
 // Arguments returns r1 and r2 at a program's entry.
 func (m *Machine) Arguments() (r1, r2 uint64) {

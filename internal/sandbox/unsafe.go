@@ -89,3 +89,9 @@ func (m *Machine) Writable(address, size uint64) unsafe.Pointer {
 // word32 and word64 view aligned memory as an atomic word.
 func word32(b []byte) *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer((*[4]byte)(b))) }
 func word64(b []byte) *atomic.Uint64 { return (*atomic.Uint64)(unsafe.Pointer((*[8]byte)(b))) }
+
+// HelperFunc lets a function on a type that is defined as Guest be called on a
+// Guest. The two are laid out alike, and a wrapper would slow every helper call.
+func HelperFunc[C ~struct{ machine *Machine }](f func(*C) (uint64, error)) func(*Guest) (uint64, error) {
+	return *(*func(*Guest) (uint64, error))(unsafe.Pointer(&f))
+}

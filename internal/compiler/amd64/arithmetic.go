@@ -20,7 +20,7 @@ func (e *emitter) withSecond(op opcode, width isa.Width, r reg, inst *regalloc.I
 func (e *emitter) arithmetic(inst *regalloc.Inst) {
 	v, dst, a := inst.Value, inst.Result, e.arg(inst, 0)
 	if c, ok := immediate(inst, 1); ok {
-		e.arithmeticImm(v.Op, v.Width, dst, a, c)
+		e.arithmeticImm(v, dst, a, c)
 		return
 	}
 	b := e.arg(inst, 1)
@@ -32,10 +32,13 @@ func (e *emitter) arithmetic(inst *regalloc.Inst) {
 		return
 	}
 	e.mov(v.Width, dst, a)
-	e.op(arithmeticOps[v.Op], v.Width, dst, b)
+	if e.op(arithmeticOps[v.Op], v.Width, dst, b); v.Op != ir.Mul {
+		e.flags.result = v
+	}
 }
 
-func (e *emitter) arithmeticImm(op ir.Op, width isa.Width, dst reg, a operand, c uint64) {
+func (e *emitter) arithmeticImm(v *ir.Value, dst reg, a operand, c uint64) {
+	op, width := v.Op, v.Width
 	if op == ir.And && c <= ir.Mask(32) {
 		width = 32
 	}
@@ -57,22 +60,23 @@ func (e *emitter) arithmeticImm(op ir.Op, width isa.Width, dst reg, a operand, c
 	default:
 		e.mov(width, dst, a)
 		e.opImm(arithmeticOps[op], width, direct(dst), int32(c))
+		e.flags.result = v
 	}
 }
 
 // divide steps around the two cases on which the processor would trap.
 func (e *emitter) divide(inst *regalloc.Inst) {
 	v, divisor := inst.Value, e.arg(inst, 1)
-	width, remainder, done := v.Width, v.Op == ir.Mod || v.Op == ir.SMod, e.newLabel()
+	width, remainder, done := v.Width, v.Op == ir.Mod || v.Op == ir.SMod, e.NewLabel()
 	e.op(opMov, width, rax, e.arg(inst, 0))
 	e.movImm(rdx, 0)
 	unless := func(divisorIs int32, special func()) {
-		ordinary := e.newLabel()
+		ordinary := e.NewLabel()
 		e.opImm(opCmp, width, divisor, divisorIs)
 		e.jumpIf(notEqual, ordinary)
 		special()
-		e.jump(done)
-		e.bind(ordinary)
+		e.Jump(done)
+		e.Bind(ordinary)
 	}
 	// The quotient is 0 and the remainder is the dividend.
 	unless(0, func() { e.op(opXchg, 64, rax, direct(rdx)) })
@@ -87,7 +91,7 @@ func (e *emitter) divide(inst *regalloc.Inst) {
 		e.short(width, 0, 0x99) // sign-extends rax into rdx
 		e.op(opUnary, width, extIdiv, divisor)
 	}
-	e.bind(done)
+	e.Bind(done)
 }
 
 func (e *emitter) multiplyHigh(inst *regalloc.Inst) {

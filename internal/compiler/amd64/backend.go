@@ -95,9 +95,12 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		d.Inline |= when(v.Args[2].Op == ir.Const, third)
 	case ir.Steer:
 		d = regalloc.Demand{Inline: when(isSource(v.Args[1], 64), second), Spilled: second, Late: second, Reuses: first}
-	case ir.Load, ir.Peek, ir.Address, ir.Store:
+	case ir.Load, ir.Peek, ir.Address, ir.Store, ir.Update, ir.WithLoad:
 		d.Inline = when(v.Args[0].Op == ir.State || v.Args[0].Is(0), first) | when(v.Args[1].Is(0), second) |
-			when(v.Op == ir.Store && isImmediate(v.Args[2], v.Width), third)
+			when(!v.Op.HasResult() && isImmediate(v.Args[2], v.Width), third)
+		if v.Op == ir.WithLoad {
+			d.Late, d.Reuses = first|second, third
+		}
 	case ir.Atomic:
 		return atomicDemand(v)
 	}

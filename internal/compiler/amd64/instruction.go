@@ -7,15 +7,25 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// instruction emits anything but the jumps that end a block. No flags are live between two.
-func (e *emitter) instruction(inst *regalloc.Inst) {
+// flags says what the processor's flags hold, so that a comparison need not be repeated.
+type flags struct {
+	// compared is a Select whose comparison they hold, and result a value that they tell from zero.
+	compared, result *ir.Value
+}
+
+func (e *emitter) Instruction(inst *regalloc.Inst) {
 	if inst.IsMove {
-		e.move(inst.Args[0], inst.Args[1], inst.Value)
+		if e.move(inst.Args[0], inst.Args[1], inst.Value); inst.Value != nil {
+			e.flags = flags{}
+		}
 		return
+	}
+	if op := inst.Value.Op; op != ir.Select && op != ir.Branch {
+		e.flags = flags{}
 	}
 	v, dst := inst.Value, inst.Result
 	if v.Op != ir.Materialize && v.Op != ir.Jump {
-		e.mark(native.Mark{Index: int(v.Pos.Index)})
+		e.Mark(native.Mark{Index: int(v.Pos.Index)})
 	}
 	switch v.Op {
 	case ir.Materialize:
@@ -45,6 +55,11 @@ func (e *emitter) instruction(inst *regalloc.Inst) {
 		e.load(v, dst, e.address(inst))
 	case ir.Store:
 		e.store(inst)
+	case ir.WithLoad:
+		e.mov(v.Width, dst, e.arg(inst, 2))
+		e.op(arithmeticOps[ir.FromBPF(v.Cond)], v.Width, dst, e.address(inst))
+	case ir.Update:
+		e.update(inst)
 	case ir.Clear:
 		e.clear(e.arg(inst, 0).base, int(v.Aux))
 	case ir.Atomic:
@@ -66,7 +81,7 @@ func (e *emitter) instruction(inst *regalloc.Inst) {
 	case ir.Return:
 		e.ret(inst)
 	case ir.Trap:
-		e.leave(e.newSite(inst))
+		e.leave(e.AddSite(inst))
 	case ir.Jump, ir.Branch:
 	default:
 		panic("amd64: cannot emit " + v.Long())
@@ -139,7 +154,11 @@ func (e *emitter) moveConst(to operand, c uint64) {
 func (e *emitter) compare(inst *regalloc.Inst, width isa.Width) condition {
 	v, a := inst.Value, e.arg(inst, 0)
 	c, isConst := immediate(inst, 1)
+	same, zero := e.flags.compared, e.flags.result
 	switch {
+	case same != nil && same.Width == width && same.Args[0] == v.Args[0] && same.Args[1] == v.Args[1] &&
+		(same.Cond == isa.JumpSet) == (v.Cond == isa.JumpSet):
+	case zero == v.Args[0] && zero.Width == width && v.Args[1].Is(0) && (v.Cond == isa.JumpEq || v.Cond == isa.JumpNe):
 	case isConst && v.Cond == isa.JumpSet:
 		e.op(opUnary, width, extTest, a)
 		e.imm(c, 32)
@@ -155,6 +174,9 @@ func (e *emitter) compare(inst *regalloc.Inst, width isa.Width) condition {
 		e.op(opCmp-2, width, e.arg(inst, 1).base, a)
 	default:
 		e.op(opCmp, width, a.base, e.arg(inst, 1))
+	}
+	if e.flags = (flags{}); v.Op == ir.Select {
+		e.flags.compared = v
 	}
 	if v.Flags&ir.Inverted != 0 {
 		return conditions[v.Cond].not()

@@ -47,6 +47,16 @@ func (e *emitter) store(inst *regalloc.Inst) {
 	}
 }
 
+func (e *emitter) update(inst *regalloc.Inst) {
+	v := inst.Value
+	op := arithmeticOps[ir.FromBPF(v.Cond)]
+	if c, isConst := immediate(inst, 2); isConst {
+		e.opImm(op, v.Width, e.address(inst), int32(c))
+	} else {
+		e.op(op-2, v.Width, e.arg(inst, 2).base, e.address(inst))
+	}
+}
+
 // clear zeroes size bytes. Its wide stores only read the upper half of a vector
 // register, so they leave no state that would slow Go's SSE code.
 func (e *emitter) clear(base reg, size int) {
@@ -95,7 +105,7 @@ func (e *emitter) atomic(inst *regalloc.Inst) {
 		e.op(opMov, width, rax, direct(rax)) // a success leaves the high half as it was
 	default:
 		e.op(opMov, width, rax, memory)
-		retry := e.here()
+		retry := e.Here()
 		e.mov(width, inst.Temp, direct(rax))
 		e.op(atomicOps[v.Cond], width, inst.Temp, x)
 		locked(opCmpXchg, inst.Temp)

@@ -13,6 +13,7 @@ type emitter struct {
 	assembler
 	*native.Module
 	suspend native.Label
+	flags   flags
 }
 
 // Assemble implements native.Backend.
@@ -21,14 +22,6 @@ func (b Backend) Assemble(plan *native.Plan) *native.Image {
 	e.Module = native.NewModule(plan, e)
 	return e.Module.Assemble()
 }
-
-func (e *emitter) newLabel() native.Label          { return e.NewLabel() }
-func (e *emitter) bind(l native.Label)             { e.Bind(l) }
-func (e *emitter) here() native.Label              { return e.Here() }
-func (e *emitter) jump(to native.Label)            { e.Jump(to) }
-func (e *emitter) mark(m native.Mark)              { e.Mark(m) }
-func (e *emitter) newSite(inst *regalloc.Inst) int { return e.AddSite(inst) }
-func (e *emitter) Instruction(inst *regalloc.Inst) { e.instruction(inst) }
 
 func (e *emitter) control(field int) operand { return at(stateReg, e.Plan.Control+field) }
 

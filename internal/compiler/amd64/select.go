@@ -40,6 +40,41 @@ func (b Backend) Select(f *ir.Func) {
 			selectSum(c, v)
 		}
 	})
+	f.RemoveDead()
+	for _, block := range f.Blocks {
+		fuseLoads(block)
+	}
+}
+
+// fuseLoads lets arithmetic take its operand from memory, and leave its result
+// there. It only joins neighbours, so no access passes another.
+func fuseLoads(b *ir.Block) {
+	for i := 1; i < len(b.Values); i++ {
+		load, v := b.Values[i-1], b.Values[i]
+		if v.Op < ir.Add || v.Op > ir.Xor || arithmeticOps[v.Op] == 0 || !isPlainLoad(load, v.Width) {
+			continue
+		}
+		other := v.Args[0]
+		if other == load {
+			other = v.Args[1]
+		} else if v.Args[1] != load {
+			continue
+		}
+		// Sub can have memory on its right when it loads, or on its left when it updates.
+		onLeft, op := v.Args[0] == load, v.Op
+		if store := b.Values[min(i+1, len(b.Values)-1)]; storesBack(store, v, load) && op != ir.Mul && (onLeft || op != ir.Sub) {
+			store.Op, store.Cond, store.Args[2] = ir.Update, op.BPF(), other
+		} else if !other.Op.IsFloating() && (!onLeft || op != ir.Sub) {
+			v.Become(ir.WithLoad, v.Width, load.Args[0], load.Args[1], other)
+			v.Cond, v.Scale, v.Aux = op.BPF(), load.Scale, load.Aux
+		}
+	}
+}
+
+// storesBack reports whether store is the only use of v, and puts it where load read.
+func storesBack(store, v, load *ir.Value) bool {
+	return store.Op == ir.Store && store.Flags == 0 && store.Args[2] == v && v.Uses == 1 && store.Width == load.Width &&
+		store.Args[0] == load.Args[0] && store.Args[1] == load.Args[1] && store.Scale == load.Scale && store.Aux == load.Aux
 }
 
 func isPlainLoad(v *ir.Value, width isa.Width) bool {

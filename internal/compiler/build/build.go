@@ -103,6 +103,7 @@ type variables struct {
 type activation struct {
 	*ir.Frame
 	id           int32
+	caller       *activation
 	framePointer *ir.Value
 	promoted     []cell
 	joins        []join // for each run
@@ -120,7 +121,7 @@ type join struct {
 // function translates f from the current block on. It reports whether f can
 // return, and if so leaves the builder where it has.
 func (b *builder) function(f *program.Function) bool {
-	s, caller := b.shapeOf(f), b.current
+	s := b.shapeOf(f)
 	a := b.activate(f, s)
 	b.jump(&a.joins[s.order[0]])
 	for _, i := range s.order {
@@ -129,7 +130,7 @@ func (b *builder) function(f *program.Function) bool {
 		b.enter(&a.joins[i], b.live.before[r.start], r.looped)
 		b.run(r)
 	}
-	b.current = caller
+	b.current = a.caller
 	if a.exit.block == nil {
 		return false
 	}
@@ -140,7 +141,7 @@ func (b *builder) function(f *program.Function) bool {
 }
 
 func (b *builder) activate(f *program.Function, s *shape) *activation {
-	a := &activation{Frame: &ir.Frame{Function: f}, id: int32(len(b.Frames)), joins: make([]join, len(s.runs))}
+	a := &activation{Frame: &ir.Frame{Function: f}, id: int32(len(b.Frames)), caller: b.current, joins: make([]join, len(s.runs))}
 	if b.current != nil {
 		a.Caller, a.CallAt, a.Depth = b.current.Frame, int(b.Pos.Index), b.current.Depth+1
 	}
@@ -267,6 +268,4 @@ func (b *builder) unlikely(cond isa.Op, x, y *ir.Value, aside func()) {
 	b.Block, b.variables = rest, saved
 }
 
-func (b *builder) trapIf(cond isa.Op, x, y *ir.Value, service ir.Service) {
-	b.unlikely(cond, x, y, func() { b.End(ir.Trap, 0).Aux = service.With(0) })
-}
+func (b *builder) trap(service ir.Service) { b.End(ir.Trap, 0).Aux = service.With(0) }

@@ -41,7 +41,8 @@ func (b *builder) callLocal(callee *program.Function) {
 func (b *builder) checkDepth() {
 	// A root's inlined calls are too few to reach the limit.
 	if !b.Root && b.program.Layout.Depth == sandbox.MaxDepth {
-		b.trapIf(isa.JumpGe, b.Invariant(ir.DepthWord), b.Const(uint64(sandbox.MaxDepth-1-b.current.Depth)), ir.ServeTooDeep)
+		limit := b.Const(uint64(sandbox.MaxDepth - 1 - b.current.Depth))
+		b.unlikely(isa.JumpGe, b.Invariant(ir.DepthWord), limit, func() { b.trap(ir.ServeTooDeep) })
 	}
 }
 

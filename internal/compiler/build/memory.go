@@ -9,9 +9,18 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// cellAt returns the index of the promoted cell at offset, or -1.
-func (b *builder) cellAt(offset int) int {
-	return slices.IndexFunc(b.current.promoted, func(c cell) bool { return c.offset == offset })
+// cellAt returns the index of the promoted cell that holds a direct access, or -1,
+// and how many bits of the cell's value lie below those accessed.
+func (b *builder) cellAt(offset int, width isa.Width) (index int, shift uint64) {
+	index = slices.IndexFunc(b.current.promoted, func(c cell) bool { return uint(offset-c.offset) < uint(c.width.Bytes()) })
+	if index < 0 {
+		return index, 0
+	}
+	c := b.current.promoted[index]
+	if shift = uint64(8 * (offset - c.offset)); b.program.Layout.Order() == isa.BigEndian {
+		shift = uint64(c.width-width) - shift
+	}
+	return index, shift
 }
 
 // reorder converts between the guest's byte order and the host's. Every target is little-endian.
@@ -31,16 +40,24 @@ func (b *builder) load(ins *program.Instruction) *ir.Value {
 	if !direct {
 		return b.read(b.Plus(b.register(ins.Src), uint64(ins.Offset)), ins.Width)
 	}
-	if i := b.cellAt(offset); i >= 0 {
-		return b.cells[i]
+	if i, shift := b.cellAt(offset, ins.Width); i >= 0 {
+		if b.current.promoted[i].width == ins.Width {
+			return b.cells[i]
+		}
+		return b.truncate(b.EmitConst(ir.Shr, 64, b.cells[i], shift), ins.Width)
 	}
 	return b.reorder(b.EmitAux(ir.FrameRead, ins.Width, uint64(offset)), ins.Width, b.program.Layout.Order())
 }
 
 func (b *builder) store(ins *program.Instruction) {
 	offset, direct := ins.FrameOffset()
-	if i := b.cellAt(offset); direct && i >= 0 {
-		b.setCell(i, b.truncate(b.operand(ins), ins.Width))
+	if i, shift := b.cellAt(offset, ins.Width); direct && i >= 0 {
+		x := b.truncate(b.operand(ins), ins.Width)
+		if b.current.promoted[i].width != ins.Width {
+			others := b.EmitConst(ir.And, 64, b.cells[i], ^(ir.Mask(ins.Width) << shift))
+			x = b.Emit(ir.Or, 64, others, b.EmitConst(ir.Shl, 64, x, shift))
+		}
+		b.setCell(i, x)
 		return
 	}
 	x := b.reorder(b.operand(ins), ins.Width, b.program.Layout.Order())
@@ -56,10 +73,24 @@ func (b *builder) loadPacket(ins *program.Instruction) {
 	if ins.HasSrc {
 		offset = b.Emit(ir.Add, 32, b.register(ins.Src), offset)
 	}
-	b.trapIf(isa.JumpGe, offset, b.Window(ir.LimitWord(sandbox.InputSlot, ins.Width)), ir.ServeHalt)
+	b.unlikely(isa.JumpGe, offset, b.Window(ir.LimitWord(sandbox.InputSlot, ins.Width)), b.halt)
 	read := b.EmitAux(ir.Read, ins.Width, uint64(sandbox.InputSlot), b.Plus(offset, sandbox.InputSlot.Start()))
 	read.Proof = ir.Proved
 	b.returnFromHelper(b.reorder(read, ins.Width, isa.BigEndian))
+}
+
+// halt finishes the program with 0. Filters reject short packets this way, so it
+// is done without Go where there are no native calls to unwind.
+func (b *builder) halt() {
+	if !b.Root {
+		b.trap(ir.ServeHalt)
+		return
+	}
+	for a := b.current; a != nil; a = a.caller {
+		b.Emit(ir.LeaveFrame, 0).Pos.Frame = a.id
+	}
+	b.Put(ir.RegisterWord(isa.R0), b.Const(0))
+	b.End(ir.Return, 0)
 }
 
 // atomic leaves to Go what the processor cannot do: a misaligned address, the

@@ -25,7 +25,7 @@ type run struct {
 	looped      bool     // whether something later in the order leads to it
 }
 
-// A cell is a stack slot that every direct access uses whole or not at all.
+// A cell is a stack slot that no direct access crosses the edge of.
 type cell struct {
 	offset int
 	width  isa.Width
@@ -106,33 +106,25 @@ func (s *shape) findOrder(entry int32) {
 }
 
 func (s *shape) findCells(p *program.Program, f *program.Function) {
-	var owners [sandbox.FrameSize]struct {
-		offset int16
-		width  isa.Width
-	}
-	var mixed ir.Bytes
+	// widest holds the widest aligned access that starts at each byte. Aligned
+	// accesses either nest or are apart.
+	var widest [sandbox.FrameSize]isa.Width
+	var misaligned ir.Bytes
 	for _, at := range f.Body {
 		ins := &p.Code[at]
 		if ins.Op == isa.CallRegister || ins.Op == isa.CallHelper && !p.Layout.Helpers[ins.Imm].LooksUpArrays {
 			s.callsOut = true
 		}
-		offset, direct := ins.FrameOffset()
-		if !direct {
-			continue
-		}
-		for i := offset; i < offset+ins.Width.Bytes(); i++ {
-			switch owner := &owners[i]; {
-			case owner.width == 0:
-				owner.offset, owner.width = int16(offset), ins.Width
-			case int(owner.offset) != offset || owner.width != ins.Width:
-				mixed.Add(cell{offset, ins.Width}.bytes())
-			}
+		if offset, direct := ins.FrameOffset(); direct && offset%ins.Width.Bytes() == 0 {
+			widest[offset] = max(widest[offset], ins.Width)
+		} else if direct {
+			misaligned.Add(cell{offset, ins.Width}.bytes())
 		}
 	}
-	for offset := sandbox.FrameSize - 1; offset >= sandbox.FrameSize-f.Frame.Size && len(s.cells) < maxCells; offset-- {
-		owner := owners[offset]
-		if c := (cell{offset, owner.width}); owner.width != 0 && int(owner.offset) == offset && !mixed.Overlaps(c.bytes()) {
+	for offset := sandbox.FrameSize - f.Frame.Size; offset < sandbox.FrameSize; offset += max(widest[offset].Bytes(), 1) {
+		if c := (cell{offset, widest[offset]}); c.width != 0 && !misaligned.Overlaps(c.bytes()) {
 			s.cells = append(s.cells, c)
 		}
 	}
+	s.cells = s.cells[max(len(s.cells)-maxCells, 0):]
 }

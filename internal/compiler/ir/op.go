@@ -71,6 +71,8 @@ const (
 	// Instruction selection adds these.
 
 	Materialize // x: a floating value, in a register
+	WithLoad    // base, index, x; displacement: x combined with memory by the operation Cond
+	Update      // base, index, x; displacement: combines memory with x by the operation Cond, not atomically
 	Address     // base, index; displacement: base + index<<Scale + displacement
 	MulAdd      // x, y, z: z + x*y, or z - x*y if Inverted
 
@@ -149,6 +151,8 @@ var ops = [numOps]struct {
 	CallOut: {"callout", 0, effect | void, 0},
 
 	Materialize: {"materialize", 1, 0, 0},
+	WithLoad:    {"withload", 3, 0, 0},
+	Update:      {"update", 3, effect | void, 0},
 	Address:     {"address", 2, pure, 0},
 	MulAdd:      {"muladd", 3, pure, 0},
 

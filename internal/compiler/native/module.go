@@ -48,7 +48,7 @@ type stub struct {
 
 // NewModule returns a module that target is to emit.
 func NewModule(plan *Plan, target Target) *Module {
-	return &Module{Plan: plan, target: target, callees: map[int]Label{}, image: Image{Sites: []Site{{Op: ir.Return}}}}
+	return &Module{Plan: plan, target: target, callees: map[int]Label{}, image: Image{Sites: []Site{Finished: {Op: ir.Return}}}}
 }
 
 // Assemble emits the plan's functions.
@@ -162,8 +162,11 @@ func (m *Module) Callee(inst *regalloc.Inst) (to Label, deeper int) {
 	return m.callees[int(inst.Value.Aux)], m.Func.Frames[inst.Value.Pos.Frame].Depth + 1
 }
 
-// AddSite returns the number of a new site for inst.
+// AddSite returns the number of a site for inst.
 func (m *Module) AddSite(inst *regalloc.Inst) int {
+	if inst.Value.Op == ir.Return {
+		return Finished
+	}
 	m.image.Sites = append(m.image.Sites, NewSite(m.Func, inst))
 	return len(m.image.Sites) - 1
 }

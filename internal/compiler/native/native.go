@@ -73,7 +73,7 @@ type Image struct {
 	Roots   []int       // as in Plan
 	Callees map[int]int // by the guest's entry
 	// Restore reloads the Saved registers and jumps to Target. Invoke calls the
-	// callee at Target, and then leaves with site 0, which must be a Return.
+	// callee at Target, and then leaves as Finished.
 	Restore, Invoke int
 	Sites           []Site
 	// Marks says where the code came from, in order of offset, if that was asked for.
@@ -87,6 +87,9 @@ type Mark struct {
 	// Entry is set at the start of a function.
 	Entry bool
 }
+
+// Finished is the site of code that has returned within its budget.
+const Finished = 0
 
 // A Site is a place where generated code returns to Go, or makes a Call.
 type Site struct {

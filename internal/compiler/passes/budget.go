@@ -155,7 +155,7 @@ func (p *payer) leave(b *ir.Block) {
 	p.Pos = b.End.Pos
 	switch {
 	case len(b.Succs) == 0:
-		p.settle(b.End.Op == ir.Return && !p.Root)
+		p.settle(b.End.Op == ir.Return)
 	case len(b.Succs) == 1 && b.Retreats(b.Succs[0].Block):
 		header := b.Succs[0]
 		// A bare back edge was paid for by its latch.

@@ -29,6 +29,7 @@ var Late = []Pass{
 	{"flow", false, flow},
 	{"select", false, selects},
 	{"unroll", false, unroll},
+	{"simplify", false, simplify},
 	{"lower", true, lower},
 	{"simplify", false, simplify},
 	{"hoist", false, hoist},

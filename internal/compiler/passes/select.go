@@ -15,14 +15,22 @@ const (
 
 // selects replaces a branch around a little arithmetic with a Select.
 func selects(f *ir.Func) {
-	// Inner branches come later, and must go first.
-	for _, b := range slices.Backward(f.Blocks) {
-		if len(b.Succs) == 2 && replaceBranch(f, b) {
-			absorbShort(f, b)
+	// Joined blocks have larger Counts, so a second round can do what the first could not.
+	for round, changed := 0, true; changed && round < 2; round++ {
+		changed = false
+		// Inner branches come later, and must go first.
+		for _, b := range slices.Backward(f.Blocks) {
+			if len(b.Succs) == 2 && replaceBranch(f, b) {
+				absorbShort(f, b)
+				changed = true
+			}
+		}
+		if changed {
+			f.Analyze()
+			flow(f)
+			Tidy(f)
 		}
 	}
-	f.Analyze()
-	flow(f)
 }
 
 // absorbShort joins b with what follows if the two could make an arm. Joining

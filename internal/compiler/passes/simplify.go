@@ -81,14 +81,24 @@ func evaluate(v *ir.Value, a, b bounds.Range) bounds.Range {
 }
 
 // skipExtension bypasses an argument that only changes bits above the width that v reads.
-func skipExtension(v *ir.Value, i int, width isa.Width) bool {
-	arg, read := v.Args[i], ir.Mask(width)
-	_, mask, masks := arg.WithConst(ir.And, 64)
-	if masks && mask&read == read || arg.Op == ir.SignExtend && arg.Aux >= uint64(width) {
+func skipExtension(v *ir.Value, i int, width isa.Width) bool { return skipUnread(v, i, ir.Mask(width)) }
+
+// skipUnread bypasses an argument that changes none of the bits that v reads.
+func skipUnread(v *ir.Value, i int, read uint64) bool {
+	arg := v.Args[i]
+	switch _, mask, masks := arg.WithConst(ir.And, 64); {
+	case masks && mask&read == read, arg.Op == ir.SignExtend && read>>arg.Aux == 0:
 		v.Args[i] = arg.Args[0]
-		return true
+	case arg.Op != ir.Or || read > ir.Mask(arg.Width):
+		return false
+	case possibleBits(arg.Args[1])&read == 0:
+		v.Args[i] = arg.Args[0]
+	case possibleBits(arg.Args[0])&read == 0:
+		v.Args[i] = arg.Args[1]
+	default:
+		return false
 	}
-	return false
+	return true
 }
 
 // truncate turns v into the low bits of x.
@@ -146,6 +156,8 @@ func simplifyMask(f *ir.Func, v, x *ir.Value, mask uint64) bool {
 		return become(f, v, ir.And, 64, y, mask&inner)
 	}
 	switch possible := possibleBits(x); {
+	case skipUnread(v, 0, mask):
+		return true
 	case possible&mask == 0:
 		return replace(v, f.Const(0))
 	case possible&^mask == 0:
@@ -169,6 +181,10 @@ func possibleBits(v *ir.Value) uint64 {
 	case ir.Shr:
 		if c, ok := v.Args[1].Const(); ok {
 			return ir.Mask(v.Width) >> (c & uint64(v.Width-1))
+		}
+	case ir.Shl:
+		if c, ok := v.Args[1].Const(); ok {
+			return ir.Mask(v.Width) << (c & uint64(v.Width-1)) & ir.Mask(v.Width)
 		}
 	case ir.Read, ir.FrameRead, ir.Load, ir.Atomic:
 		return ir.Mask(v.Width)
@@ -196,6 +212,9 @@ func simplifyShift(f *ir.Func, v, x *ir.Value, by uint64) bool {
 			v.Aux = kept
 			return true
 		}
+	}
+	if v.Op == ir.Shr && x.Op == ir.Or && skipUnread(v, 0, ir.Mask(w)>>by<<by) {
+		return true
 	}
 	// Code without 32-bit instructions masks first.
 	if y, mask, ok := x.WithConst(ir.And, 64); ok && v.Op == ir.Shr && by < 32 && mask>>by == low32>>by {

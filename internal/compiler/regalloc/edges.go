@@ -89,14 +89,20 @@ func (a *allocator) enterLoop(header *ir.Block, main ir.Edge) {
 		}
 	}
 	// spare is how many registers the loop can do without.
-	spare := room - 1 - (loop.pressure - idle)
+	spare := room - (loop.pressure - idle)
+	isPhi := func(v *ir.Value) bool { return v.Block == header }
+	if spare < 0 && header.Loop.Leaf {
+		// What never changes can stay in memory at no cost but its loads, so give up
+		// those with the fewest rather than evict and reload on every turn.
+		invariants := needed[len(slices.DeleteFunc(slices.Clone(needed), func(v *ir.Value) bool { return !isPhi(v) })):]
+		slices.SortStableFunc(invariants, func(x, y *ir.Value) int { return a.usesUpTo(y, a.now, horizon) - a.usesUpTo(x, a.now, horizon) })
+		needed = needed[:len(needed)-min(-spare, len(invariants))]
+	}
 	if horizon == loop.firstCall {
 		spare = -1
 	}
 	slices.SortStableFunc(needed, func(x, y *ir.Value) int { return cmp.Compare(a.nextUse(x, a.now), a.nextUse(y, a.now)) })
-	if len(needed) > room-2 && spare < 0 {
-		needed = needed[:room-2]
-	}
+	needed = needed[:min(len(needed), room)]
 	kept := spare
 	for r := range a.used.All {
 		if !slices.Contains(needed, a.holds[r]) {
@@ -105,7 +111,6 @@ func (a *allocator) enterLoop(header *ir.Block, main ir.Edge) {
 			}
 		}
 	}
-	isPhi := func(v *ir.Value) bool { return v.Block == header }
 	a.placePhis(slices.DeleteFunc(slices.Clone(needed), func(v *ir.Value) bool { return !isPhi(v) }), main)
 	for _, v := range needed {
 		if _, placed := a.regOf(v); !placed && a.usable&^a.used != 0 {
@@ -196,6 +201,37 @@ func (a *allocator) connect(pred *ir.Block) {
 		a.sequence(moves, a.usable&^(before.used|after.used))
 		a.insts = append(a.insts, code[len(code)-1])
 		a.code[pred.Index] = a.takeInsts()
+	}
+}
+
+// maxHoistedMoves is how many moves cost less than the jump that an edge's own block needs.
+const maxHoistedMoves = 3
+
+// hoistMoves does the moves of one of b's edges before its branch, if the other way
+// does not need the registers that they overwrite.
+func (a *allocator) hoistMoves(b *ir.Block) {
+	code := a.code[b.Index]
+	branch := code[len(code)-1]
+	for i, succ := range b.Succs {
+		moves := a.code[succ.Index]
+		moves, jump := moves[:len(moves)-1], moves[len(moves)-1:]
+		if len(b.Succs) != 2 || succ.End.Op != ir.Jump || succ.Cold || len(moves) == 0 || len(moves) > maxHoistedMoves ||
+			succ.Succs[0].LoopDepth() < b.LoopDepth() {
+			continue
+		}
+		needed := a.usedAtStart[b.Succs[1-i].Index]
+		for _, operand := range branch.Args[:2] {
+			if r, ok := operand.Reg(); ok {
+				needed |= 1 << r
+			}
+		}
+		if !slices.ContainsFunc(moves, func(m Inst) bool {
+			r, ok := m.Args[0].Reg()
+			return !m.IsMove || !ok || needed.Has(r)
+		}) {
+			a.code[b.Index], a.code[succ.Index] = append(slices.Concat(code[:len(code)-1], moves), branch), jump
+			return
+		}
 	}
 }
 

@@ -28,6 +28,7 @@ type info struct {
 	family     int32
 	home       Set
 	familySlot int32
+	feedsPhi   bool
 
 	slot int32
 	reg  Reg // meaningful only while that register holds the value
@@ -128,7 +129,7 @@ func (l *lifetimes) findLiveIn(f *ir.Func, blockAt []int32) {
 func (l *lifetimes) findFamilies(f *ir.Func) {
 	join := func(v, to *ir.Value) {
 		if v.Block != nil && l.info[v.ID].family == v.ID && l.info[to.ID].family != v.ID {
-			l.info[v.ID].family = l.info[to.ID].family
+			l.info[v.ID].family, l.info[v.ID].feedsPhi = l.info[to.ID].family, to.Op == ir.Phi
 		}
 	}
 	// A loop's phis come first, because their moves run most often.
@@ -166,7 +167,7 @@ func (l *lifetimes) findFamilies(f *ir.Func) {
 // overwrites reports whether a two-address instruction for v could have argument i as its destination.
 func overwrites(v *ir.Value, i int) bool {
 	switch {
-	case v.Op == ir.Select:
+	case v.Op == ir.Select, v.Op == ir.WithLoad:
 		return i >= 2
 	case v.Op.IsCommutative():
 		// The other argument is already in the right place if it is a phi.
@@ -201,6 +202,13 @@ func (l *lifetimes) nextUse(v *ir.Value, now int32) int32 {
 
 func (l *lifetimes) liveAfter(v *ir.Value, now int32) bool {
 	return l.info[v.ID].liveOutOf == l.current || l.nextUse(v, now) <= l.end[l.current.Index]
+}
+
+// usesUpTo returns how many uses v has after now and up to end.
+func (l *lifetimes) usesUpTo(v *ir.Value, now, end int32) int {
+	from, _ := slices.BinarySearch(l.usesOf(v), now+1)
+	to, _ := slices.BinarySearch(l.usesOf(v), end+1)
+	return to - from
 }
 
 // distance estimates how soon after now, which is in b, v is used.

@@ -114,6 +114,7 @@ type allocator struct {
 	homes Set
 
 	atStart, atEnd []*registers // by block, for those at either end of an edge to a merge
+	usedAtStart    []Set        // by block
 	code           [][]Inst
 }
 
@@ -131,10 +132,13 @@ func Allocate(f *ir.Func, usable Set, demandOf func(*ir.Value) Demand) *Allocati
 	n := len(f.Blocks)
 	a := &allocator{
 		f: f, usable: usable, demandOf: demandOf, lifetimes: findLifetimes(f),
-		atStart: make([]*registers, n), atEnd: make([]*registers, n), code: make([][]Inst, n),
+		atStart: make([]*registers, n), atEnd: make([]*registers, n), usedAtStart: make([]Set, n), code: make([][]Inst, n),
 	}
 	for _, b := range f.Blocks {
 		a.allocateBlock(b)
+	}
+	for _, b := range f.Blocks {
+		a.hoistMoves(b)
 	}
 	return &Allocation{f, a.code, len(a.slots.freeAfter)}
 }
@@ -142,6 +146,7 @@ func Allocate(f *ir.Func, usable Set, demandOf func(*ir.Value) Demand) *Allocati
 func (a *allocator) allocateBlock(b *ir.Block) {
 	a.block, a.now = b, a.start[b.Index]
 	a.enter(b)
+	a.usedAtStart[b.Index] = a.used
 	a.markLiveOut(b)
 	for _, v := range b.Values {
 		a.now++
@@ -255,6 +260,10 @@ func (a *allocator) resultFor(v *ir.Value, inst *Inst, d Demand, late Set) Reg {
 		return d.Result.first()
 	}
 	allowed := a.usable &^ (late | d.Clobbers)
+	// Going home now costs at most the move that an edge would otherwise make.
+	if home := a.info[a.info[v.ID].family].home & allowed &^ a.used; home != 0 && a.info[v.ID].feedsPhi {
+		return home.first()
+	}
 	var reusable Set
 	for i := range v.Args {
 		if r, ok := inst.Args[i].Reg(); ok && d.Reuses.Has(i) && !a.used.Has(r) {
