@@ -91,7 +91,7 @@ func (p *Program) NewRunner() *Runner {
 	return &Runner{program: p, machine: sandbox.NewMachine(p.module.layout, p.module.scratch)}
 }
 
-var errRunning = errors.New("the Runner is in a run, or a helper ended its goroutine during one: " +
+var errRunning = errors.New("the Runner is already running, or a helper ended its goroutine: " +
 	"use a Runner for each goroutine, and Program.Run from a helper")
 
 // Run is like [Program.Run].
