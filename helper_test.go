@@ -273,9 +273,9 @@ func TestHelperRunsTheProgramAgain(t *testing.T) {
 		var runner *bpfvm.Runner
 		program = mustProgram(t, source, withHelpers(engine, func(c *bpfvm.Call) (uint64, error) {
 			_, err := runner.Run(nil)
-			wantError(t, err, "the Runner is in a run")
+			wantError(t, err, "already running")
 			_, err = runner.RunContext(t.Context(), nil)
-			wantError(t, err, "the Runner is in a run")
+			wantError(t, err, "already running")
 			return program.Run(c.Input()[1:])
 		}))
 		runner = program.NewRunner()
