@@ -69,7 +69,7 @@ func load(m *manifest.Manifest, options *Options) (*Collection, error) {
 	if host.Maps, err = c.createMaps(m, system, options); err != nil {
 		return nil, err
 	}
-	if err := bindHelpers(host, m, options.Helpers); err != nil {
+	if err := bindHelpers(host, m, options); err != nil {
 		return nil, err
 	}
 	for _, p := range m.Programs {
@@ -138,7 +138,7 @@ func (c *Collection) createMaps(m *manifest.Manifest, system *kernel.System, opt
 		if err != nil {
 			return nil, fmt.Errorf("map %s: %w", spec.Name, err)
 		}
-		c.Maps[spec.Name], bound = created, append(bound, created.loaded.Bind(spec.Name))
+		c.Maps[spec.Name], bound = created, append(bound, created.loaded().Bind(spec.Name))
 	}
 	for name := range options.MapReplacements {
 		if _, err := c.Map(name); err != nil {

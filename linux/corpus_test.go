@@ -1,28 +1,33 @@
 package linux_test
 
 import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/inspect"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/internal/testenv"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
 // refusedSamples have maps that Linux would not create.
 var refusedSamples = map[string]string{
-	"badrelo.o":    "the value of a map of type Array must have",
-	"exposeptr2.o": "the key of a map of type Array must have 4 bytes",
+	"badrelo.o":    "the value of a map of type array must have",
+	"exposeptr2.o": "the key of a map of type array must have 4 bytes",
 }
 
 func TestCorpusLoads(t *testing.T) {
-	paths, _ := filepath.Glob(filepath.Join(testenv.Samples(t), "*", "*.o"))
 	objects, programs := 0, 0
-	for _, path := range paths {
-		if filepath.Base(filepath.Dir(path)) == "invalid" {
-			continue
-		}
+	for _, path := range samples(t) {
 		spec, err := bpfvm.ReadFile(path)
 		if err != nil {
 			t.Error(err)
@@ -39,4 +44,83 @@ func TestCorpusLoads(t *testing.T) {
 		objects, programs = objects+1, programs+len(c.Programs)
 	}
 	t.Logf("%d objects, %d programs", objects, programs)
+}
+
+// TestCorpusRunsAlike runs every program on both engines. Whatever it does or lacks, they must agree.
+func TestCorpusRunsAlike(t *testing.T) {
+	finished, lacking := 0, 0
+	for _, path := range samples(t) {
+		if refusedSamples[filepath.Base(path)] != "" {
+			continue
+		}
+		var outcomes [2][]string
+		for i, engine := range []bpfvm.Engine{bpfvm.Interpreter, bpfvm.Auto} {
+			c := loadFile(t, path, &linux.Options{
+				Engine: engine, Budget: 1e6, Clock: func() time.Duration { return time.Hour }, Random: func() uint32 { return 4 }, Routes: []linux.Route{},
+			})
+			for _, name := range slices.Sorted(maps.Keys(c.Programs)) {
+				for _, packet := range assorted {
+					result, err := c.Programs[name].Run(packet, nil)
+					switch {
+					case errors.As(err, new(*sandbox.Panic)):
+						t.Errorf("%s: %+v", path, err)
+					case errors.Is(err, bpfvm.OutOfBudget):
+						err = bpfvm.OutOfBudget // The engines may stop at different places.
+					case i == 0 && err == nil:
+						finished++
+					case i == 0 && errors.Is(err, linux.ErrMissingHelper):
+						lacking++
+					}
+					outcomes[i] = append(outcomes[i], fmt.Sprintf("%s %s: %v %v", path, name, describe(result), err))
+				}
+			}
+		}
+		for i := range outcomes[0] {
+			equal(t, "compiled", outcomes[1][i], outcomes[0][i])
+		}
+	}
+	t.Logf("%d runs finished, and %d needed a helper that we lack", finished, lacking)
+}
+
+func describe(r *linux.Result) string {
+	if r == nil {
+		return ""
+	}
+	return fmt.Sprintf("%d %x %x %x %v", r.Value, r.Meta, r.Data, r.Context, r.Redirects)
+}
+
+func samples(t *testing.T) []string {
+	paths := must(filepath.Glob(filepath.Join(testenv.Samples(t), "*", "*.o")))(t)
+	return slices.DeleteFunc(paths, func(path string) bool { return filepath.Base(filepath.Dir(path)) == "invalid" })
+}
+
+// FuzzLoad damages objects, and checks that describing, loading and running them never panics.
+func FuzzLoad(f *testing.F) {
+	for _, name := range []string{"firewall", "tracing", "externs", "legacy", "maps"} {
+		f.Add(must(os.ReadFile(objectPath(name)))(f))
+	}
+	f.Fuzz(func(t *testing.T, elf []byte) {
+		spec, err := bpfvm.Parse(elf)
+		if err != nil {
+			return
+		}
+		o := object.Reveal((*object.Opaque)(spec))
+		_, _ = inspect.Describe(o)
+		options := &linux.Options{Engine: bpfvm.Interpreter, Budget: 1e4, MaxMemory: 1 << 20, Kconfig: map[string]any{"CONFIG_HZ": 1}}
+		if types, err := o.Types(); err == nil {
+			options.KernelTypes = types.Spec
+		}
+		c, err := linux.Load(spec, options)
+		if err != nil {
+			return
+		}
+		for _, m := range c.Maps {
+			m.Spec()
+		}
+		for _, p := range c.Programs {
+			if _, err := p.Run(tcp4, nil); errors.As(err, new(*sandbox.Panic)) {
+				t.Errorf("%+v", err)
+			}
+		}
+	})
 }

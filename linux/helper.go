@@ -31,11 +31,12 @@ func MapArg(call *bpfvm.Call, i int) (*Map, error) {
 	if err != nil {
 		return nil, err
 	}
-	return m.Host.(*Map), nil
+	return (*Map)(m.Hide()), nil
 }
 
 // bindHelpers supplies every function that the code names, so that lacking one does not stop the load.
-func bindHelpers(host *bpfvm.Options, m *manifest.Manifest, replacements map[string]HelperFunc) error {
+func bindHelpers(host *bpfvm.Options, m *manifest.Manifest, options *Options) error {
+	replacements := options.Helpers
 	host.Helpers, host.Externs = map[int32]bpfvm.Helper{}, map[string]bpfvm.Helper{}
 	for _, id := range m.HelpersCalled() {
 		host.Helpers[id] = helperNamed(manifest.HelperName(id), replacements)
@@ -46,7 +47,12 @@ func bindHelpers(host *bpfvm.Options, m *manifest.Manifest, replacements map[str
 	names := slices.Collect(helpers.Names())
 	var absent []int
 	for i, ref := range m.Object.Refs {
-		if ref.Kind != object.ExternFunction || ref.Name == object.Trap {
+		// Without BTF, a function whose address is all that is used looks like a variable.
+		isFunction := ref.Kind == object.ExternFunction || ref.Kind == object.ExternVariable && replacements[ref.Name] != nil
+		if !isFunction && ref.Kind == object.ExternVariable && !ref.Weak && options.Symbols[ref.Name] == nil {
+			return fmt.Errorf("the object uses the kernel's variable %s: give its address or its contents among the symbols", ref.Name)
+		}
+		if !isFunction || ref.Name == object.Trap {
 			continue
 		}
 		host.Externs[ref.Name], names = helperNamed(ref.Name, replacements), append(names, ref.Name)

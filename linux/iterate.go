@@ -21,15 +21,15 @@ type MapIterator struct {
 	err    error
 }
 
-// Iterate returns an iterator. A hash map gives its oldest entry first. A queue
-// or a stack gives its values in order, and keeps them.
+// Iterate returns an iterator. A hash map, a queue or a stack gives its oldest
+// entry first. Unlike cilium/ebpf's, it takes nothing out of a queue or a stack.
 func (m *Map) Iterate() *MapIterator {
-	it := &MapIterator{m: m, key: make([]byte, m.loaded.KeySize)}
+	it := &MapIterator{m: m, key: make([]byte, m.loaded().KeySize)}
 	switch {
-	case m.loaded.Table != nil:
-		it.keys = m.loaded.Table.Keys()
-	case m.loaded.Queue != nil:
-		it.queued = m.loaded.Queue.Values()
+	case m.loaded().Table != nil:
+		it.keys = m.loaded().Table.Keys()
+	case m.loaded().Queue != nil:
+		it.queued = m.loaded().Queue.Values()
 	default:
 		it.err = errno.ENOTSUPP
 	}
@@ -50,7 +50,7 @@ func (it *MapIterator) Next(keyOut, valueOut any) bool {
 			continue
 		}
 		if it.err = err; err == nil && keyOut != nil {
-			if err := marshal.Into(keyOut, it.key, it.m.system.Order); err != nil {
+			if err := marshal.Into(keyOut, it.key, it.m.loaded().Order); err != nil {
 				it.err = fmt.Errorf("the key: %w", err)
 			}
 		}
@@ -72,7 +72,7 @@ type Event struct {
 // not wait for more. Other types of map have none.
 func (m *Map) Events() iter.Seq[Event] {
 	return func(yield func(Event) bool) {
-		for stream := m.loaded.Stream; stream != nil; {
+		for stream := m.loaded().Stream; stream != nil; {
 			if data, cpu, ok := stream.Next(); !ok || !yield(Event{cpu, data}) {
 				return
 			}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/errno"
 	"github.com/bpfvm/bpfvm/internal/kernel"
+	"github.com/bpfvm/bpfvm/internal/manifest"
 	"github.com/bpfvm/bpfvm/internal/marshal"
 	"github.com/bpfvm/bpfvm/internal/store"
 	"github.com/bpfvm/bpfvm/isa"
@@ -23,11 +24,7 @@ import (
 //
 // Errors match [ebpf.ErrKeyNotExist], [ebpf.ErrKeyExist], and package syscall's
 // name for Linux's error number.
-type Map struct {
-	loaded *kernel.Map
-	system *kernel.System
-	limit  *store.Limit
-}
+type Map kernel.Opaque
 
 // NewMap creates a map for little-endian objects to share through
 // [Options.MapReplacements]. Of options, which may be nil, only CPUs and MaxMemory matter.
@@ -42,12 +39,12 @@ func NewMap(spec *ebpf.MapSpec, options *Options) (*Map, error) {
 
 // NewInner creates a map that can be put in this map of maps. It counts against the same memory.
 func (m *Map) NewInner() (*Map, error) {
-	if m.loaded.Spec.InnerMap == nil {
+	if m.loaded().Spec.InnerMap == nil {
 		return nil, fmt.Errorf("%s has no definition of an inner map", m.Name())
 	}
-	spec := *m.loaded.Spec.InnerMap
+	spec := *m.loaded().Spec.InnerMap
 	spec.Name = cmp.Or(spec.Name, m.Name()+".inner")
-	return newFilledMap(&spec, m.system, m.limit)
+	return newFilledMap(&spec, m.loaded().System, m.loaded().Limit)
 }
 
 func newFilledMap(spec *ebpf.MapSpec, system *kernel.System, limit *store.Limit) (*Map, error) {
@@ -55,7 +52,7 @@ func newFilledMap(spec *ebpf.MapSpec, system *kernel.System, limit *store.Limit)
 		return nil, fmt.Errorf("a map needs a definition: %w", errno.EINVAL)
 	}
 	m, err := newMap(spec, system, limit)
-	if err == nil && m.loaded.Unsized {
+	if err == nil && m.loaded().Unsized {
 		return nil, store.ErrUnsized
 	}
 	for i := 0; err == nil && i < len(spec.Contents); i++ {
@@ -68,50 +65,42 @@ func newFilledMap(spec *ebpf.MapSpec, system *kernel.System, limit *store.Limit)
 }
 
 func newMap(spec *ebpf.MapSpec, system *kernel.System, limit *store.Limit) (*Map, error) {
-	own := *spec
-	own.Contents = nil
-	// Loaders fill these in. The value type of a map of events describes the events.
-	switch own.Type {
-	case ebpf.PerfEventArray:
-		own.KeySize, own.ValueSize, own.MaxEntries = 4, 4, cmp.Or(own.MaxEntries, uint32(system.CPUs))
-	case ebpf.RingBuf:
-		own.ValueSize = 0
-	case ebpf.ArrayOfMaps, ebpf.HashOfMaps:
-		own.ValueSize = cmp.Or(own.ValueSize, 4)
-	}
-	contents, err := store.New(&own, system.CPUs, system.Order, limit)
+	m, err := kernel.NewMap(spec, system, limit)
 	if err != nil {
 		return nil, err
 	}
-	m := &Map{kernel.NewMap(&own, contents), system, limit}
-	m.loaded.Host = m
-	return m, nil
+	return (*Map)(m.Hide()), nil
 }
+
+func (m *Map) loaded() *kernel.Map { return (*kernel.Opaque)(m).Reveal() }
 
 func holdsMaps(t ebpf.MapType) bool { return t == ebpf.ArrayOfMaps || t == ebpf.HashOfMaps }
 
 // standsFor says why code that was built for spec cannot use m, if it cannot.
 func (m *Map) standsFor(spec *ebpf.MapSpec, order isa.ByteOrder) error {
 	differs := func(has, want uint32) bool { return want != 0 && has != want }
-	switch has := m.loaded.Spec; {
-	case m.system.Order != order:
-		return fmt.Errorf("%s is %s-endian, but the object is not: %w", has.Name, m.system.Order, errno.EINVAL)
+	if spec != nil {
+		spec = store.Complete(spec, 1)
+	}
+	switch has := m.loaded().Spec; {
+	case m.loaded().Order != order:
+		return fmt.Errorf("%s is %s-endian, but the object is not: %w", has.Name, m.loaded().Order, errno.EINVAL)
 	case spec == nil:
 	case has.Type != spec.Type || differs(has.KeySize, spec.KeySize) || differs(has.ValueSize, spec.ValueSize):
 		return fmt.Errorf("it needs type %s with keys of %d bytes and values of %d, not type %s with %d and %d: %w",
-			spec.Type, spec.KeySize, spec.ValueSize, has.Type, has.KeySize, has.ValueSize, errno.EINVAL)
+			manifest.MapTypeName(spec.Type), spec.KeySize, spec.ValueSize, manifest.MapTypeName(has.Type), has.KeySize, has.ValueSize, errno.EINVAL)
 	}
 	return nil
 }
 
 // Name returns the name that the map was defined with.
-func (m *Map) Name() string { return m.loaded.Spec.Name }
+func (m *Map) Name() string { return m.loaded().Spec.Name }
 
 // Type returns the map's type.
-func (m *Map) Type() ebpf.MapType { return m.loaded.Spec.Type }
+func (m *Map) Type() ebpf.MapType { return m.loaded().Spec.Type }
 
 // Spec returns a copy of the map's definition, with the types of its keys and values if BTF gives them.
-func (m *Map) Spec() *ebpf.MapSpec { return m.loaded.Spec.Copy() }
+func (m *Map) Spec() *ebpf.MapSpec { return m.loaded().Spec.Copy() }
 
 // failure names the map and the operation in an error, if there is one.
 func (m *Map) failure(operation string, err error) error {
@@ -139,25 +128,25 @@ func (m *Map) update(key, value any, flags uint64) error {
 		if err != nil {
 			return err
 		}
-		return m.loaded.Slots.SetObject(k, object, flags)
+		return m.loaded().Slots.SetObject(k, object, flags)
 	}
 	v, err := m.encodeValue(value)
 	switch {
 	case err != nil:
 		return fmt.Errorf("the value: %w", err)
-	case m.loaded.Table == nil:
-		return m.loaded.Push(v, flags)
-	case flags&store.Locked == 0:
-		return m.loaded.Table.Update(k, v, store.AllLanes, flags)
+	case m.loaded().Table == nil:
+		return m.loaded().Push(v, flags)
+	case flags&store.Locked == 0, m.loaded().LockOffset < 0:
+		return m.loaded().Table.Update(k, v, store.AllLanes, flags)
 	}
-	e, err := m.loaded.UpdateLocked(k, v, flags, kernel.PatientHost())
+	e, err := m.loaded().UpdateLocked(k, v, flags, kernel.PatientHost())
 	return cmp.Or[error](err, e)
 }
 
 // object returns what a program array or a map of maps is to hold for value.
 func (m *Map) object(value any) (any, error) {
 	if p, _ := value.(*Program); p != nil && m.Type() == ebpf.ProgramArray {
-		if p.loaded.System.Order != m.system.Order {
+		if p.loaded.System.Order != m.loaded().Order {
 			return nil, fmt.Errorf("%s is %s-endian, but the map is not: %w", p.Name(), p.loaded.System.Order, errno.EINVAL)
 		}
 		return &p.loaded, nil
@@ -166,7 +155,7 @@ func (m *Map) object(value any) (any, error) {
 		if holdsMaps(inner.Type()) {
 			return nil, fmt.Errorf("maps can be nested only one deep: %w", errno.EINVAL)
 		}
-		return inner.loaded, inner.standsFor(m.loaded.Spec.InnerMap, m.system.Order)
+		return inner.loaded(), inner.standsFor(m.loaded().Spec.InnerMap, m.loaded().Order)
 	}
 	return nil, fmt.Errorf("a program array holds a *linux.Program and a map of maps a *linux.Map, not this %T", value)
 }
@@ -185,9 +174,9 @@ func (m *Map) LookupWithFlags(key, valueOut any, flags ebpf.MapLookupFlags) erro
 }
 
 func (m *Map) lookup(key []byte, out any, flags ebpf.MapLookupFlags) error {
-	entry := make([]byte, m.loaded.EntrySize())
+	entry := make([]byte, m.loaded().EntrySize())
 	var e errno.Errno
-	switch loaded := m.loaded; {
+	switch loaded := m.loaded(); {
 	case flags == ebpf.LookupLock:
 		if err := loaded.ReadLocked(key, entry); err != nil {
 			return err
@@ -223,19 +212,19 @@ func (m *Map) take(key, out any) error {
 	if err != nil {
 		return err
 	}
-	if m.loaded.Queue == nil && m.loaded.Hash == nil {
+	if m.loaded().Queue == nil && m.loaded().Hash == nil {
 		return errno.ENOTSUPP
 	}
 	// Find out whether out can hold the value while the value is still in the map.
 	if err := m.lookup(k, out, 0); err != nil {
 		return err
 	}
-	entry := make([]byte, m.loaded.EntrySize())
+	entry := make([]byte, m.loaded().EntrySize())
 	var e errno.Errno
-	if m.loaded.Queue != nil {
-		e = m.loaded.Queue.Next(entry, true)
+	if m.loaded().Queue != nil {
+		e = m.loaded().Queue.Next(entry, true)
 	} else {
-		e = m.loaded.Hash.Take(k, entry)
+		e = m.loaded().Hash.Take(k, entry)
 	}
 	if e != errno.OK {
 		return e
@@ -248,23 +237,25 @@ func (m *Map) Delete(key any) error {
 	k, err := m.encodeKey(key)
 	switch {
 	case err != nil:
-	case m.loaded.Table == nil:
+	case m.loaded().Set != nil:
+		err = errno.EOPNOTSUPP
+	case m.loaded().Queue != nil:
 		err = errno.EINVAL
 	default:
-		err = m.loaded.Table.Delete(k)
+		err = m.loaded().Table.Delete(k)
 	}
 	return m.failure("delete from", err)
 }
 
 // encodeKey also refuses the maps that have no entries at all.
 func (m *Map) encodeKey(key any) ([]byte, error) {
-	if m.loaded.Unsized {
+	if m.loaded().Unsized {
 		return nil, store.ErrUnsized
 	}
-	if m.loaded.Table == nil && m.loaded.Queue == nil && m.loaded.Set == nil {
+	if m.loaded().Table == nil && m.loaded().Queue == nil && m.loaded().Set == nil {
 		return nil, errno.ENOTSUPP
 	}
-	data, err := marshal.Bytes(key, m.loaded.KeySize, m.system.Order)
+	data, err := marshal.Bytes(key, m.loaded().KeySize, m.loaded().Order)
 	if err != nil {
 		return nil, fmt.Errorf("the key: %w", err)
 	}
@@ -272,8 +263,8 @@ func (m *Map) encodeKey(key any) ([]byte, error) {
 }
 
 func (m *Map) encodeValue(value any) ([]byte, error) {
-	shape := &m.loaded.Shape
-	if !m.loaded.PerCPU {
+	shape := &m.loaded().Shape
+	if !m.loaded().PerCPU {
 		return marshal.Bytes(value, shape.ValueSize, shape.Order)
 	}
 	values := reflect.Indirect(reflect.ValueOf(value))
@@ -292,8 +283,8 @@ func (m *Map) encodeValue(value any) ([]byte, error) {
 }
 
 func (m *Map) decodeValue(out any, entry []byte) error {
-	shape := &m.loaded.Shape
-	if !m.loaded.PerCPU {
+	shape := &m.loaded().Shape
+	if !m.loaded().PerCPU {
 		return marshal.Into(out, entry[:shape.ValueSize], shape.Order)
 	}
 	values := reflect.Indirect(reflect.ValueOf(out))
@@ -328,7 +319,7 @@ func decodeObject(out, object any) error {
 		}
 	case *kernel.Map:
 		if inner, _ := out.(**Map); inner != nil {
-			*inner = object.Host.(*Map)
+			*inner = (*Map)(object.Hide())
 			return nil
 		}
 	}

@@ -81,7 +81,8 @@ type Route struct {
 type RunOptions struct {
 	// Context is the start of the program's context: a []byte, or a value of fixed
 	// size. Of a packet's context, the fields that locate the packet are ignored,
-	// and others that are zero are filled in as Linux would.
+	// and others that are zero are filled in as Linux would. It may go on past the
+	// struct, to hold what its pointers point to: see [bpfvm.ContextAddress].
 	Context any
 
 	// Memory is what bpf_probe_read and its kin find at each address. A program

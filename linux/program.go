@@ -118,18 +118,34 @@ func (r *Runner) configure(p *Program, options *RunOptions) error {
 }
 
 // Run runs the program on input, which it may overwrite: the packet as the program
-// left it is the result's Data. The result is good until the next run.
+// left it is the result's Data. The result is good until the next run, and must not be changed.
 func (r *Runner) Run(input []byte) (*Result, error) {
-	return r.finish(r.run.Start(nil, input)) //nolint:staticcheck // No context is faster than an empty one.
+	if r.run.BeginQuickly(input) {
+		r0, err := r.run.Runner.Run(input)
+		if err != nil || !r.run.EndQuickly() {
+			return r.finish(r0, err)
+		}
+		r.result.Value, r.result.Data = uint64(uint32(r0)), input
+		return &r.result, nil
+	}
+	input, err := r.run.Begin(input)
+	if err != nil {
+		return nil, err
+	}
+	return r.finish(r.run.Runner.Run(input))
 }
 
 // RunContext is like Run, but stops with a fault once ctx is done.
 func (r *Runner) RunContext(ctx context.Context, input []byte) (*Result, error) {
-	return r.finish(r.run.Start(ctx, input))
+	input, err := r.run.Begin(input)
+	if err != nil {
+		return nil, err
+	}
+	return r.finish(r.run.Runner.RunContext(ctx, input))
 }
 
 func (r *Runner) finish(r0 uint64, err error) (*Result, error) {
-	if err != nil {
+	if r0 = r.run.End(r0, err); err != nil {
 		return nil, err
 	}
 	result := &r.result

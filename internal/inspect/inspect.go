@@ -4,10 +4,8 @@ package inspect
 import (
 	"encoding/json"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/cilium/ebpf"
 
@@ -111,22 +109,12 @@ func Describe(o *object.Object) (*Report, error) {
 	return r, nil
 }
 
-// mapTypes are the names that bpftool gives the types of map, by number.
-var mapTypes = strings.Fields(`unspec hash array prog_array perf_event_array percpu_hash percpu_array stack_trace cgroup_array
-	lru_hash lru_percpu_hash lpm_trie array_of_maps hash_of_maps devmap sockmap cpumap xskmap sockhash cgroup_storage
-	reuseport_sockarray percpu_cgroup_storage queue stack sk_storage devmap_hash struct_ops ringbuf inode_storage task_storage
-	bloom_filter user_ringbuf cgrp_storage arena`)
-
 func describeMap(spec *ebpf.MapSpec) *Map {
 	if spec == nil {
 		return nil
 	}
-	kind := fmt.Sprint(uint32(spec.Type))
-	if uint64(spec.Type) < uint64(len(mapTypes)) {
-		kind = mapTypes[spec.Type]
-	}
 	return &Map{
-		spec.Name, kind, spec.KeySize, spec.ValueSize, spec.MaxEntries, spec.Flags,
+		spec.Name, manifest.MapTypeName(spec.Type), spec.KeySize, spec.ValueSize, spec.MaxEntries, spec.Flags,
 		btfjson.Name(spec.Key), btfjson.Name(spec.Value), describeMap(spec.InnerMap),
 	}
 }

@@ -58,7 +58,7 @@ func ringbufReserve(call *bpfvm.Call) (uint64, error) {
 		return 0, err
 	}
 	n := len(r.reservations)
-	r.reservations, r.held = slices.Grow(r.reservations, 1)[:n+1], true
+	r.reservations, r.eventful = slices.Grow(r.reservations, 1)[:n+1], true
 	pending := &r.reservations[n]
 	if n >= kept {
 		pending.data = nil
@@ -76,7 +76,6 @@ func ringbufDiscard(call *bpfvm.Call) (uint64, error) { return 0, finishRecord(c
 
 func finishRecord(call *bpfvm.Call, submit bool) error {
 	r, address := runOf(call), call.Arg(0)
-	// A program that a tail call ran may have left a record whose address has been lent again.
 	last := len(r.reservations) - 1
 	i := last
 	for i >= 0 && r.reservations[i].address != address {

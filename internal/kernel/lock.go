@@ -72,7 +72,7 @@ func spinLock(call *bpfvm.Call) (uint64, error) {
 	if err := acquire(lock, patientProgram(call)); err != nil {
 		return 0, err
 	}
-	r.lock, r.held = lock, true
+	r.lock, r.eventful = lock, true
 	return 0, nil
 }
 
@@ -98,12 +98,16 @@ func (r *Run) unlock() {
 
 // UpdateLocked is an update with the flag Locked: a value that exists is overwritten under its lock.
 func (m *Map) UpdateLocked(key, value []byte, flags uint64, patience Patience) (errno.Errno, error) {
-	if flags &^= store.Locked; flags > store.Exist || m.LockOffset < 0 {
+	// Linux looks at an array's index before it asks whether there is a lock.
+	if flags &^= store.Locked; flags > store.Exist || m.LockOffset < 0 && m.Array == nil {
 		return errno.EINVAL, nil
 	}
 	memory, e := m.Table.Lookup(key, 0)
-	if e != errno.OK || flags == store.NoExist {
+	switch {
+	case e != errno.OK || flags == store.NoExist:
 		return m.Table.Update(key, value, 0, flags), nil
+	case m.LockOffset < 0:
+		return errno.EINVAL, nil
 	}
 	lock := memory[m.LockOffset:]
 	if err := acquire(lock, patience); err != nil {

@@ -9,29 +9,52 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/internal/manifest"
 	"github.com/bpfvm/bpfvm/internal/store"
 )
 
 // A Map is a map as programs see it.
 type Map struct {
 	store.Map
-	Spec *ebpf.MapSpec
-	// Host is the public package's own.
-	Host any
+	Spec   *ebpf.MapSpec
+	System *System
+	Limit  *store.Limit
 
 	valueName string // what faults call a value
 	readOnly  bool   // whether programs may only read values
 	handle    *bpfvm.Map
+	opaque    Opaque
+	// find is set if a look-up is so quick that a helper's own cost covers it.
+	find func(key []byte, lane int) []byte
 }
 
-// NewMap gives programs a way to contents.
-func NewMap(spec *ebpf.MapSpec, contents *store.Map) *Map {
+// An Opaque is a Map with nothing exported. The public package defines its Map as this type.
+type Opaque struct{ m *Map }
+
+// Hide returns m as users see it, the same each time.
+func (m *Map) Hide() *Opaque { return &m.opaque }
+
+// Reveal is the inverse of Hide.
+func (o *Opaque) Reveal() *Map { return o.m }
+
+// NewMap returns an empty map.
+func NewMap(definition *ebpf.MapSpec, system *System, limit *store.Limit) (*Map, error) {
+	spec := store.Complete(definition, system.CPUs)
+	contents, err := store.New(spec, system.CPUs, system.Order, limit)
+	if err != nil {
+		return nil, err
+	}
 	m := &Map{
-		Map: *contents, Spec: spec, valueName: spec.Name + " value",
+		Map: *contents, Spec: spec, System: system, Limit: limit, valueName: spec.Name + " value",
 		readOnly: spec.Flags&store.ReadOnlyProg != 0 || contents.Slots != nil,
 	}
-	m.handle = m.Bind(spec.Name)
-	return m
+	if m.Hash != nil && m.KeySize <= freeKeySize {
+		m.find = m.Hash.Find
+	} else if m.Trie != nil && m.KeySize <= freeKeySize {
+		m.find = m.Trie.Find
+	}
+	m.handle, m.opaque.m = m.Bind(spec.Name), m
+	return m, nil
 }
 
 // Bind returns the map as an object that calls it name is to be given it.
@@ -73,7 +96,7 @@ func mapOfType(call *bpfvm.Call, arg int, types ...ebpf.MapType) (*Map, error) {
 }
 
 func (m *Map) unsuitable() error {
-	return fmt.Errorf("a program cannot do this to %s, a map of type %s", m.Spec.Name, m.Spec.Type)
+	return fmt.Errorf("a program cannot do this to %s, a map of type %s", m.Spec.Name, manifest.MapTypeName(m.Spec.Type))
 }
 
 // mayChange refuses what Linux's verifier would.
@@ -97,7 +120,7 @@ func keyed(call *bpfvm.Call) (*Map, []byte, error) {
 		return nil, nil, m.unsuitable()
 	}
 	key, err := call.Readable(call.Arg(1), uint64(m.KeySize))
-	if err == nil && m.Spec.Type == ebpf.LPMTrie {
+	if err == nil && m.Trie != nil {
 		err = call.Charge(8 * uint64(len(key))) // a node for each bit, at worst
 	} else if err == nil && len(key) > freeKeySize {
 		err = charge(call, len(key))
@@ -112,21 +135,28 @@ func (m *Map) lend(call *bpfvm.Call, value []byte) (uint64, error) {
 	return call.Lend(m.valueName, value)
 }
 
-// mapLookupElem takes a short cut for hash maps, as most packets come through here.
+// mapLookupElem takes a short cut where it can, as most packets come through here.
 func mapLookupElem(call *bpfvm.Call) (uint64, error) {
-	m, err := MapArg(call, 0)
-	if err != nil || m.Hash == nil || m.KeySize > freeKeySize {
+	bound, err := call.Map(call.Arg(0))
+	if err != nil {
+		return 0, err
+	}
+	m, ok := bound.Host.(*Map)
+	if !ok || m.find == nil {
 		return lookUp(call, runOf(call).setup.CPU)
 	}
 	key, err := call.Readable(call.Arg(1), uint64(m.KeySize))
 	if err != nil {
 		return 0, err
 	}
-	value, e := m.Hash.Lookup(key, runOf(call).setup.CPU)
-	if e != errno.OK {
+	switch value := m.find(key, runOf(call).setup.CPU); {
+	case value == nil:
 		return 0, nil
+	case m.readOnly:
+		return call.LendReadOnly(m.valueName, value)
+	default:
+		return call.Lend(m.valueName, value)
 	}
-	return m.lend(call, value)
 }
 
 func mapLookupPercpuElem(call *bpfvm.Call) (uint64, error) {

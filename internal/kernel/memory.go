@@ -95,27 +95,40 @@ func probeString(call *bpfvm.Call, address uint64, limit int) ([]byte, bool) {
 	return text, err == nil
 }
 
-func probeRead(call *bpfvm.Call) (uint64, error) {
+// An addressSpace says where a helper expects an address to lie, which decides only its error.
+type addressSpace bool
+
+const userSpace, kernelSpace addressSpace = false, true
+
+// unreadable returns the error that Linux gives on x86-64.
+func (s addressSpace) unreadable(address uint64) errno.Errno {
+	if s == kernelSpace && int64(address) >= 0 {
+		return errno.ERANGE
+	}
+	return errno.EFAULT
+}
+
+func (s addressSpace) read(call *bpfvm.Call) (uint64, error) {
 	to, err := outBuffer(call, 0)
 	if err != nil {
 		return 0, err
 	}
 	from, ok := probe(call, call.Arg(2), len(to))
 	if !ok {
-		return failZeroed(errno.EFAULT, to)
+		return failZeroed(s.unreadable(call.Arg(2)), to)
 	}
 	copy(to, from)
 	return 0, nil
 }
 
-func probeReadStr(call *bpfvm.Call) (uint64, error) {
+func (s addressSpace) readString(call *bpfvm.Call) (uint64, error) {
 	to, err := outBuffer(call, 0)
 	if err != nil || len(to) == 0 {
 		return 0, err
 	}
 	text, ok := probeString(call, call.Arg(2), len(to))
 	if !ok {
-		return failZeroed(errno.EFAULT, to)
+		return failZeroed(s.unreadable(call.Arg(2)), to)
 	}
 	n := copy(to[:len(to)-1], text)
 	to[n] = 0

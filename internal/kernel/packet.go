@@ -16,10 +16,6 @@ type packet struct {
 // slack is the room that a packet is given to grow at each end.
 const slack = 256
 
-func (p *packet) begin(data []byte) {
-	p.frame, p.lead, p.start, p.end = data, 0, 0, len(data)
-}
-
 func (p *packet) len() int     { return p.end - p.start }
 func (p *packet) data() []byte { return p.frame[p.start:p.end] }
 
@@ -94,8 +90,10 @@ func (p *packet) remove(offset, n int) {
 	p.moveHead(n)
 }
 
-// prepend puts metadata before the packet.
-func (p *packet) prepend(meta []byte) {
+// prependMeta puts the caller's metadata before the packet.
+func (r *Run) prependMeta() {
+	p, meta := &r.packet, r.setup.Meta
+	r.eventful = true
 	p.reserve(len(meta), 0)
 	p.lead -= len(meta)
 	copy(p.frame[p.lead:], meta)
@@ -103,7 +101,7 @@ func (p *packet) prepend(meta []byte) {
 
 // moved tells the program where its packet is now, and returns success.
 func (r *Run) moved(call *bpfvm.Call) (uint64, error) {
-	if r.program.Family == XDP {
+	if r.eventful = true; r.program.Family == XDP {
 		r.publishXDP()
 	} else {
 		r.publishSKB()

@@ -41,7 +41,7 @@ const maxClonedBytes = 16 << 20
 // last in Redirects.
 func (r *Run) aim(to Redirect) (uint64, error) {
 	r.dropDestination()
-	r.Redirects, r.held = append(r.Redirects, to), true
+	r.Redirects, r.eventful = append(r.Redirects, to), true
 	return uint64(r.redirectVerdict()), nil
 }
 
@@ -126,7 +126,7 @@ func cloneRedirect(call *bpfvm.Call) (uint64, error) {
 		return fail(errno.EINVAL)
 	}
 	data, _ := r.Packet()
-	if r.held, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {
+	if r.eventful, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {
 		return 0, errors.New("one run may clone at most 16 MiB of packets")
 	}
 	at := len(r.Redirects)

@@ -17,6 +17,9 @@ func skbChangeTail(call *bpfvm.Call) (uint64, error) {
 	if call.Arg(2) != 0 || size > skbMaxLen || int(size) < max(r.skb.network, r.skb.transport) {
 		return fail(errno.EINVAL)
 	}
+	if r.skb.encapsulated {
+		return fail(errno.ENOTSUPP)
+	}
 	r.packet.setLen(int(size))
 	return r.moved(call)
 }

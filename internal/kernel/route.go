@@ -158,7 +158,7 @@ func skbSetTunnelKey(call *bpfvm.Call) (uint64, error) {
 		ID: get32(key[tunnelID:], r.Order), Remote: address(key[tunnelRemote:]), Local: address(key[tunnelLocal:]),
 		TOS: key[tunnelTOS], TTL: key[tunnelTTL], Label: label & 0xfffff,
 	}
-	r.Tunnel, r.held = &r.tunnel, true
+	r.Tunnel, r.eventful = &r.tunnel, true
 	return 0, nil
 }
 
@@ -186,8 +186,12 @@ func skbGetTunnelKey(call *bpfvm.Call) (uint64, error) {
 		}
 	}
 	put32(key[tunnelID:], t.ID, r.Order)
-	address(key[tunnelRemote:], t.Remote)
-	address(key[tunnelLocal:], t.Local)
+	remote, local := t.Remote, t.Local
+	if t == &r.tunnel { // Linux reads even a header that is yet to be sent as its receiver would.
+		remote, local = local, remote
+	}
+	address(key[tunnelRemote:], remote)
+	address(key[tunnelLocal:], local)
 	key[tunnelTOS], key[tunnelTTL] = t.TOS, t.TTL
 	put32(key[tunnelLabel:], t.Label, r.Order)
 	copy(to, key[:])

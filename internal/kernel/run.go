@@ -7,7 +7,7 @@
 package kernel
 
 import (
-	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"time"
@@ -92,13 +92,14 @@ type Run struct {
 	setup    Setup
 	memory   memory
 	packet   packet
-	room     xdpRoom
+	moves    xdpMoves
 	skb      skb
 	template []byte // the context before a packet is put in it
-	running  bool
+	phase    phase
 
-	// held is set by a helper that changes any of the fields below.
-	held         bool
+	// eventful is set by a run that has moved its packet or changed any of the
+	// fields below. Other runs need no tidying, before or after.
+	eventful     bool
 	tailCalls    int
 	lock         []byte
 	reservations []reservation
@@ -135,7 +136,8 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 	if p.Family == XDP || p.Family == SKB {
 		r.setPacketContext()
 	}
-	r.Redirects, r.Tunnel = r.Redirects[:0], setup.Tunnel
+	r.phase, r.packet.hidesLead = idle, setup.SkipLinkHeader
+	r.reset()
 	return r.memory.set(setup.Memory, p.Family == ContextOnly)
 }
 
@@ -148,6 +150,9 @@ func (r *Run) setPacketContext() {
 	}
 	if r.field(ifindex) == 0 {
 		r.setField(ifindex, loopback)
+	}
+	if r.program.Family == XDP {
+		r.setField(xdpDataMeta, bpfvm.InputAddress)
 	}
 	r.template = append(r.template[:0], r.Context...)
 }
@@ -187,53 +192,89 @@ func resize(buffer []byte, n int) []byte {
 	return buffer[:n]
 }
 
-var errRunning = errors.New("the Runner is already running: use one for each goroutine, and Program.Run from a helper")
+// A phase is where a Run stands.
+type phase uint8
 
-// Start runs the program on a packet or a context. ctx may be nil.
-func (r *Run) Start(ctx context.Context, input []byte) (r0 uint64, err error) {
-	if r.running {
-		return 0, errRunning
+const (
+	idle phase = iota
+	running
+	// poised is idle after an uneventful run on a bare XDP packet, which is the
+	// commonest kind and the one that is most often timed.
+	poised
+)
+
+var errRunning = errors.New("the Runner is in a run: use one for each goroutine, and Program.Run from a helper")
+
+// Begin readies a run on a packet or a context, and returns what to give r.Runner.
+func (r *Run) Begin(input []byte) ([]byte, error) {
+	if r.phase == running {
+		return nil, errRunning
 	}
-	r.running = true
-	if r.held {
-		r.held, r.tailCalls, r.clonedBytes, r.Redirects, r.Tunnel = false, 0, 0, r.Redirects[:0], r.setup.Tunnel
+	if r.phase = running; r.eventful {
+		r.reset()
 	}
-	mask := uint64(1<<32 - 1)
+	r.packet.frame, r.packet.end = input, len(input)
 	switch r.program.Family {
 	case XDP:
-		input = r.beginXDP(input)
+		return r.beginXDP(), nil
 	case SKB:
-		input = r.beginSKB(input)
+		return r.beginSKB(input), nil
 	case ContextOnly:
 		if len(input) == 0 {
 			input = r.setup.Context
 		}
 		r.loadContext(input)
-		input = r.memory.fresh()
-	case Plain:
-		r.packet.begin(input)
-		mask = ^uint64(0)
+		r.packet = packet{}
+		return r.memory.fresh(), nil
 	}
-	if ctx == nil {
-		r0, err = r.Runner.Run(input)
-	} else {
-		r0, err = r.Runner.RunContext(ctx, input)
-	}
-	if r.held {
-		r.release(r0, err)
-	}
-	r.running = false
-	return r0 & mask, err
+	return input, nil
 }
 
-// release gives back whatever the program still holds, however it ended.
-func (r *Run) release(r0 uint64, err error) {
-	r.unlock()
-	for _, pending := range r.reservations {
-		pending.stream.Discard(pending.position)
+// End takes what r.Runner returned, and gives the program's result. However the
+// run ended, it gives back whatever the program still holds.
+func (r *Run) End(r0 uint64, err error) uint64 {
+	r.phase = idle
+	if r.eventful {
+		r.unlock()
+		for _, pending := range r.reservations {
+			pending.stream.Discard(pending.position)
+		}
+		r.reservations = r.reservations[:0]
+		r.settleRedirect(uint32(r0), err)
+	} else if err == nil && r.program.Family == XDP && len(r.Context) == xdpSize && r.Order == isa.LittleEndian {
+		r.phase = poised
 	}
-	r.reservations = r.reservations[:0]
-	r.settleRedirect(uint32(r0), err)
+	if r.program.Type == ebpf.UnspecifiedProgram {
+		return r0
+	}
+	return uint64(uint32(r0))
+}
+
+// BeginQuickly does Begin's work, if it reports true, and leaves the input as it
+// is. It and EndQuickly are small enough to be inlined.
+func (r *Run) BeginQuickly(packet []byte) bool {
+	if r.phase != poised {
+		return false
+	}
+	r.phase, r.packet.frame, r.packet.end = running, packet, len(packet)
+	context := (*[xdpSize]byte)(r.Context)
+	binary.LittleEndian.PutUint64(context[xdpData:], bpfvm.InputAddress|uint64(bpfvm.InputAddress+len(packet))<<32)
+	*(*[xdpSize - xdpDataMeta]byte)(context[xdpDataMeta:]) = [xdpSize - xdpDataMeta]byte(r.template[xdpDataMeta:])
+	return true
+}
+
+// EndQuickly does End's work after BeginQuickly and a run without a fault, if it
+// reports true. Then only r0 and the packet's bytes differ from the run before.
+func (r *Run) EndQuickly() bool {
+	if !r.eventful {
+		r.phase = poised
+	}
+	return !r.eventful
+}
+
+func (r *Run) reset() {
+	r.eventful, r.tailCalls, r.clonedBytes, r.Redirects, r.Tunnel = false, 0, 0, r.Redirects[:0], r.setup.Tunnel
+	r.packet.lead, r.packet.start, r.moves = 0, 0, xdpMoves{}
 }
 
 // Packet returns the packet as the last run left it, and the metadata before it.
@@ -242,7 +283,10 @@ func (r *Run) Packet() (data, meta []byte) {
 	if p.hidesLead {
 		return p.frame[p.lead:p.end], nil
 	}
-	return p.frame[p.start:p.end], p.frame[p.lead:p.start]
+	if p.lead < p.start {
+		meta = p.frame[p.lead:p.start]
+	}
+	return p.data(), meta
 }
 
 // field returns the 32-bit field of the context at an offset.

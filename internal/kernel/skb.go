@@ -58,16 +58,15 @@ type skb struct {
 // beginSKB describes a frame as Linux's test runs do.
 func (r *Run) beginSKB(frame []byte) []byte {
 	p := &r.packet
-	p.begin(frame)
 	copy(r.Context, r.template)
 	r.skb = skb{network: min(ethernetSize, len(frame))}
 	if len(frame) >= ethernetSize {
 		r.classify(frame)
 	}
-	if p.hidesLead = r.setup.SkipLinkHeader; p.hidesLead {
+	if p.hidesLead {
 		p.start, r.skb.network = r.skb.network, 0
 	} else if len(r.setup.Meta) > 0 {
-		p.prepend(r.setup.Meta)
+		r.prependMeta()
 	}
 	if r.field(skbWireLen) == 0 {
 		r.setField(skbWireLen, uint32(p.len()))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"math"
 	"math/bits"
+	"strings"
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/errno"
@@ -33,7 +34,11 @@ func parseInteger(call *bpfvm.Call, signed bool) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	rest, negative := bytes.CutPrefix(bytes.TrimLeft(text, " \t\n\v\f\r"), []byte("-"))
+	rest := text
+	for len(rest) > 0 && strings.IndexByte(" \t\n\v\f\r\xa0", rest[0]) >= 0 { // Linux's spaces are Latin-1's.
+		rest = rest[1:]
+	}
+	rest, negative := bytes.CutPrefix(rest, []byte("-"))
 	n, used, e := parseDigits(rest[:min(len(rest), longest)], call.Arg(2))
 	switch {
 	case e != errno.OK:

@@ -21,24 +21,25 @@ const (
 	xdpMaxMeta  = 255
 )
 
-// xdpRoom is how far each end of a packet can still move outwards.
-type xdpRoom struct{ head, tail int }
+// xdpMoves is how far the start and the end of a packet are from where they began.
+type xdpMoves struct{ head, tail int }
 
-func (r *Run) beginXDP(data []byte) []byte {
-	r.packet.begin(data)
-	r.room = xdpRoom{xdpHeadroom, max(xdpMaxEnd-len(data), 0)}
-	if len(r.Context) == xdpSize {
-		*(*[xdpSize - xdpIngressIfindex]byte)(r.Context[xdpIngressIfindex:]) = [xdpSize - xdpIngressIfindex]byte(r.template[xdpIngressIfindex:])
-	} else {
-		copy(r.Context, r.template)
-	}
-	if meta := r.setup.Meta; len(meta) > 0 {
-		r.packet.prepend(meta)
-		r.room.head -= len(meta)
-		data = r.packet.input()
+// headroom returns how much more can go before the packet and its metadata.
+func (r *Run) headroom() int { return xdpHeadroom + r.moves.head - (r.packet.start - r.packet.lead) }
+
+// tailroom returns how much more can go after the packet.
+func (r *Run) tailroom() int {
+	original := r.packet.len() + r.moves.head - r.moves.tail
+	return max(xdpMaxEnd-original, 0) - r.moves.tail
+}
+
+func (r *Run) beginXDP() []byte {
+	copy(r.Context, r.template)
+	if len(r.setup.Meta) > 0 {
+		r.prependMeta()
 	}
 	r.publishXDP()
-	return data
+	return r.packet.input()
 }
 
 func (r *Run) publishXDP() {
@@ -51,35 +52,34 @@ func (r *Run) publishXDP() {
 
 func xdpAdjustHead(call *bpfvm.Call) (uint64, error) {
 	r, delta := runOf(call), int(int32(call.Arg(1)))
-	if delta < -r.room.head || delta > r.packet.len()-ethernetSize {
+	if delta < -r.headroom() || delta > r.packet.len()-ethernetSize {
 		return fail(errno.EINVAL)
 	}
 	r.packet.moveHead(delta)
-	r.room.head += delta
+	r.moves.head += delta
 	return r.moved(call)
 }
 
 func xdpAdjustMeta(call *bpfvm.Call) (uint64, error) {
 	r, delta := runOf(call), int(int32(call.Arg(1)))
 	switch size := r.packet.start - r.packet.lead; {
-	case delta < -r.room.head || delta > size:
+	case delta < -r.headroom() || delta > size:
 		return fail(errno.EINVAL)
 	case delta%4 != 0 || size-delta > xdpMaxMeta:
 		return fail(errno.EACCES)
 	}
 	r.packet.reserve(max(-delta, 0), 0)
 	r.packet.lead += delta
-	r.room.head += delta
 	return r.moved(call)
 }
 
 func xdpAdjustTail(call *bpfvm.Call) (uint64, error) {
 	r, delta := runOf(call), int(int32(call.Arg(1)))
-	if delta > r.room.tail || delta < ethernetSize-r.packet.len() {
+	if delta > r.tailroom() || delta < ethernetSize-r.packet.len() {
 		return fail(errno.EINVAL)
 	}
 	r.packet.setLen(r.packet.len() + delta)
-	r.room.tail -= delta
+	r.moves.tail += delta
 	return r.moved(call)
 }
 

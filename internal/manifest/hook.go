@@ -11,6 +11,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/helpers"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 // A Hook is where in Linux a program runs.
@@ -165,7 +166,8 @@ func (m *Manifest) hookOf(f *object.Function, guess ebpf.ProgramType) Hook {
 	return hook
 }
 
-// typeByHelpers returns XDP or TC if the object calls the packet helpers of just one of them.
+// typeByHelpers returns XDP or TC if the object calls the packet helpers of just one
+// of them. Failing those, legacy packet loads make it a socket filter.
 func (m *Manifest) typeByHelpers() ebpf.ProgramType {
 	var xdp, tc bool
 	for id := range DirectCalls(m.Object.Code) {
@@ -173,12 +175,19 @@ func (m *Manifest) typeByHelpers() ebpf.ProgramType {
 		tc = tc || strings.HasPrefix(helpers.Name(id), "bpf_skb_")
 	}
 	switch {
+	case !xdp && !tc && slices.ContainsFunc(m.Object.Code, isPacketLoad):
+		return ebpf.SocketFilter
 	case xdp == tc:
 		return ebpf.UnspecifiedProgram
 	case xdp:
 		return ebpf.XDP
 	}
 	return ebpf.SchedCLS
+}
+
+func isPacketLoad(ins isa.Instruction) bool {
+	form := ins.Form()
+	return form != nil && form.Op == isa.LoadPacket
 }
 
 // ContextType returns what a function's first argument points to, or nil if BTF does not say.

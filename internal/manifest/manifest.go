@@ -14,6 +14,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/helpers"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -132,10 +133,15 @@ func Find(programs []Program, name string) (Program, error) {
 	case len(choices) == 0:
 		return Program{}, errors.New("the object has no program: it needs a function that is not static")
 	case len(matches) > 1:
-		return Program{}, fmt.Errorf("there are several programs, so name one of them: %s", strings.Join(names, ", "))
+		return Program{}, noProgram("there are several programs, so name one of them: " + strings.Join(names, ", "))
 	}
-	return Program{}, fmt.Errorf("there is no program named %q: choose from %s", name, strings.Join(names, ", "))
+	return Program{}, noProgram(fmt.Sprintf("there is no program named %q: choose from %s", name, strings.Join(names, ", ")))
 }
+
+type noProgram string
+
+func (e noProgram) Error() string      { return string(e) }
+func (noProgram) Is(target error) bool { return target == bpfvm.ErrNoProgram }
 
 // Map returns the definition of the map with a name, or nil.
 func (m *Manifest) Map(name string) *ebpf.MapSpec {

@@ -14,6 +14,20 @@ import (
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
+// mapTypes are the names that bpftool gives the types of map, by number.
+var mapTypes = strings.Fields(`unspec hash array prog_array perf_event_array percpu_hash percpu_array stack_trace cgroup_array
+	lru_hash lru_percpu_hash lpm_trie array_of_maps hash_of_maps devmap sockmap cpumap xskmap sockhash cgroup_storage
+	reuseport_sockarray percpu_cgroup_storage queue stack sk_storage devmap_hash struct_ops ringbuf inode_storage task_storage
+	bloom_filter user_ringbuf cgrp_storage arena`)
+
+// MapTypeName returns the name of a type of map, such as "prog_array".
+func MapTypeName(t ebpf.MapType) string {
+	if uint64(t) < uint64(len(mapTypes)) {
+		return mapTypes[t]
+	}
+	return fmt.Sprint(uint32(t))
+}
+
 func (m *Manifest) readMaps() error {
 	refs := m.Object.Refs
 	m.Maps = make([]*ebpf.MapSpec, len(refs))

@@ -13,8 +13,9 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/btfjson"
+	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/internal/kernel"
 	"github.com/bpfvm/bpfvm/internal/manifest"
-	"github.com/bpfvm/bpfvm/internal/store"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -35,6 +36,10 @@ func (f *File) Dump(out io.Writer, c *linux.Collection, t Types, oneLine bool) e
 	d.open("{")
 	if f.CPUs > 1 {
 		d.item(`"cpus":%d`, f.CPUs)
+	}
+	if len(f.MaxEntries) > 0 {
+		sizes, _ := json.Marshal(f.MaxEntries) // They came from JSON.
+		d.item(`"max_entries":%s`, sizes)
 	}
 	d.item(`"globals":`)
 	d.open("{")
@@ -115,55 +120,73 @@ func (d *dumper) globals() error {
 }
 
 func (d *dumper) entries(m *linux.Map) error {
-	spec, it := m.Spec(), m.Iterate()
-	isZero := func(value []byte) bool { return !slices.ContainsFunc(value, func(b byte) bool { return b != 0 }) }
-	var key, value []byte
-	var values [][]byte
-	var program *linux.Program
-	var inner *linux.Map
-	var into any = &value
-	switch {
-	case spec.Type == ebpf.ProgramArray:
-		into = &program
-	case spec.Type == ebpf.ArrayOfMaps || spec.Type == ebpf.HashOfMaps:
-		into = &inner
-	case store.IsPerCPU(spec.Type):
-		into = &values
-	}
 	d.open("[")
 	defer d.close("]")
-	for it.Next(&key, into) {
-		if len(values) == 1 {
-			value, values = values[0], nil
+	spec, it := m.Spec(), m.Iterate()
+	var key []byte
+	switch loaded := (*kernel.Opaque)(m).Reveal(); {
+	case loaded.Array != nil:
+		d.array(loaded)
+	case spec.Type == ebpf.ProgramArray:
+		for program := new(linux.Program); it.Next(&key, &program); {
+			d.item(`{"key":%s,"value":%s}`, d.format(spec.Key, key), quote(program.Name()))
 		}
-		if isArray := spec.Type == ebpf.Array || spec.Type == ebpf.PerCPUArray; isArray && isZero(value) && isZero(slices.Concat(values...)) {
-			continue
-		}
-		if d.item("{"); len(key) > 0 {
-			fmt.Fprintf(d.out, `"key":%s,`, d.format(spec.Key, key))
-		}
-		switch {
-		case program != nil:
-			fmt.Fprintf(d.out, `"value":%s`, quote(program.Name()))
-		case inner != nil && d.collection.Maps[inner.Name()] == inner:
-			fmt.Fprintf(d.out, `"value":%s`, quote(inner.Name()))
-		case inner != nil && !hasEntries(inner):
-			fmt.Fprint(d.out, `"entries":[]`)
-		case inner != nil:
-			fmt.Fprint(d.out, `"entries":`)
-			if err := d.entries(inner); err != nil {
+	case spec.Type == ebpf.ArrayOfMaps || spec.Type == ebpf.HashOfMaps:
+		for inner := new(linux.Map); it.Next(&key, &inner); {
+			if err := d.innerMap(d.format(spec.Key, key), inner); err != nil {
 				return err
 			}
-		case values != nil:
-			each := make([]string, len(values))
-			for cpu, value := range values {
-				each[cpu] = string(d.format(spec.Value, value))
-			}
-			fmt.Fprintf(d.out, `"values":[%s]`, strings.Join(each, ","))
-		default:
-			fmt.Fprintf(d.out, `"value":%s`, d.format(spec.Value, value))
 		}
-		fmt.Fprint(d.out, "}")
+	case loaded.PerCPU:
+		for values := [][]byte{}; it.Next(&key, &values); {
+			d.entry(spec, key, values...)
+		}
+	default:
+		for value := []byte{}; it.Next(&key, &value); {
+			d.entry(spec, key, value)
+		}
 	}
 	return it.Err()
+}
+
+// array goes behind the public API, since Iterate would visit billions of zeros in a large one.
+func (d *dumper) array(m *kernel.Map) {
+	keys, key, entry, values := m.Array.Touched(), make([]byte, m.KeySize), make([]byte, m.EntrySize()), [][]byte{}
+	for value := range slices.Chunk(entry, m.Stride) {
+		values = append(values, value[:m.ValueSize])
+	}
+	for i := range keys.Len {
+		if keys.Get(i, key); m.Array.Read(key, entry) == errno.OK && slices.Max(entry) != 0 {
+			d.entry(m.Spec, key, values...)
+		}
+	}
+}
+
+func (d *dumper) entry(spec *ebpf.MapSpec, key []byte, values ...[]byte) {
+	if d.item("{"); len(key) > 0 {
+		fmt.Fprintf(d.out, `"key":%s,`, d.format(spec.Key, key))
+	}
+	each := make([]string, len(values))
+	for cpu, value := range values {
+		each[cpu] = string(d.format(spec.Value, value))
+	}
+	if len(each) == 1 {
+		fmt.Fprintf(d.out, `"value":%s}`, each[0])
+	} else {
+		fmt.Fprintf(d.out, `"values":[%s]}`, strings.Join(each, ","))
+	}
+}
+
+func (d *dumper) innerMap(key []byte, inner *linux.Map) (err error) {
+	switch {
+	case d.collection.Maps[inner.Name()] == inner:
+		d.item(`{"key":%s,"value":%s`, key, quote(inner.Name()))
+	case hasEntries(inner):
+		d.item(`{"key":%s,"entries":`, key)
+		err = d.entries(inner)
+	default:
+		d.item(`{"key":%s,"entries":[]`, key)
+	}
+	fmt.Fprint(d.out, "}")
+	return err
 }

@@ -85,5 +85,13 @@ func (a *Array) Update(key, value []byte, lane int, flags uint64) errno.Errno {
 // Delete implements Table.
 func (a *Array) Delete([]byte) errno.Errno { return errno.EINVAL }
 
+// Touched is like Keys, but may leave out entries that are zero, and have them in any order.
+func (a *Array) Touched() Keys {
+	if a.Dense == nil {
+		return a.sparse.Keys()
+	}
+	return a.Keys()
+}
+
 // Keys implements Table.
 func (a *Array) Keys() Keys { return Keys{Len: uint64(a.MaxEntries), order: a.Order} }

@@ -62,22 +62,29 @@ func newHash(shape Shape) *Hash {
 	return h
 }
 
-// digest reads a short key in at most two loads, which may overlap.
 func (h *Hash) digest(key []byte) digest {
-	order := binary.LittleEndian
 	switch n := len(key); {
 	case n > shortKey:
 		return digest{a: maphash.Bytes(h.longSeed, key)}
 	case n >= 8:
-		return digest{order.Uint64(key), order.Uint64(key[n-8:])}
-	case n == 6:
-		// An overlapping load would stall on the two stores that built the key.
-		return digest{uint64(order.Uint32(key)), uint64(order.Uint16(key[4:]))}
+		return digest8(key)
 	case n >= 4:
-		return digest{uint64(order.Uint32(key)), uint64(order.Uint32(key[n-4:]))}
+		return digest4(key)
 	default:
 		return digest{uint64(key[0]) | uint64(key[n/2])<<8, uint64(key[n-1])}
 	}
+}
+
+// digest8 reads 8 to 16 bytes, in two loads that may overlap.
+func digest8(key []byte) digest {
+	return digest{binary.LittleEndian.Uint64(key), binary.LittleEndian.Uint64(key[len(key)-8:])}
+}
+
+// digest4 reads 4 to 7 bytes. A wider load of the last ones would straddle the
+// stores that built the key, and so wait for them.
+func digest4(key []byte) digest {
+	n := len(key)
+	return digest{uint64(binary.LittleEndian.Uint32(key)), uint64(key[n-1]) | uint64(key[n-2])<<8 | uint64(key[n-3])<<16}
 }
 
 func (h *Hash) bucket(buckets []atomic.Pointer[entry], d digest) *atomic.Pointer[entry] {
@@ -112,7 +119,7 @@ func (h *Hash) find(key []byte) *entry {
 	d, version := h.digest(key), h.version.Load()
 	if buckets := h.buckets.Load(); buckets != nil {
 		e := h.bucket(*buckets, d).Load()
-		for e != nil && (e.a.Load() != d.a || e.b.Load() != d.b || len(key) > shortKey && !e.holdsLong(key)) {
+		for e != nil && !e.holds(d, key) {
 			e = e.chain.Load()
 		}
 		if h.version.Load() == version {
@@ -143,6 +150,33 @@ func (h *Hash) Lookup(key []byte, lane int) ([]byte, errno.Errno) {
 		e.used.Store(true)
 	}
 	return h.lane(e.value, lane), errno.OK
+}
+
+// Find is Lookup, with nil for a miss. Most packets come through here, so it
+// settles keys of the usual sizes without calling anything.
+func (h *Hash) Find(key []byte, lane int) []byte {
+	version, buckets := h.version.Load(), h.buckets.Load()
+	if n := len(key); buckets != nil && n >= 4 && n <= shortKey {
+		var d digest
+		if n >= 8 {
+			d = digest8(key)
+		} else {
+			d = digest4(key)
+		}
+		e := h.bucket(*buckets, d).Load()
+		for e != nil && (e.a.Load() != d.a || e.b.Load() != d.b) {
+			e = e.chain.Load()
+		}
+		switch {
+		case h.version.Load() != version:
+		case e == nil:
+			return nil
+		case !h.evicts || e.used.Load():
+			return h.lane(e.value, lane)
+		}
+	}
+	value, _ := h.Lookup(key, lane)
+	return value
 }
 
 // Read implements Table.

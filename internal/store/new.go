@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -9,6 +10,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/manifest"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -27,6 +29,9 @@ const (
 	pageSize       = 4096
 )
 
+// maxArrayValue is our own limit, as reading a value copies it.
+const maxArrayValue = 64 << 20
+
 // perfCapacity is how many bytes of events a perf event array holds until they are read.
 const perfCapacity = 4 << 20
 
@@ -40,8 +45,9 @@ type Map struct {
 	Unsized bool
 
 	Table Table
-	// Hash, Array and Slots are the Table again, if it is one of them.
+	// Hash, Trie, Array and Slots are the Table again, if it is one of them.
 	Hash  *Hash
+	Trie  *Trie
 	Array *Array
 	Slots *Slots
 
@@ -53,10 +59,27 @@ type Map struct {
 // ErrUnsized is the error of a map that has not been given a size.
 var ErrUnsized = errors.New("its max_entries is 0: give it a size when the object is loaded")
 
-// New returns an empty map, or says why Linux would refuse its definition.
+// Complete returns a definition as a loader would hand it on, without its contents.
+func Complete(spec *ebpf.MapSpec, cpus int) *ebpf.MapSpec {
+	own := *spec
+	switch own.Contents = nil; own.Type {
+	// The value type of a map of events describes the events.
+	case ebpf.PerfEventArray:
+		own.KeySize, own.ValueSize, own.MaxEntries = 4, 4, cmp.Or(own.MaxEntries, uint32(cpus))
+	case ebpf.RingBuf:
+		own.ValueSize = 0
+	case ebpf.ArrayOfMaps, ebpf.HashOfMaps:
+		own.ValueSize = cmp.Or(own.ValueSize, 4)
+	case ebpf.SkStorage, ebpf.InodeStorage, ebpf.TaskStorage, ebpf.CgroupStorage, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage:
+		own.Key, own.KeySize = nil, 8 // the owner's address or ID, as we have no file descriptors
+	}
+	return &own
+}
+
+// New returns an empty map of a Complete definition, or says why Linux would refuse that.
 func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map, error) {
 	if err := Check(spec); errors.Is(err, ErrUnsized) {
-		return &Map{Unsized: true}, nil
+		return &Map{Shape: Shape{Order: order}, Unsized: true}, nil
 	} else if err != nil {
 		return nil, err
 	}
@@ -73,7 +96,7 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 		m.Array = newArray(m.Shape)
 		m.Table = m.Array
 	case ebpf.SkStorage, ebpf.InodeStorage, ebpf.TaskStorage, ebpf.CgroupStorage, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage:
-		m.KeySize, m.MaxEntries = 8, math.MaxUint32 // keyed by the owner's address or ID
+		m.MaxEntries = math.MaxUint32
 		fallthrough
 	case ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash, ebpf.StackTrace:
 		m.findLock(spec)
@@ -81,7 +104,8 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 		m.Hash.evicts, m.Hash.inPlace = spec.Type == ebpf.LRUHash || spec.Type == ebpf.LRUCPUHash, m.PerCPU
 		m.Table = m.Hash
 	case ebpf.LPMTrie:
-		m.Table = &Trie{Shape: m.Shape}
+		m.Trie = &Trie{Shape: m.Shape}
+		m.Table = m.Trie
 	case ebpf.ProgramArray, ebpf.ArrayOfMaps, ebpf.CGroupArray, ebpf.DevMap, ebpf.CPUMap, ebpf.XSKMap, ebpf.SockMap,
 		ebpf.ReusePortSockArray, ebpf.HashOfMaps, ebpf.DevMapHash, ebpf.SockHash:
 		m.Slots = &Slots{newHash(m.Shape), spec.Type, spec.Type != ebpf.HashOfMaps && spec.Type != ebpf.DevMapHash && spec.Type != ebpf.SockHash}
@@ -147,19 +171,19 @@ func Check(spec *ebpf.MapSpec) error {
 	}
 	switch evicts, lazy := spec.Type == ebpf.LRUHash || spec.Type == ebpf.LRUCPUHash, spec.Flags&NoPrealloc != 0; {
 	case keyRule != "":
-		return fmt.Errorf("the key of a map of type %s must have %s bytes, not %d", spec.Type, keyRule, key)
+		return fmt.Errorf("the key of a map of type %s must have %s bytes, not %d", manifest.MapTypeName(spec.Type), keyRule, key)
 	case valueRule != "":
-		return fmt.Errorf("the value of a map of type %s must have %s bytes, not %d", spec.Type, valueRule, value)
+		return fmt.Errorf("the value of a map of type %s must have %s bytes, not %d", manifest.MapTypeName(spec.Type), valueRule, value)
 	case entries == 0:
 		return ErrUnsized
 	case IsPerCPU(spec.Type) && value > maxPerCPUValue:
 		return fmt.Errorf("a per-CPU value can have at most %d bytes, not %d", maxPerCPUValue, value)
-	case uint64(key)+uint64(value) > maxEntrySize && (spec.Type != ebpf.Array || value > 1<<30):
+	case uint64(key)+uint64(value) > maxEntrySize && (spec.Type != ebpf.Array || value > maxArrayValue):
 		return fmt.Errorf("an entry of %d bytes is too large", uint64(key)+uint64(value))
 	case spec.Type == ebpf.LPMTrie && !lazy:
 		return errors.New("an LPM trie needs the flag BPF_F_NO_PREALLOC")
 	case lazy && (evicts || spec.Type == ebpf.Array || spec.Type == ebpf.PerCPUArray || spec.Type == ebpf.Queue || spec.Type == ebpf.Stack):
-		return fmt.Errorf("a map of type %s cannot have the flag BPF_F_NO_PREALLOC", spec.Type)
+		return fmt.Errorf("a map of type %s cannot have the flag BPF_F_NO_PREALLOC", manifest.MapTypeName(spec.Type))
 	case spec.Flags&ReadOnlyProg != 0 && spec.Flags&WriteOnlyProg != 0:
 		return errors.New("a map cannot have both BPF_F_RDONLY_PROG and BPF_F_WRONLY_PROG")
 	}

@@ -83,13 +83,9 @@ func (q *Queue) Next(out []byte, remove bool) errno.Errno {
 	return errno.OK
 }
 
-// Values returns a copy of the values, in the order that Next would give them.
+// Values returns a copy of the values, oldest first.
 func (q *Queue) Values() [][]byte {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	values := slices.Collect(slices.Chunk(slices.Clone(q.values.bytes()), q.ValueSize))
-	if q.isStack {
-		slices.Reverse(values)
-	}
-	return values
+	return slices.Collect(slices.Chunk(slices.Clone(q.values.bytes()), q.ValueSize))
 }

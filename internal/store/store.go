@@ -7,6 +7,7 @@
 package store
 
 import (
+	"encoding/binary"
 	"sync/atomic"
 
 	"github.com/bpfvm/bpfvm/internal/errno"
@@ -101,7 +102,12 @@ func (s *Shape) read(out, entry []byte) {
 }
 
 // index decodes the number that a key starts with.
-func (s *Shape) index(key []byte) uint32 { return s.Order.Binary().Uint32(key) }
+func (s *Shape) index(key []byte) uint32 {
+	if s.Order == isa.BigEndian {
+		return binary.BigEndian.Uint32(key)
+	}
+	return binary.LittleEndian.Uint32(key)
+}
 
 // checkPresence applies NoExist and Exist.
 func checkPresence(present bool, flags uint64) errno.Errno {

@@ -47,29 +47,33 @@ func (n *node) shared(key []byte, from, length uint32) uint32 {
 	return length
 }
 
+// Find is Lookup, with nil for a miss. It compares prefixes only at nodes that
+// have a value: if it has gone astray before one of those, that one fails too.
+func (t *Trie) Find(key []byte, _ int) (best []byte) {
+	length, matched := t.index(key), uint32(0)
+	if length > t.maxLength() {
+		return nil
+	}
+	for n := t.root.Load(); n != nil && n.length <= length; n = n.children[bit(key, n.length)].Load() {
+		if n.value != nil {
+			if matched = n.shared(key, matched, length); matched < n.length {
+				break
+			}
+			best = n.value[:t.ValueSize]
+		}
+		if n.length == length {
+			break
+		}
+	}
+	return best
+}
+
 // Lookup implements Table.
 func (t *Trie) Lookup(key []byte, _ int) ([]byte, errno.Errno) {
-	length := t.index(key)
-	if length > t.maxLength() {
-		return nil, errno.ENOENT
+	if value := t.Find(key, 0); value != nil {
+		return value, errno.OK
 	}
-	var best []byte
-	var matched uint32
-	for n := t.root.Load(); n != nil; n = n.children[bit(key, matched)].Load() {
-		if matched = n.shared(key, matched, length); matched < n.length {
-			break
-		}
-		if n.value != nil {
-			best = n.value
-		}
-		if matched == length {
-			break
-		}
-	}
-	if best == nil {
-		return nil, errno.ENOENT
-	}
-	return best[:t.ValueSize], errno.OK
+	return nil, errno.ENOENT
 }
 
 // Read implements Table.

@@ -1,0 +1,233 @@
+//go:build linux
+
+package linux_test
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/btf"
+	"github.com/cilium/ebpf/features"
+	"github.com/cilium/ebpf/perf"
+	"github.com/cilium/ebpf/ringbuf"
+	"golang.org/x/sys/unix"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/manifest"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/linux"
+)
+
+// running is an object in the running Linux. Its programs are only ever test-run.
+type running struct {
+	*ebpf.Collection
+	t       *testing.T
+	readers map[string]func() ([]byte, error)
+}
+
+// needLinux skips unless the kernel is one whose behaviour we follow, and moves the test to CPU 0.
+func needLinux(t *testing.T) {
+	var name unix.Utsname
+	var major, minor int
+	check(t, unix.Uname(&name))
+	_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
+	if major != 6 || minor != 18 || runtime.GOARCH != "amd64" {
+		t.Skip("needs Linux 6.18 on x86-64")
+	}
+	if err := features.HaveProgramType(ebpf.XDP); err != nil {
+		t.Skip("needs bpf(2):", err)
+	}
+	// The thread ends with the test, since it is never unlocked.
+	runtime.LockOSThread()
+	var first unix.CPUSet
+	first.Set(0)
+	if err := unix.SchedSetaffinity(0, &first); err != nil || ebpf.MustPossibleCPU() < 2 {
+		t.Skip("needs CPU 0 and another:", err)
+	}
+}
+
+func loadInLinux(t *testing.T, path string) machine {
+	needLinux(t)
+	return newKernel(t, must(ebpf.LoadCollectionSpec(path))(t))
+}
+
+func newKernel(t *testing.T, spec *ebpf.CollectionSpec) running {
+	for _, m := range spec.Maps {
+		m.Pinning = ebpf.PinNone
+	}
+	c, err := ebpf.NewCollection(spec)
+	if err != nil {
+		t.Fatalf("%-20v", err)
+	}
+	t.Cleanup(c.Close)
+	return running{c, t, map[string]func() ([]byte, error){}}
+}
+
+func (k running) table(name string) table { return k.Maps[name] }
+
+func (k running) run(program string, packet, context []byte) (uint32, []byte) {
+	options := &ebpf.RunOptions{Data: packet}
+	if packet != nil {
+		options.DataOut = make([]byte, 1<<16)
+	}
+	if context != nil {
+		options.Context = context
+	}
+	r0 := must(k.Programs[program].Run(options))(k.t)
+	// Linux zeroes a link header that it did not show to the program.
+	if kind := k.Programs[program].Type(); kind == ebpf.SocketFilter || kind == ebpf.CGroupSKB {
+		copy(options.DataOut, packet[:14])
+	}
+	return r0, options.DataOut
+}
+
+func (k running) keys(name string) (keys [][]byte) {
+	for key := must(k.Maps[name].NextKeyBytes(nil))(k.t); key != nil; key = must(k.Maps[name].NextKeyBytes(key))(k.t) {
+		keys = append(keys, key)
+	}
+	return keys
+}
+
+func (k running) object(name string) any {
+	if p := k.Programs[name]; p != nil {
+		return p
+	}
+	return k.Maps[name]
+}
+
+func (k running) events(name string) (events [][]byte) {
+	if k.readers[name] == nil {
+		k.readers[name] = k.newReader(k.Maps[name])
+	}
+	for {
+		data, err := k.readers[name]()
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			return events
+		}
+		check(k.t, err)
+		events = append(events, data)
+	}
+}
+
+func (k running) newReader(m *ebpf.Map) func() ([]byte, error) {
+	if m.Type() == ebpf.RingBuf {
+		reader := must(ringbuf.NewReader(m))(k.t)
+		k.t.Cleanup(func() { check(k.t, reader.Close()) })
+		return func() ([]byte, error) {
+			reader.SetDeadline(time.Now())
+			record, err := reader.Read()
+			return record.RawSample, err
+		}
+	}
+	reader, err := perf.NewReader(m, 1<<16)
+	if err != nil {
+		k.t.Skip("needs perf events:", err)
+	}
+	k.t.Cleanup(func() { check(k.t, reader.Close()) })
+	return func() ([]byte, error) {
+		reader.SetDeadline(time.Now())
+		record, err := reader.Read()
+		return record.RawSample, err
+	}
+}
+
+func (k running) task() linux.Task {
+	check(k.t, os.WriteFile("/proc/thread-self/comm", []byte(threadName), 0))
+	return linux.Task{PID: uint32(os.Getpid()), TID: uint32(unix.Gettid()), UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}
+}
+
+func TestRelocationsAgreeWithCilium(t *testing.T) {
+	needLinux(t)
+	types, err := btf.LoadKernelSpec()
+	if err != nil {
+		t.Skip("needs the kernel's BTF:", err)
+	}
+	spec := must(ebpf.LoadCollectionSpec(objectPath("tracing")))(t)
+	spec.Programs = map[string]*ebpf.ProgramSpec{"relocated": spec.Programs["relocated"]}
+	spec.Maps, spec.Variables = map[string]*ebpf.MapSpec{"layout": spec.Maps["layout"]}, nil
+	observe := func(m machine) []string {
+		tr := &transcript{machine: m, T: t}
+		tr.run("relocated", nil, make([]byte, 8))
+		tr.noteContents("layout")
+		return tr.lines
+	}
+	options, want := &linux.Options{KernelTypes: types}, observe(newKernel(t, spec))
+	reportDifferences(t, observe(ours{loadFile(t, objectPath("tracing"), options), t}), want)
+	reportDifferences(t, observe(ours{must(linux.LoadCollectionSpec(spec, options))(t), t}), want)
+}
+
+// TestCorpusAsLinux gives packets to the corpus's XDP and TC programs that both cilium/ebpf and Linux accept.
+func TestCorpusAsLinux(t *testing.T) {
+	needLinux(t)
+	programs, runs := 0, 0
+	for _, path := range samples(t) {
+		spec := runnableSample(t, path)
+		if spec == nil {
+			continue
+		}
+		theirs, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Programs: ebpf.ProgramOptions{LogDisabled: true}})
+		if err != nil {
+			continue
+		}
+		// Linux's random numbers and flow hashes are its own.
+		unrepeatable := false
+		chance := func(*bpfvm.Call) (uint64, error) { unrepeatable = true; return 1, nil }
+		c := must(linux.LoadCollectionSpec(spec, &linux.Options{
+			CPUs: ebpf.MustPossibleCPU(), Helpers: map[string]linux.HelperFunc{"bpf_get_prandom_u32": chance, "bpf_get_hash_recalc": chance},
+		}))(t)
+		for _, name := range slices.Sorted(maps.Keys(spec.Programs)) {
+			programs++
+			for i, packet := range assorted {
+				unrepeatable = false
+				result, err := c.Programs[name].Run(packet, nil)
+				if unrepeatable || err != nil && (errors.Is(err, linux.ErrMissingHelper) || strings.Contains(err.Error(), "no routing table")) {
+					continue
+				}
+				check(t, err)
+				r0, out := running{Collection: theirs, t: t}.run(name, packet, nil)
+				equal(t, fmt.Sprintf("%s, %s, packet %d", path, name, i),
+					fmt.Sprintf("%d %x%x", result.Value, result.Meta, result.Data), fmt.Sprintf("%d %x", r0, out))
+				runs++
+			}
+		}
+		theirs.Close()
+	}
+	t.Logf("compared %d runs of %d programs", runs, programs)
+}
+
+// runnableSample returns an object's packet programs, or nil if there are none or they would leave a mark on the machine.
+func runnableSample(t *testing.T, path string) *ebpf.CollectionSpec {
+	spec, err := ebpf.LoadCollectionSpec(path)
+	if err != nil {
+		return nil
+	}
+	declared := must(manifest.Read(object.Reveal((*object.Opaque)(must(bpfvm.ReadFile(path))(t)))))(t)
+	called := manifest.DirectCalls(declared.Object.Code)
+	for name, p := range spec.Programs {
+		if own, err := manifest.Find(declared.Programs, name); err != nil || own.Type != ebpf.XDP && own.Type != ebpf.SchedCLS {
+			delete(spec.Programs, name)
+		} else {
+			p.Type = own.Type
+		}
+	}
+	if len(spec.Programs) == 0 || called[int32(asm.FnCloneRedirect)] || called[int32(asm.FnTracePrintk)] || called[int32(asm.FnTraceVprintk)] {
+		return nil
+	}
+	for name, m := range spec.Maps {
+		if m.Pinning, m.Extra = ebpf.PinNone, nil; m.Type == ebpf.ProgramArray {
+			m.Contents = declared.Map(name).Contents
+		} else if m.Type != ebpf.RingBuf && m.Type != ebpf.Array {
+			m.MaxEntries = min(m.MaxEntries, 1<<12) // Linux would allocate them all.
+		}
+	}
+	return spec
+}
