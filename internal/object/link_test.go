@@ -22,6 +22,9 @@ import (
 // build runs a tool on source, in a file with that name, and returns the object.
 func build(t *testing.T, name, source, tool string, flags ...string) []byte {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("emulators, which run the short tests, cope badly with child processes")
+	}
 	dir := t.TempDir()
 	if err := os.WriteFile(filepath.Join(dir, name), []byte(source+"\n"), 0o600); err != nil {
 		t.Fatal(err)
