@@ -1,6 +1,8 @@
 package bpfvm
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"sync"
 
@@ -18,18 +20,31 @@ type executable struct {
 }
 
 // prepare makes the module executable.
-func (m *Module) prepare(linked *program.Program, engine Engine) error {
+func (m *Module) prepare(linked *program.Program, options *Options) error {
 	e := &executable{interpreter: sync.OnceValue(func() *interp.Interpreter { return interp.New(linked) })}
+	engine := options.Engine
+	if options.Coverage != nil {
+		if engine == Compiler {
+			return errors.New("coverage needs the interpreter, so it cannot go with the Compiler engine")
+		}
+		engine = cmp.Or(engine, Interpreter)
+		e.interpreter = sync.OnceValue(func() *interp.Interpreter { return interp.NewCounting(linked, options.Coverage.set()) })
+	}
 	switch engine {
 	case Auto, Compiler:
 		// Compile fails only where the platform cannot run generated code at all.
 		var err error
-		if e.compiled, err = compiler.Compile(linked); err != nil && engine == Compiler {
+		if e.compiled, err = compiler.Compile(linked, options.PerfMap); err != nil && engine == Compiler {
 			return err
 		}
 	case Interpreter:
 	default:
 		return fmt.Errorf("there is no %v", engine)
+	}
+	if e.compiled != nil && options.PerfMap {
+		if err := writePerfMap(e.compiled, m.layout.Object); err != nil {
+			return fmt.Errorf("the perf map: %w", err)
+		}
 	}
 	if e.compiled != nil {
 		m.engine, m.scratch = Compiler, e.compiled.Scratch

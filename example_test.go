@@ -177,13 +177,12 @@ func ExampleRunner_SetTrace() {
 		r0 *= 7
 		exit`, nil).NewRunner()
 
-	runner.SetTrace(func(step *bpfvm.Step) {
-		fmt.Printf("before instruction %d, r0 is %d\n", step.Instruction, step.Registers[0])
-	})
+	runner.SetTrace(func(step *bpfvm.Step) { fmt.Println(step) })
 	fmt.Println(runner.Run(nil))
 	// Output:
-	// before instruction 0, r0 is 0
-	// before instruction 1, r0 is 6
-	// before instruction 2, r0 is 42
+	// main:
+	//      0  r0 = 6                                r0 = 6
+	//      1  r0 *= 7                               r0 = 0x2a (42)
+	//      2  exit                                  returns 0x2a (42)
 	// 42 <nil>
 }

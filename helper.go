@@ -60,7 +60,12 @@ func (c *Call) Readable(address, size uint64) ([]byte, error) {
 
 // Writable returns the size bytes at a guest address, if the program could write them.
 func (c *Call) Writable(address, size uint64) ([]byte, error) {
-	return c.machine().Bytes(address, size, sandbox.Write)
+	m := c.machine()
+	memory, err := m.Bytes(address, size, sandbox.Write)
+	if m.Observer != nil {
+		m.Observer.MayWrite(m, address, memory)
+	}
+	return memory, err
 }
 
 // CString is like Readable for the bytes before the next NUL, or the first limit of them.

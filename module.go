@@ -81,7 +81,7 @@ func load(spec *Spec, options *Options) (*Module, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := m.prepare(linked, options.Engine); err != nil {
+	if err := m.prepare(linked, options); err != nil {
 		return nil, err
 	}
 	return m, nil

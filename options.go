@@ -53,6 +53,11 @@ type Options struct {
 	// an address that the host puts there (see [InputAddress]), or with the legacy
 	// packet loads.
 	ContextInR1 bool
+
+	// Coverage, if set, counts what the module's programs run. They are then interpreted.
+	Coverage *Coverage
+	// PerfMap names compiled code for Linux's perf, by adding to /tmp/perf-PID.map.
+	PerfMap bool
 }
 
 // An Engine is a way to execute programs. All give the same results and faults.

@@ -68,20 +68,6 @@ func TestContextInR1(t *testing.T) {
 	})
 }
 
-func TestTrace(t *testing.T) {
-	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
-		runner := mustProgram(t, "r0 = 1 ll; call f; exit; f: r0 += 2; exit", bpfvm.Options{Engine: engine}).NewRunner()
-		var steps []string
-		runner.SetTrace(func(s *bpfvm.Step) { steps = append(steps, fmt.Sprint(s.Instruction, s.Depth, s.Registers[0])) })
-		wantResult(t, runner, nil, 3)
-		runner.SetTrace(nil)
-		wantResult(t, runner, nil, 3)
-		if got := strings.Join(steps, ", "); got != "0 0 0, 2 0 1, 4 1 1, 5 1 3, 3 0 3" {
-			t.Error("the steps are", got)
-		}
-	})
-}
-
 // underRaceDetector reports whether sync.Pool drops what it is given, as it then does at random.
 func underRaceDetector() bool {
 	info, ok := debug.ReadBuildInfo()

@@ -22,9 +22,9 @@ import (
 )
 
 // Compile compiles every function of p that can run. If this platform cannot run
-// generated code, the error matches errors.ErrUnsupported.
-func Compile(p *program.Program) (*Code, error) {
-	plan, image, err := assemble(p, false)
+// generated code, the error matches errors.ErrUnsupported. Symbols needs marks.
+func Compile(p *program.Program, marks bool) (*Code, error) {
+	plan, image, err := assemble(p, marks)
 	if err != nil {
 		return nil, err
 	}

@@ -17,6 +17,7 @@ type Code struct {
 	image  *native.Image
 	// Scratch is how many bytes it needs in each machine.
 	Scratch int
+	size    int
 }
 
 func install(image *native.Image, scratch int) (*Code, error) {
@@ -24,8 +25,9 @@ func install(image *native.Image, scratch int) (*Code, error) {
 	if err != nil {
 		return nil, err
 	}
+	size := len(image.Code)
 	image.Code = nil
-	return &Code{memory, memory.Address(), image.Roots, image, scratch}, nil
+	return &Code{memory, memory.Address(), image.Roots, image, scratch, size}, nil
 }
 
 // Start runs one of the program's Entries on a machine that has begun a run. It

@@ -113,9 +113,12 @@ func NewReference(p *progen.Program) (*Reference, error) {
 func (r *Reference) expect(h *host, t trial) (err error) {
 	e, code := expectation{trial: t}, h.object.Code
 	e.outcome, err = h.run(t, func(step *bpfvm.Step) {
+		if step.Resumed {
+			return
+		}
 		if e.needs++; step.Instruction < len(code) {
 			r.Ran[step.Instruction] = true
-			if end := accessEnd(code[step.Instruction], &step.Registers) - bpfvm.InputAddress; end <= uint64(t.length) {
+			if end := accessEnd(code[step.Instruction], &step.Before) - bpfvm.InputAddress; end <= uint64(t.length) {
 				e.reach = max(e.reach, int(end))
 			}
 		}

@@ -84,6 +84,7 @@ const (
 	lshOr32
 	lshOr64
 	jump
+	countedJump // imm is the index of the jump that it counts
 	movWide
 	swap
 	load8

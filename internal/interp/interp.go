@@ -5,6 +5,7 @@ package interp
 import (
 	"github.com/bpfvm/bpfvm/internal/program"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/tally"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -12,11 +13,12 @@ import (
 type Interpreter struct {
 	program *program.Program
 	stream  *stream
+	unit    *tally.Unit // nil unless it counts
 }
 
 // New prepares p for interpretation.
 func New(p *program.Program) *Interpreter {
-	return &Interpreter{p, newStream(p)}
+	return &Interpreter{program: p, stream: newStream(p)}
 }
 
 // Run runs one of the program's Entries on a machine that has begun a run.
@@ -24,6 +26,9 @@ func (in *Interpreter) Run(m *sandbox.Machine, index int) (uint64, error) {
 	clear(m.Registers[1:6])
 	m.Registers[1], m.Registers[2] = m.Arguments()
 	m.Engine = in
+	if in.unit != nil {
+		return in.countRun(m, in.program.Entries[index])
+	}
 	return in.Call(m, in.program.Entries[index])
 }
 
@@ -43,11 +48,15 @@ func (in *Interpreter) function(m *sandbox.Machine, entry int) error {
 	frame := m.Frame(depth)
 	m.EnterFrame(depth, in.program.Functions[entry].Frame)
 	m.Registers[isa.R10] = sandbox.FramePointer(depth)
+	if m.Observer != nil || in.unit != nil {
+		return in.watch(m, frame, entry)
+	}
 	for pc := entry; pc != exited; {
-		if m.Observer == nil {
-			pc = in.stream.run(m, frame, pc)
+		pc = in.stream.run(m, frame, pc)
+		next, err := exited, pay(m)
+		if err == nil {
+			next, err = in.step(m, frame, pc)
 		}
-		next, err := in.step(m, frame, pc)
 		if err != nil {
 			m.Unwind(pc)
 			return err
@@ -61,16 +70,16 @@ func (in *Interpreter) function(m *sandbox.Machine, entry int) error {
 // exited is the index that follows a function's last instruction.
 const exited = -1
 
-// step pays for and runs the one instruction at pc, and returns the index of the next.
+// pay spends the fuel of one instruction.
+func pay(m *sandbox.Machine) error {
+	if m.Fuel--; m.Fuel >= 0 {
+		return nil
+	}
+	return m.Refuel()
+}
+
+// step runs the one instruction at pc, and returns the index of the next.
 func (in *Interpreter) step(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, pc int) (int, error) {
-	if m.Fuel--; m.Fuel < 0 {
-		if err := m.Refuel(); err != nil {
-			return 0, err
-		}
-	}
-	if m.Observer != nil {
-		m.Observer(m, pc)
-	}
 	var err error
 	switch ins := &in.program.Code[pc]; ins.Op {
 	case isa.Exit:

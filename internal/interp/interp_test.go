@@ -15,6 +15,13 @@ import (
 
 // What each instruction does is tested in enginetest. These tests are of what only the interpreter promises.
 
+// indexes is an Observer that lists the instructions.
+type indexes []int
+
+func (i *indexes) Before(_ *sandbox.Machine, index int, _ *sandbox.Helper) { *i = append(*i, index) }
+func (*indexes) MayWrite(*sandbox.Machine, uint64, []byte)                 {}
+func (*indexes) After(*sandbox.Machine, int, error)                        {}
+
 // The inner and the outer loop must together count each instruction once.
 func TestEveryBudgetStopsAtItsInstruction(t *testing.T) {
 	const source = `
@@ -33,9 +40,9 @@ func TestEveryBudgetStopsAtItsInstruction(t *testing.T) {
 				if err != nil {
 					t.Fatal(err)
 				}
-				m, seen := sandbox.NewMachine(layout, 0), []int(nil)
+				m, seen := sandbox.NewMachine(layout, 0), indexes(nil)
 				if observed {
-					m.Observer = func(_ *sandbox.Machine, index int) { seen = append(seen, index) }
+					m.Observer = &seen
 				}
 				m.Begin([]byte{0})
 				_, err = New(linked).Run(m, 0)

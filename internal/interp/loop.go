@@ -96,6 +96,9 @@ func spin(m *sandbox.Machine, ins *instruction, frame *[sandbox.FrameSize]byte, 
 
 		case jump:
 			goto taken
+		case countedJump:
+			m.Tally.Taken[ins.imm]++
+			goto taken
 		case jeq32:
 			if uint32(r.x(ins)) == uint32(r.y(ins)) {
 				goto taken

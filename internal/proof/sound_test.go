@@ -185,7 +185,7 @@ func (tr *trial) check(runs int, length func() int) (checked int) {
 	runner.SetTrace(func(step *bpfvm.Step) {
 		op := tr.object.Code[step.Instruction].Form().Op
 		unbounded = unbounded || op == isa.MayGoto || op == isa.CallHelper
-		if !complete || checked > 5000 {
+		if !complete || checked > 5000 || step.Resumed {
 			return
 		}
 		checked++
@@ -211,7 +211,7 @@ func (tr *trial) check(runs int, length func() int) (checked int) {
 
 func inside(step *bpfvm.Step, c *proof.Claim) bool {
 	for r := range c.Registers {
-		if !c.Registers[r].Contains(step.Registers[r]) {
+		if !c.Registers[r].Contains(step.Before[r]) {
 			return false
 		}
 	}

@@ -89,13 +89,21 @@ func (m *Machine) Recover(err *error) {
 
 // CallAddress performs callx: target is a function's address or a helper's number.
 func (m *Machine) CallAddress(target uint64) (uint64, error) {
-	if index, ok := HelperHandle.Index(target); ok && index < len(m.Layout.Helpers) {
-		return m.CallHelper(m.Layout.Helpers[index])
-	}
-	if h := m.Layout.HelpersByID[int32(target)]; h != nil && target < 1<<31 {
+	if h := m.Layout.HelperAt(target); h != nil {
 		return m.CallHelper(h)
 	}
 	return m.callback(target)
+}
+
+// HelperAt returns the helper that the target of a callx stands for, or nil.
+func (l *Layout) HelperAt(target uint64) *Helper {
+	if index, ok := HelperHandle.Index(target); ok && index < len(l.Helpers) {
+		return l.Helpers[index]
+	}
+	if target < 1<<31 {
+		return l.HelpersByID[int32(target)]
+	}
+	return nil
 }
 
 // Invoke calls a guest function for the running helper, whose arguments it keeps.
@@ -192,6 +200,9 @@ func (m *Machine) takeOver(from *Machine) {
 
 // A Guest is a Machine with nothing exported. The root package defines its Call as this type.
 type Guest struct{ machine *Machine }
+
+// Guest returns m as helpers see it.
+func (m *Machine) Guest() *Guest { return &m.guest }
 
 // Machine returns the machine that g hides.
 func (g *Guest) Machine() *Machine { return g.machine }

@@ -6,6 +6,7 @@ import (
 	"math/bits"
 
 	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/tally"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -78,8 +79,10 @@ type Machine struct {
 	Trail []Place
 	// Host is the host's own value for the run.
 	Host any
-	// Observer, if set, is told of each instruction that the interpreter is about to run.
-	Observer func(m *Machine, index int)
+	// Observer, if set, has runs interpreted one instruction at a time.
+	Observer Observer
+	// Tally is where an interpreter that counts instructions keeps this machine's counts.
+	Tally *tally.Tally
 
 	frames  []byte
 	regions []Region
