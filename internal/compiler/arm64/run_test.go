@@ -1,11 +1,10 @@
-//go:build arm64
+//go:build arm64 && (linux || darwin || windows)
 
 package arm64_test
 
 import (
 	"encoding/binary"
 	"fmt"
-	"regexp"
 	"strings"
 	"sync"
 	"testing"
@@ -13,6 +12,10 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/asm"
 	"github.com/bpfvm/bpfvm/internal/compiler"
+	"github.com/bpfvm/bpfvm/internal/compiler/native"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -28,11 +31,11 @@ func load(t *testing.T, code []isa.Instruction, engine bpfvm.Engine, settings co
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { module.Close() })
-	program, err := module.Program("")
+	p, err := module.Program("")
 	if err != nil {
 		t.Fatal(err)
 	}
-	return program
+	return p
 }
 
 // compare runs text on both engines, with each pair of words at the start of an input of some size.
@@ -74,7 +77,7 @@ func TestFolding(t *testing.T) {
 		"r5 = r4; $4 <<= 9; $5 >>= 23; $4 |= $5", "r5 = r4; r4 <<= 9; r5 >>= 55; r4 |= r5",
 		"$4 &= 0xff", "$4 &= 0xffff", "$4 &= 0xff0", "$4 &= -1", "w4 = w4", "$4 = (s8)$4", "$4 = (s16)$4", "r4 = (s32)r4",
 		"r4 &= 0xff; $4 <<= 4", "w4 = w4; $4 <<= 2", "w4 = (s16)w4; $4 <<= 1", "r4 = (s32)r4; $4 <<= 5",
-		"$4 ^= -1", "r4 >>= 7; $4 ^= -1", "w4 <<= 7; $4 ^= -1", "$4 = -$4", "$4 += 1",
+		"$4 ^= -1", "r4 >>= 7; $4 ^= -1", "w4 <<= 7; $4 ^= -1", "r0 += r4; $4 ^= -1", "$4 = -$4", "$4 += 1",
 		"$4 *= $3", "$4 *= 9", "$4 *= 24", "$4 *= -0x7fffffff", "r4 = 1", "r4 = -1", "r4 = be16 r4",
 	)
 	users := inBothWidths(
@@ -97,7 +100,7 @@ func TestFolding(t *testing.T) {
 }
 
 func TestAddressModes(t *testing.T) {
-	indexes := []string{"", "w4 = w4", "r4 = (s32)r4", "r4 <<= 1", "w4 <<= 2", "w4 = w4; r4 <<= 2", "r4 = (s32)r4; r4 <<= 3"}
+	indexes := []string{"", "w4 = w4", "r4 = (s32)r4", "r4 <<= 1", "w4 <<= 2", "w4 = w4; r4 <<= 2", "r4 = (s32)r4; r4 <<= 3", "r5 = r3; r3 = (s32)r4; r4 = r5"}
 	for _, index := range indexes {
 		for _, start := range []int{0, 0x8000} {
 			var text strings.Builder
@@ -105,7 +108,7 @@ func TestAddressModes(t *testing.T) {
 				for _, offset := range []int{0, 1, 256, 257, 4096, 32760, -256, -257} {
 					if start+offset >= 0 {
 						fmt.Fprintf(&text, "r4 = *(u64 *)(r1 + 0); r3 = r1; r3 += %d\n%s\nr3 += r4; r5 = *(%s *)(r3 %+d); r0 += r5; *(u%s *)(r3 %+[4]d) = r0\n",
-							start+64, index, strings.Replace("s"+size, "s64", "u64", 1), offset, size)
+							start, index, strings.Replace("s"+size, "s64", "u64", 1), offset, size)
 					}
 				}
 			}
@@ -136,11 +139,58 @@ func TestFarBranches(t *testing.T) {
 		r1 &= 3; if r1 == 0 goto +2; r1 -= 1; call recurse; r0 += 1; exit`
 	compare(t, text, 16, compiler.Settings{}, 0, 1, 2, 100)
 
-	listing := list(t, text)
-	for _, skip := range []string{"tbn?z", "cbn?z", `b\.\w\w`} {
-		if !regexp.MustCompile(`:  ` + skip + ` [^\n]*\.\+0x8 [^\n]*\n[^\n]*:  b `).MatchString(listing) {
-			t.Errorf("no %s skips over a jump", skip)
+	const skip, toJump = 2 << 5, 0x14000000
+	code := image(t, text).Code
+	for kind, branch := range map[string]struct{ mask, bits uint32 }{
+		"b.cond": {0xffffffe0, 0x54000000 | skip}, "cbz": {0x7effffe0, 0x34000000 | skip}, "tbz": {0x7e07ffe0, 0x36000000 | skip},
+	} {
+		found := false
+		for at := 0; at+8 <= len(code) && !found; at += 4 {
+			jump := binary.LittleEndian.Uint32(code[at+4:])
+			found = binary.LittleEndian.Uint32(code[at:])&branch.mask == branch.bits && jump&0xfc000000 == toJump && jump&0x3ffffff >= 1<<13
 		}
+		if !found {
+			t.Errorf("no %s skips over a long jump", kind)
+		}
+	}
+}
+
+// oneHelper is a host that has a single helper and no memory.
+type oneHelper struct{ program.Host }
+
+func (oneHelper) Helper(isa.Op, int32) (int, error) { return 0, nil }
+
+func image(t *testing.T, text string) *native.Image {
+	t.Helper()
+	layout := &sandbox.Layout{Object: object.FromCode(asm.MustAssemble(text), isa.LittleEndian), Helpers: []*sandbox.Helper{{}}}
+	linked, err := program.Link(layout, []int{0}, oneHelper{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	image, err := compiler.Image(linked)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return image
+}
+
+// A loop that rotates more values than there are registers needs moves between
+// slots, and a place to break their cycle.
+func TestEveryRegisterInUse(t *testing.T) {
+	for _, values := range []int{19, 20, 21, 22, 23, 24, 40} {
+		each := func(format string) (text string) {
+			for i := 1; i < values; i++ {
+				text += fmt.Sprintf(format+"\n", 8*i, 8*i+8)
+			}
+			return text
+		}
+		body := "r6 = *(u64 *)(r1 + 0); r0 = *(u64 *)(r1 + 8)\n" + each("r0 *= 77; r0 += %d; *(u64 *)(r10 - %d) = r0") +
+			"turn: if r6 & 2 goto skip; r4 = *(u64 *)(r10 - 8)\n" + each("r3 = *(u64 *)(r10 - %[2]d); *(u64 *)(r10 - %[1]d) = r3") +
+			fmt.Sprintf("*(u64 *)(r10 - %d) = r4\nskip: r6 -= 1; if r6 != 0 goto turn\n", 8*values) +
+			each("r0 *= 31; r3 = *(u64 *)(r10 - %[1]d); r0 += r3") + "exit"
+		// The longest run is suspended for fuel with its registers full.
+		compare(t, body, 16, compiler.Settings{}, 1, 7, 2000)
+		compare(t, "call f; exit\nf:\n"+body, 16, compiler.Settings{Passes: []string{"promote"}}, 1, 7, 2000)
 	}
 }
 
@@ -164,11 +214,11 @@ func TestAtomicsUnderContention(t *testing.T) {
 		r6 -= 1; if r6 != 0 goto turn
 		exit`, turns))
 	for _, baseline := range []bool{false, true} {
-		program, memory := load(t, code, bpfvm.Compiler, compiler.Settings{Baseline: baseline}), make([]byte, 64)
+		p, memory := load(t, code, bpfvm.Compiler, compiler.Settings{Baseline: baseline}), make([]byte, 64)
 		var group sync.WaitGroup
 		for range goroutines {
 			group.Go(func() {
-				if _, err := program.Run(memory); err != nil {
+				if _, err := p.Run(memory); err != nil {
 					t.Error(err)
 				}
 			})

@@ -1,4 +1,4 @@
-//go:build arm64
+//go:build arm64 && (linux || darwin || windows)
 
 package arm64_test
 
