@@ -165,6 +165,12 @@ func (b *binder) bindMap(m *Map, name string) error {
 		lanes := len(m.Values) / (m.Entries * m.Stride)
 		entry.Array = sandbox.Array{Start: bound.values, Stride: uint64(m.Stride), Entries: uint64(m.Entries), Lanes: uint64(lanes)}
 	}
+	if m.Find != nil {
+		if m.KeySize <= 0 || m.KeySize > sandbox.FrameSize || m.Entries != 0 {
+			return fmt.Errorf("%s has Find, so it needs a KeySize from 1 to %d and no Entries", name, sandbox.FrameSize)
+		}
+		entry.Finder = sandbox.Finder{Find: m.Find, KeySize: uint64(m.KeySize), ValueName: name + " value", ReadOnly: m.ReadOnly}
+	}
 	b.maps[m], b.layout.Maps = bound, append(b.layout.Maps, entry)
 	return nil
 }

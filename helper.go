@@ -21,15 +21,15 @@ type Helper struct {
 	// Code that can call such a helper is compiled to expect it.
 	MovesInput, TailCalls bool
 
-	// LooksUpArrays lets the runtime answer without calling Func when r1 is a [Map]
-	// that has Entries. The result is the address of the entry whose 32-bit index
-	// r2 points to, or 0 if there is none.
-	LooksUpArrays bool
+	// LooksUp lets the runtime answer without calling Func when r1 is a [Map] that
+	// has Entries or Find. The result is the address of the value for the key that
+	// r2 points to, or 0 if there is none. An array's key is its 32-bit index.
+	LooksUp bool
 }
 
 func (h Helper) bind() *sandbox.Helper {
 	return &sandbox.Helper{
-		Name: h.Name, MovesInput: h.MovesInput, TailCalls: h.TailCalls, LooksUpArrays: h.LooksUpArrays,
+		Name: h.Name, MovesInput: h.MovesInput, TailCalls: h.TailCalls, LooksUp: h.LooksUp,
 		Func: sandbox.HelperFunc(h.Func),
 	}
 }

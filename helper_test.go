@@ -121,7 +121,7 @@ func TestArrayLookUp(t *testing.T) {
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
 		runner := mustProgram(t, source, bpfvm.Options{
 			Engine:  engine,
-			Helpers: map[int32]bpfvm.Helper{1: {LooksUpArrays: true, Func: func(*bpfvm.Call) (uint64, error) { panic("called") }}},
+			Helpers: map[int32]bpfvm.Helper{1: {LooksUp: true, Func: func(*bpfvm.Call) (uint64, error) { panic("called") }}},
 			Maps:    []*bpfvm.Map{{Values: []byte(".a.b.c.A.B.C"), Entries: 3, Stride: 2}},
 		}).NewRunner()
 		for lane, values := range map[uint32]string{0: "abc\x00", 1: "ABC\x00", math.MaxUint32: "ABC\x00"} {

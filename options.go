@@ -95,9 +95,15 @@ type Map struct {
 	ReadOnly bool
 
 	// Entries and Stride, if set, describe Values as an array, for a helper that
-	// has LooksUpArrays set. Values may hold several such arrays in a row, one for
+	// has LooksUp set. Values may hold several such arrays in a row, one for
 	// each lane: see [Runner.SetLane].
 	Entries, Stride int
+
+	// Find, if set, describes any other map to such a helper. It is given a key of
+	// KeySize bytes, which it must not keep or change, and the run's lane. It returns
+	// the value to lend, or nil. It must be quick, as it costs the budget nothing.
+	Find    func(key []byte, lane int) []byte
+	KeySize int
 
 	// Host is the host's own.
 	Host any

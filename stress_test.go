@@ -86,7 +86,7 @@ func stressOptions(t *testing.T, engine bpfvm.Engine, counts []byte) bpfvm.Optio
 		},
 		func(c *bpfvm.Call) (uint64, error) { return c.TailCall(last) },
 	)
-	options.Helpers[1] = bpfvm.Helper{Func: doNothing, LooksUpArrays: true}
+	options.Helpers[1] = bpfvm.Helper{Func: doNothing, LooksUp: true}
 	options.Maps = []*bpfvm.Map{{Values: counts, Entries: 1, Stride: 8}}
 	return options
 }

@@ -81,7 +81,7 @@ func helperNamed(name string, replacements map[string]HelperFunc) bpfvm.Helper {
 	h := kernel.Helpers()[name].Helper
 	switch {
 	case replacements[name] != nil:
-		h.Name, h.Func, h.LooksUpArrays = name, replacements[name], false
+		h.Name, h.Func, h.LooksUp = name, replacements[name], false
 	case h.Func == nil:
 		return failing(name, fmt.Errorf("%w: supply it in linux.Options.Helpers, or give its result with --helper %s=VALUE", ErrMissingHelper, name))
 	}

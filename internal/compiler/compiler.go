@@ -1,9 +1,11 @@
 // Package compiler turns a program into native code, and runs that code.
 //
-//	build     guest instructions to IR, inlining calls and promoting stack slots
+//	build     guest instructions to IR, inlining calls
 //	passes    optimisation, then lowering to checks and host memory
 //	regalloc  registers for any target
+//	native    what the back ends share with each other and with Go
 //	amd64     instruction selection and encoding
+//	arm64     likewise
 package compiler
 
 import (
@@ -110,29 +112,26 @@ func (c *compilation) root(entry int) []*regalloc.Allocation {
 // If not, it tries again without the slots that were reached, and then without any.
 func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
 	plan.Inline = c.inline
-	if c.enabled(promote) {
-		if plan.Promote = build.PromotePrivate; c.enabled("prove") {
-			plan.Promote = build.PromoteExposed
-		}
-	}
-	for {
+	const lastTry = 2
+	var previous []*ir.Frame
+	for try := 0; ; try++ {
 		f := c.module.Translate(plan)
 		f.MinInput = minInput
+		for i, frame := range f.Frames {
+			if frame.Function.Frame.Exposed && (try == lastTry || !c.enabled("prove")) {
+				frame.Pinned = ir.WholeFrame
+			} else if try > 0 {
+				frame.Pinned = previous[i].Reached
+			}
+		}
 		passes.Tidy(f)
 		c.check(f, "build")
 		c.run(f, passes.Early)
-		if !slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Promoted.Overlaps(frame.Reached) }) {
+		if previous = f.Frames; !slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Promoted.Overlaps(frame.Reached) }) {
 			for _, frame := range f.Frames[1:] {
 				c.inline -= len(frame.Function.Body)
 			}
 			return f
-		}
-		if plan.Pinned != nil {
-			plan.Promote = build.PromotePrivate
-		}
-		plan.Pinned = make([]ir.Bytes, len(f.Frames))
-		for i, frame := range f.Frames {
-			plan.Pinned[i] = frame.Reached
 		}
 	}
 }

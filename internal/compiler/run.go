@@ -93,9 +93,10 @@ func (c *Code) serve(m *sandbox.Machine, at uint32, s *stop) {
 		switch s.site, s.depth = at, depth; site.Op {
 		case ir.CallOut:
 			state.Depth = depth + uint64(site.Frame.Depth)
-			if service, index := ir.SplitService(site.Aux); service == ir.ServeHelper {
+			switch service, index := ir.SplitService(site.Aux); service {
+			case ir.ServeHelper, ir.ServeFind:
 				state.Registers[0], err = m.CallHelper(m.Layout.Helpers[index])
-			} else {
+			default:
 				state.Registers[0], err = callOut(m, site, service)
 			}
 			state.Depth = depth

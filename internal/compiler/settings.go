@@ -32,13 +32,12 @@ func currentSettings() *Settings {
 // The optimisations that are not in the passes package.
 const (
 	inline  = "inline"
-	promote = "promote"
 	version = "version"
 )
 
 // PassNames returns the names of the optional passes.
 func PassNames() []string {
-	names := []string{inline, promote, version}
+	names := []string{inline, version}
 	for _, pass := range slices.Concat(passes.Early, passes.Late) {
 		if !pass.Required && !slices.Contains(names, pass.Name) {
 			names = append(names, pass.Name)

@@ -28,7 +28,7 @@ func (h *host) helpers() map[int32]bpfvm.Helper {
 	helpers := map[int32]bpfvm.Helper{}
 	add := func(id int32, name string, f helperFunc) {
 		helpers[id] = bpfvm.Helper{
-			Name: name, LooksUpArrays: id == progen.LookUp, MovesInput: id == progen.MoveInput, TailCalls: id == progen.TailCall,
+			Name: name, LooksUp: id == progen.LookUp, MovesInput: id == progen.MoveInput, TailCalls: id == progen.TailCall,
 			Func: func(c *bpfvm.Call) (uint64, error) {
 				args := [5]uint64{c.Arg(0), c.Arg(1), c.Arg(2), c.Arg(3), c.Arg(4)}
 				h.calls = append(h.calls, helperCall{name, args, crc32.ChecksumIEEE(c.Input()) + crc32.ChecksumIEEE(h.variable.data)})

@@ -39,6 +39,7 @@ func newSubject(p *progen.Program) (*subject, error) {
 		progen.ArrayRef: {Kind: object.Map, Name: "array"},
 		progen.TableRef: {Kind: object.Map, Name: "table"},
 		progen.MixRef:   {Kind: object.ExternFunction, Name: "mix"},
+		progen.HashRef:  {Kind: object.Map, Name: "hash"},
 	}
 	if p.Entries {
 		addEntries(o)
@@ -111,6 +112,7 @@ func newHost(s *subject, c Configuration, budget uint64) (*host, error) {
 		Maps: []*bpfvm.Map{
 			{Name: "array", FD: progen.ArrayFD, Values: h.array.data, Entries: progen.ArrayEntries, Stride: progen.ArrayStride},
 			{Name: "table"},
+			{Name: "hash", KeySize: progen.HashKeySize, Find: h.find},
 		},
 		Variables: []bpfvm.Variable{
 			{ID: progen.Variable, Data: h.variable.data},
@@ -137,6 +139,15 @@ func newHost(s *subject, c Configuration, budget uint64) (*host, error) {
 	}
 	h.runners = make([]*bpfvm.Runner, len(s.object.Functions))
 	return h, nil
+}
+
+// find is the Find of progen.HashRef. Every byte of the key counts.
+func (h *host) find(key []byte, lane int) []byte {
+	entry := int(key[0]) + 2*int(key[1]) + 3*int(key[2]) + int(key[3]) + lane
+	if entry%7 >= progen.ArrayEntries {
+		return nil
+	}
+	return h.array.data[entry%7*progen.ArrayStride:][:progen.ArrayStride]
 }
 
 func (h *host) close() {

@@ -69,7 +69,7 @@ var Helpers = sync.OnceValue(func() map[string]Helper {
 	for _, row := range table {
 		h := Helper{Helper: bpfvm.Helper{
 			Name: row.name, Func: row.guarded(),
-			MovesInput: row.traits&movesPacket != 0, TailCalls: row.traits&tailCalls != 0, LooksUpArrays: row.traits&looksUpArrays != 0,
+			MovesInput: row.traits&movesPacket != 0, TailCalls: row.traits&tailCalls != 0, LooksUp: row.traits&looksUpArrays != 0,
 		}}
 		for param := range strings.FieldsSeq(row.params) {
 			name, kind, ok := strings.Cut(param, ":")

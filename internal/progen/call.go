@@ -245,7 +245,7 @@ func (g *generator) lookUp() {
 		}
 		g.emit("r2 = %v", base)
 		g.emit("r2 += %d", offset)
-		g.emit("r1 = map_by_idx(%d)", pick(g, ArrayRef, ArrayRef, TableRef))
+		g.emit("r1 = map_by_idx(%d)", pick(g, ArrayRef, ArrayRef, TableRef, HashRef, HashRef))
 		if join := g.newLabel(); g.chance(25) {
 			g.branch(join)
 			g.emit("r1 = map_by_fd(%d)", ArrayFD)

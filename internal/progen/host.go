@@ -7,6 +7,7 @@ const (
 	ArrayRef           // an array map, which is also ArrayFD
 	TableRef           // a map that only LookUp's Go function can search
 	MixRef             // Mix, by name
+	HashRef            // a map with Find, whose keys have HashKeySize bytes and whose values are the array's
 )
 
 // The numbers of what the host supplies.
@@ -27,6 +28,7 @@ const (
 	ArrayEntries = 5
 	ArrayStride  = 40
 	ArrayLanes   = 3
+	HashKeySize  = 4
 
 	// The context starts as xdp_md does: the input's address and its end, in 32 bits each.
 	ContextHeader = 8

@@ -17,9 +17,9 @@ func (m *Machine) CallHelper(h *Helper) (uint64, error) {
 			return 0, err
 		}
 	}
-	if h.LooksUpArrays {
-		if array := m.Layout.Array(m.Registers[1]); array != nil {
-			return m.lookUp(array, m.Registers[2])
+	if h.LooksUp {
+		if in := m.Layout.Searchable(m.Registers[1]); in != nil {
+			return m.lookUp(h, in)
 		}
 	}
 	m.helper = h
@@ -34,20 +34,28 @@ func (m *Machine) CallHelper(h *Helper) (uint64, error) {
 	return r0, nil
 }
 
-// Array returns the array that handle stands for, or nil.
-func (l *Layout) Array(handle uint64) *Array {
-	if index, ok := MapHandle.Index(handle); ok && index < len(l.Maps) && l.Maps[index].Array.Entries > 0 {
-		return &l.Maps[index].Array
+func (m *Machine) lookUp(h *Helper, in *Map) (uint64, error) {
+	if in.Find == nil {
+		key, err := m.Bytes(m.Registers[2], 4, Read)
+		if err != nil {
+			return 0, err
+		}
+		return in.Array.Value(Decode(key, m.Layout.Order()), m.Lane), nil
 	}
-	return nil
-}
-
-func (m *Machine) lookUp(array *Array, keyAddress uint64) (uint64, error) {
-	key, err := m.Bytes(keyAddress, 4, Read)
+	key := m.Readable(m.Registers[2], in.KeySize)
+	if key == nil {
+		return 0, helperError(h, m.violation(m.Registers[2], in.KeySize, Read))
+	}
+	m.helper = h
+	value := in.Find(shortBytes(key, in.KeySize), int(m.Lane))
+	if m.helper = nil; value == nil {
+		return 0, nil
+	}
+	address, err := m.Lend(in.ValueName, value, in.ReadOnly)
 	if err != nil {
-		return 0, err
+		return 0, helperError(h, err)
 	}
-	return array.Value(Decode(key, m.Layout.Order()), m.Lane), nil
+	return address, nil
 }
 
 // helperError names the helper in err. A Violation that it passes on keeps its kind.

@@ -56,6 +56,25 @@ type Frame struct {
 type Map struct {
 	Host  any
 	Array Array
+	Finder
+}
+
+// A Finder finds the values of a map that is not an Array, unless Find is nil.
+type Finder struct {
+	Find      func(key []byte, lane int) []byte
+	KeySize   uint64
+	ValueName string
+	ReadOnly  bool
+}
+
+// Searchable returns the map that handle stands for, if the runtime can search it by itself.
+func (l *Layout) Searchable(handle uint64) *Map {
+	if index, ok := MapHandle.Index(handle); ok && index < len(l.Maps) {
+		if m := &l.Maps[index]; m.Find != nil || m.Array.Entries > 0 {
+			return m
+		}
+	}
+	return nil
 }
 
 // An Array is a map whose values the runtime can find by itself. The zero Array
@@ -78,5 +97,5 @@ type Helper struct {
 	Name string
 	Func func(*Guest) (uint64, error)
 
-	MovesInput, TailCalls, LooksUpArrays bool
+	MovesInput, TailCalls, LooksUp bool
 }

@@ -20,11 +20,17 @@ type loan struct {
 
 func (r *Region) loan() loan { return loan{uintptr(r.Host), r.Readable, r.Writable} }
 
-func (m *Machine) firstLoan() int { return int(FirstStaticSlot) + len(m.Layout.Statics) }
-
 // Lend maps data until the run ends, and returns its address. The same data
 // gets the same address, so a guest can compare pointers.
 func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) {
+	// Most runs have one loan, for which there is always room.
+	if slot := len(m.regions); slot == m.firstLoan && uint(len(data)-1) < MaxRegionSize {
+		m.regions = m.regions[:slot+1]
+		region := &m.regions[slot]
+		region.set(data, readOnly)
+		region.Name, m.TableLen = name, uint64(slot+1)
+		return Slot(slot).Start(), nil
+	}
 	if uint64(len(data)) > MaxRegionSize {
 		return 0, CheckSize(name, data)
 	}
@@ -35,7 +41,7 @@ func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) 
 	if readOnly {
 		wanted.writable = 0
 	}
-	first, slot := m.firstLoan(), len(m.regions)
+	first, slot := m.firstLoan, len(m.regions)
 	for i := first; i < min(slot, first+fewLoans); i++ {
 		if m.regions[i].loan() == wanted {
 			return Slot(i).Start(), nil
@@ -63,7 +69,7 @@ func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) 
 // Release ends the loan that starts at address, and reports whether there was one.
 func (m *Machine) Release(address uint64) bool {
 	slot, offset := split(address)
-	if offset != 0 || slot < uint64(m.firstLoan()) || slot >= uint64(len(m.regions)) || m.regions[slot].Host == nil {
+	if offset != 0 || slot < uint64(m.firstLoan) || slot >= uint64(len(m.regions)) || m.regions[slot].Host == nil {
 		return false
 	}
 	delete(m.loans, m.regions[slot].loan())
@@ -72,7 +78,7 @@ func (m *Machine) Release(address uint64) bool {
 }
 
 func (m *Machine) recallLoans() {
-	first := m.firstLoan()
+	first := m.firstLoan
 	if len(m.regions) > first+fewLoans {
 		clear(m.loans)
 	}

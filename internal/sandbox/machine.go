@@ -84,10 +84,11 @@ type Machine struct {
 	// Tally is where an interpreter that counts instructions keeps this machine's counts.
 	Tally *tally.Tally
 
-	frames  []byte
-	regions []Region
-	loans   map[loan]Slot
-	maps    []any // those that helpers added
+	frames    []byte
+	regions   []Region
+	firstLoan int // the slot
+	loans     map[loan]Slot
+	maps      []any // those that helpers added
 
 	budget    uint64 // the layout's, or in a tail call the first program's
 	firstFuel int64
@@ -103,11 +104,11 @@ type Machine struct {
 
 // NewMachine returns a machine with scratch bytes of memory for its engine.
 func NewMachine(layout *Layout, scratch int) *Machine {
-	m := &Machine{Layout: layout, firstFuel: int64(min(layout.Budget, fuelSlice))}
+	m := &Machine{Layout: layout, firstLoan: int(FirstStaticSlot) + len(layout.Statics), firstFuel: int64(min(layout.Budget, fuelSlice))}
 	m.resetBudget()
 	m.guest.machine = m
 	m.allocate(scratch)
-	m.regions = make([]Region, m.firstLoan(), m.firstLoan()+fewLoans)
+	m.regions = make([]Region, m.firstLoan, m.firstLoan+fewLoans)
 	m.regions[InputSlot].Name, m.regions[ContextSlot].Name = "input", "context"
 	if layout.ContextInR1 {
 		m.regions[InputSlot].Name = "packet"
@@ -142,7 +143,7 @@ func (m *Machine) EndQuickly() {
 func (m *Machine) End() {
 	m.EndQuickly()
 	m.resetBudget()
-	if len(m.regions) > m.firstLoan() || len(m.maps) > 0 {
+	if len(m.regions) > m.firstLoan || len(m.maps) > 0 {
 		m.recallLoans()
 	}
 }

@@ -75,6 +75,9 @@ func (m *Machine) Readable(address, size uint64) unsafe.Pointer {
 	return nil
 }
 
+// shortBytes views what Readable returned for a size of up to FrameSize.
+func shortBytes(p unsafe.Pointer, size uint64) []byte { return unsafe.Slice((*byte)(p), uint16(size)) }
+
 // Writable is Readable for stores.
 func (m *Machine) Writable(address, size uint64) unsafe.Pointer {
 	slot, offset := split(address)

@@ -4,6 +4,7 @@ import (
 	"math/bits"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/compiler/native"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -24,14 +25,11 @@ func (b Backend) Select(f *ir.Func) {
 				v.Replace(load)
 			}
 		case ir.SignExtend:
-			if load := v.Args[0]; v.Width == 64 && isPlainLoad(load, isa.Width(v.Aux)) {
-				load.Flags, load.Uses = ir.Signed, v.Uses
-				v.Replace(load)
-			}
+			native.FoldSignedLoad(v)
 		case ir.Mul:
 			selectProduct(c, v)
 		case ir.Branch, ir.Select:
-			selectTest(v)
+			selectTest(c, v)
 		}
 	})
 	f.RemoveDead()
@@ -98,8 +96,9 @@ func selectAddress(c *ir.Cursor, v *ir.Value) {
 	}
 	switch {
 	case !ir.FitsInt32(disp):
-		// Neighbouring accesses share the register that holds the large part.
-		base, index, disp = c.Const(disp&^0xffff), base, disp&0xffff
+		// Most of a module's regions can share the register that holds the large part.
+		const small = 1<<30 - 1
+		base, index, disp = c.Const(disp&^small), base, disp&small
 	case base.Op == ir.Add && base.Width == 64 && base.Block.LoopDepth() >= v.Block.LoopDepth():
 		base, index = base.Args[0], base.Args[1]
 	}
@@ -146,17 +145,18 @@ func selectProduct(c *ir.Cursor, v *ir.Value) {
 	}
 }
 
-// selectTest turns a comparison of a mask's result with zero into a test of the bits.
-func selectTest(v *ir.Value) {
-	masked := v.Args[0]
-	if v.Cond != isa.JumpEq && v.Cond != isa.JumpNe || !v.Args[1].Is(0) || masked.Op != ir.And || masked.Uses != 1 {
-		return
+// selectTest tests bits in place of masking or extending and then comparing.
+func selectTest(c *ir.Cursor, v *ir.Value) {
+	native.FoldBitTest(v)
+	x, minusOne := v.Args[0], v.Args[1].Is(ir.Mask(v.Width)) || v.Args[1].Is(ir.Mask(64))
+	negative := v.Args[1].Is(0) && v.Cond == isa.JumpSLt || minusOne && v.Cond == isa.JumpSLe
+	natural := v.Args[1].Is(0) && v.Cond == isa.JumpSGe || minusOne && v.Cond == isa.JumpSGt
+	if x.Op == ir.SignExtend && x.Uses == 1 && x.Width >= v.Width && (negative || natural) {
+		if v.Cond, v.Args[0], v.Args[1] = isa.JumpSet, x.Args[0], c.Const(1<<(x.Aux-1)); natural {
+			v.Flags ^= ir.Inverted
+		}
 	}
-	if v.Cond == isa.JumpEq {
-		v.Flags |= ir.Inverted
-	}
-	v.Cond, v.Width, v.Args[0], v.Args[1] = isa.JumpSet, min(v.Width, masked.Width), masked.Args[0], masked.Args[1]
-	if mask, ok := v.Args[1].Const(); ok && mask <= ir.Mask(32) {
+	if mask, ok := v.Args[1].Const(); ok && v.Cond == isa.JumpSet && mask <= ir.Mask(32) {
 		v.Width = 32
 	}
 }

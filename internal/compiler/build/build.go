@@ -1,5 +1,4 @@
-// Package build translates guest functions into the IR. On the way it inlines
-// calls, and keeps stack slots in values.
+// Package build translates guest functions into the IR, inlining calls on the way.
 package build
 
 import (
@@ -30,30 +29,13 @@ func NewModule(p *program.Program) *Module {
 	return m
 }
 
-// A Plan says how to translate a function. Translations that differ only in
-// Promote and Pinned have the same Frames.
+// A Plan says how to translate a function. The same plan gives the same Frames.
 type Plan struct {
 	Entry int
 	Root  bool
 	// Inline is how many instructions may be inlined.
-	Inline  int
-	Promote Promotion
-	// Pinned holds, for each frame, bytes that must stay in memory.
-	Pinned []ir.Bytes
+	Inline int
 }
-
-// A Promotion says which frames may have their slots kept in values.
-type Promotion uint8
-
-// The promotions.
-const (
-	PromoteNone Promotion = iota
-	// PromotePrivate is for frames that are not exposed, and is always right.
-	PromotePrivate
-	// PromoteExposed is for the others too. It is a guess, which the caller must
-	// check against each frame's Reached.
-	PromoteExposed
-)
 
 // Translate translates one function.
 func (m *Module) Translate(plan Plan) *ir.Func {
@@ -86,26 +68,20 @@ func (m *Module) Translate(plan Plan) *ir.Func {
 type builder struct {
 	*Module
 	ir.Cursor
-	variables
-	plan    Plan
-	current *activation
-	counted uint64 // instructions since the last Count
+	registers registers
+	plan      Plan
+	current   *activation
+	counted   uint64 // instructions since the last Count
 }
 
-// variables holds the value of each guest register and promoted slot at some point.
-type variables struct {
-	registers [isa.R10]*ir.Value
-	cells     []*ir.Value
-	ownsCells bool // or else cells is shared, and must be copied before it is changed
-}
+// registers holds the value of each guest register at some point.
+type registers [isa.R10]*ir.Value
 
 // An activation is the translation of one function, for itself or for one call.
 type activation struct {
 	*ir.Frame
-	id           int32
 	caller       *activation
 	framePointer *ir.Value
-	promoted     []cell
 	joins        []join // for each run
 	exit         join
 }
@@ -113,7 +89,7 @@ type activation struct {
 // A join is where control flow meets.
 type join struct {
 	block    *ir.Block
-	arrivals []variables // one for each predecessor, until the block is translated
+	arrivals []registers // one for each predecessor, until the block is translated
 	entered  bool
 	live     isa.Registers
 }
@@ -141,27 +117,14 @@ func (b *builder) function(f *program.Function) bool {
 }
 
 func (b *builder) activate(f *program.Function, s *shape) *activation {
-	a := &activation{Frame: &ir.Frame{Function: f}, id: int32(len(b.Frames)), caller: b.current, joins: make([]join, len(s.runs))}
+	a := &activation{Frame: &ir.Frame{Function: f, ID: int32(len(b.Frames))}, caller: b.current, joins: make([]join, len(s.runs))}
 	if b.current != nil {
 		a.Caller, a.CallAt, a.Depth = b.current.Frame, int(b.Pos.Index), b.current.Depth+1
 	}
 	if f.Frame.Exposed {
 		a.Reached, a.Mapped = ir.WholeFrame, true
 	}
-	var pinned ir.Bytes
-	if int(a.id) < len(b.plan.Pinned) {
-		pinned = b.plan.Pinned[a.id]
-	}
-	if b.plan.Promote >= PromotePrivate && !f.Frame.Exposed || b.plan.Promote == PromoteExposed && !s.callsOut {
-		for _, c := range s.cells {
-			if !pinned.Overlaps(c.bytes()) {
-				a.promoted = append(a.promoted, c)
-				a.Promoted.Add(c.bytes())
-			}
-		}
-	}
-	b.Frames, b.current, b.Pos = append(b.Frames, a.Frame), a, ir.Pos{Index: int32(f.Entry), Frame: a.id}
-	b.cells = slices.Repeat([]*ir.Value{b.Const(0)}, len(a.promoted))
+	b.Frames, b.current, b.Pos = append(b.Frames, a.Frame), a, ir.Pos{Index: int32(f.Entry), Frame: a.ID}
 	a.framePointer = b.Const(sandbox.FramePointer(a.Depth))
 	if !b.Root {
 		a.framePointer = b.Emit(ir.Add, 64, b.EmitConst(ir.Shl, 64, b.Invariant(ir.DepthWord), sandbox.SlotShift), a.framePointer)
@@ -176,20 +139,16 @@ func (b *builder) arrive(j *join) {
 		j.block = b.NewBlock()
 	}
 	b.Connect(b.Block, j.block)
-	if b.ownsCells = false; !j.entered {
-		j.arrivals = append(j.arrivals, b.variables)
+	if !j.entered {
+		j.arrivals = append(j.arrivals, b.registers)
 		return
 	}
-	// This closes a loop. The header has a phi for each live register, then for each cell.
+	// This closes a loop. The header has a phi for each live register.
 	phis := j.block.Phis
-	add := func(v *ir.Value) { phis[0].Args, phis = append(phis[0].Args, v), phis[1:] }
 	for r, v := range b.registers {
 		if j.live.Has(isa.Register(r)) {
-			add(v)
+			phis[0].Args, phis = append(phis[0].Args, v), phis[1:]
 		}
-	}
-	for _, v := range b.cells {
-		add(v)
 	}
 }
 
@@ -199,46 +158,26 @@ func (b *builder) jump(j *join) {
 	b.arrive(j)
 }
 
-// enter starts to translate the block of j, and merges the variables that have arrived.
+// enter starts to translate the block of j, and merges the registers that have arrived.
 func (b *builder) enter(j *join, live isa.Registers, looped bool) {
 	arrivals := j.arrivals
-	b.Block, b.variables = j.block, arrivals[0]
+	b.Block, b.registers = j.block, arrivals[0]
 	j.arrivals, j.entered, j.live = nil, true, live
-	merge := func(get func(*variables) *ir.Value) *ir.Value {
-		first, differ := get(&arrivals[0]), looped
-		for i := 1; i < len(arrivals) && !differ; i++ {
-			differ = get(&arrivals[i]) != first
-		}
-		if !differ {
-			return first
-		}
-		phi := b.NewPhi(j.block)
-		for i := range arrivals {
-			phi.Args = append(phi.Args, get(&arrivals[i]))
-		}
-		return phi
-	}
 	if len(arrivals) == 1 && !looped {
 		return
 	}
-	zero := b.Const(0)
-	for r := range b.registers {
-		if b.registers[r] = zero; live.Has(isa.Register(r)) {
-			b.registers[r] = merge(func(v *variables) *ir.Value { return v.registers[r] })
+	for r := range isa.R10 {
+		switch first := b.registers[r]; {
+		case !live.Has(r):
+			b.registers[r] = b.Const(0)
+		case looped || slices.ContainsFunc(arrivals, func(other registers) bool { return other[r] != first }):
+			phi := b.NewPhi(j.block)
+			for i := range arrivals {
+				phi.Args = append(phi.Args, arrivals[i][r])
+			}
+			b.registers[r] = phi
 		}
 	}
-	for i := range b.cells {
-		if merged := merge(func(v *variables) *ir.Value { return v.cells[i] }); merged != b.cells[i] {
-			b.setCell(i, merged)
-		}
-	}
-}
-
-func (v *variables) setCell(i int, value *ir.Value) {
-	if !v.ownsCells {
-		v.cells, v.ownsCells = slices.Clone(v.cells), true
-	}
-	v.cells[i] = value
 }
 
 // count records the instructions translated since it was last called.
@@ -259,13 +198,12 @@ func (b *builder) branch(cond isa.Op, width isa.Width, x, y *ir.Value) {
 // in another for when it does not. aside must end its block.
 func (b *builder) unlikely(cond isa.Op, x, y *ir.Value, aside func()) {
 	b.branch(cond, 64, x, y)
-	b.ownsCells = false
-	from, cold, rest, saved := b.Block, b.NewBlock(), b.NewBlock(), b.variables
+	from, cold, rest, saved := b.Block, b.NewBlock(), b.NewBlock(), b.registers
 	b.Connect(from, cold)
 	b.Connect(from, rest)
 	b.Block, cold.Cold = cold, true
 	aside()
-	b.Block, b.variables = rest, saved
+	b.Block, b.registers = rest, saved
 }
 
 func (b *builder) trap(service ir.Service) { b.End(ir.Trap, 0).Aux = service.With(0) }

@@ -28,14 +28,13 @@ func (b *builder) callLocal(callee *program.Function) {
 		return
 	}
 	b.plan.Inline -= len(callee.Body)
-	b.ownsCells = false
-	before, pos := b.variables, b.Pos
+	before, pos := b.registers, b.Pos
 	if !b.function(callee) {
 		// The rest of the caller cannot run. Analyze removes it.
 		b.Block = b.NewBlock()
 	}
-	copy(before.registers[:isa.R6], b.registers[:])
-	b.variables, b.Pos = before, pos
+	copy(before[:isa.R6], b.registers[:])
+	b.registers, b.Pos = before, pos
 }
 
 func (b *builder) checkDepth() {
@@ -74,13 +73,22 @@ func (b *builder) callCompiled(callee *program.Function) {
 
 func (b *builder) callHelper(index uint64) {
 	helper := b.program.Layout.Helpers[index]
-	if handle, ok := b.registers[1].Const(); ok && helper.LooksUpArrays {
-		if array := b.program.Layout.Array(handle); array != nil {
-			b.returnFromHelper(b.lookUp(array))
-			return
-		}
+	var known *sandbox.Map
+	if handle, ok := b.registers[1].Const(); ok && helper.LooksUp {
+		known = b.program.Layout.Searchable(handle)
 	}
-	b.callHost(ir.ServeHelper.With(index), helper.TailCalls)
+	switch {
+	case known == nil:
+		b.callHost(ir.ServeHelper.With(index), helper.TailCalls)
+	case known.Find == nil:
+		b.returnFromHelper(b.lookUp(&known.Array))
+	default:
+		b.EmitAux(ir.Expose, 0, known.KeySize, b.registers[2])
+		b.Put(ir.RegisterWord(isa.R1), b.registers[1])
+		b.Put(ir.RegisterWord(isa.R2), b.registers[2])
+		b.returnFromHelper(b.callOut(ir.ServeFind.With(index)))
+		b.registers[0].Flags = ir.Loan
+	}
 }
 
 // lookUp is sandbox.Array.Value.

@@ -79,7 +79,7 @@ func (b *builder) operand(ins *program.Instruction) *ir.Value {
 func (b *builder) arithmetic(ins *program.Instruction) *ir.Value {
 	switch dst := b.register(ins.Dst); ins.Op {
 	case isa.Mov, isa.LoadImm64:
-		return b.truncate(b.operand(ins), ins.Width)
+		return b.Truncate(b.operand(ins), ins.Width)
 	case isa.MovSX:
 		return b.EmitAux(ir.SignExtend, ins.Width, uint64(ins.Offset), b.operand(ins))
 	case isa.ByteSwap:
@@ -89,14 +89,4 @@ func (b *builder) arithmetic(ins *program.Instruction) *ir.Value {
 	default:
 		return b.Emit(ir.FromBPF(ins.Op), ins.Width, dst, b.operand(ins))
 	}
-}
-
-func (b *builder) truncate(x *ir.Value, width isa.Width) *ir.Value {
-	switch {
-	case x.Op == ir.Const:
-		return b.Const(x.Aux & ir.Mask(width))
-	case width == 64:
-		return x
-	}
-	return b.EmitConst(ir.And, 64, x, ir.Mask(width))
 }

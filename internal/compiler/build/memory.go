@@ -1,27 +1,11 @@
 package build
 
 import (
-	"slices"
-
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/program"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
-
-// cellAt returns the index of the promoted cell that holds a direct access, or -1,
-// and how many bits of the cell's value lie below those accessed.
-func (b *builder) cellAt(offset int, width isa.Width) (index int, shift uint64) {
-	index = slices.IndexFunc(b.current.promoted, func(c cell) bool { return uint(offset-c.offset) < uint(c.width.Bytes()) })
-	if index < 0 {
-		return index, 0
-	}
-	c := b.current.promoted[index]
-	if shift = uint64(8 * (offset - c.offset)); b.program.Layout.Order() == isa.BigEndian {
-		shift = uint64(c.width-width) - shift
-	}
-	return index, shift
-}
 
 // reorder converts between the guest's byte order and the host's. Every target is little-endian.
 func (b *builder) reorder(x *ir.Value, width isa.Width, order isa.ByteOrder) *ir.Value {
@@ -40,26 +24,11 @@ func (b *builder) load(ins *program.Instruction) *ir.Value {
 	if !direct {
 		return b.read(b.Plus(b.register(ins.Src), uint64(ins.Offset)), ins.Width)
 	}
-	if i, shift := b.cellAt(offset, ins.Width); i >= 0 {
-		if b.current.promoted[i].width == ins.Width {
-			return b.cells[i]
-		}
-		return b.truncate(b.EmitConst(ir.Shr, 64, b.cells[i], shift), ins.Width)
-	}
 	return b.reorder(b.EmitAux(ir.FrameRead, ins.Width, uint64(offset)), ins.Width, b.program.Layout.Order())
 }
 
 func (b *builder) store(ins *program.Instruction) {
 	offset, direct := ins.FrameOffset()
-	if i, shift := b.cellAt(offset, ins.Width); direct && i >= 0 {
-		x := b.truncate(b.operand(ins), ins.Width)
-		if b.current.promoted[i].width != ins.Width {
-			others := b.EmitConst(ir.And, 64, b.cells[i], ^(ir.Mask(ins.Width) << shift))
-			x = b.Emit(ir.Or, 64, others, b.EmitConst(ir.Shl, 64, x, shift))
-		}
-		b.setCell(i, x)
-		return
-	}
 	x := b.reorder(b.operand(ins), ins.Width, b.program.Layout.Order())
 	if direct {
 		b.EmitAux(ir.FrameWrite, ins.Width, uint64(offset), x)
@@ -87,7 +56,7 @@ func (b *builder) halt() {
 		return
 	}
 	for a := b.current; a != nil; a = a.caller {
-		b.Emit(ir.LeaveFrame, 0).Pos.Frame = a.id
+		b.Emit(ir.LeaveFrame, 0).Pos.Frame = a.ID
 	}
 	b.Put(ir.RegisterWord(isa.R0), b.Const(0))
 	b.End(ir.Return, 0)

@@ -3,19 +3,13 @@ package build
 import (
 	"slices"
 
-	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/program"
-	"github.com/bpfvm/bpfvm/internal/sandbox"
-	"github.com/bpfvm/bpfvm/isa"
 )
 
 // A shape is what can be learned about a function once, however often it is translated.
 type shape struct {
 	runs  []run   // ordered by start
 	order []int32 // of runs, each after all that lead to it but by a loop
-	cells []cell  // the stack slots that could be kept in values
-	// callsOut is set if the function calls something that could reach its frame.
-	callsOut bool
 }
 
 // A run is a guest's basic block.
@@ -25,23 +19,11 @@ type run struct {
 	looped      bool     // whether something later in the order leads to it
 }
 
-// A cell is a stack slot that no direct access crosses the edge of.
-type cell struct {
-	offset int
-	width  isa.Width
-}
-
-func (c cell) bytes() ir.Bytes { return ir.Span(c.offset, c.offset+c.width.Bytes()) }
-
-// maxCells bounds the work done at each merge. It is a frame's worth of words.
-const maxCells = 64
-
 func (m *Module) shapeOf(f *program.Function) *shape {
 	s := m.shapes[f]
 	if s == nil {
 		s = &shape{}
 		s.findRuns(m.program.Code, f)
-		s.findCells(m.program, f)
 		m.shapes[f] = s
 	}
 	return s
@@ -103,28 +85,4 @@ func (s *shape) findOrder(entry int32) {
 		}
 	}
 	slices.Reverse(s.order)
-}
-
-func (s *shape) findCells(p *program.Program, f *program.Function) {
-	// widest holds the widest aligned access that starts at each byte. Aligned
-	// accesses either nest or are apart.
-	var widest [sandbox.FrameSize]isa.Width
-	var misaligned ir.Bytes
-	for _, at := range f.Body {
-		ins := &p.Code[at]
-		if ins.Op == isa.CallRegister || ins.Op == isa.CallHelper && !p.Layout.Helpers[ins.Imm].LooksUpArrays {
-			s.callsOut = true
-		}
-		if offset, direct := ins.FrameOffset(); direct && offset%ins.Width.Bytes() == 0 {
-			widest[offset] = max(widest[offset], ins.Width)
-		} else if direct {
-			misaligned.Add(cell{offset, ins.Width}.bytes())
-		}
-	}
-	for offset := sandbox.FrameSize - f.Frame.Size; offset < sandbox.FrameSize; offset += max(widest[offset].Bytes(), 1) {
-		if c := (cell{offset, widest[offset]}); c.width != 0 && !misaligned.Overlaps(c.bytes()) {
-			s.cells = append(s.cells, c)
-		}
-	}
-	s.cells = s.cells[max(len(s.cells)-maxCells, 0):]
 }

@@ -12,18 +12,15 @@ func (f *Func) Analyze() {
 	for _, b := range f.Blocks {
 		b.Loop = nil
 	}
-	all := slices.Clone(f.Blocks)
-	preorder, parents := f.order()
-	for _, b := range all {
-		if b.Index < 0 {
-			for i := range b.Succs {
-				if succ := b.Succs[i]; succ.Index >= 0 {
-					succ.removePred(succ.Back)
-				}
+	f.order()
+	for _, b := range f.Blocks {
+		for i := len(b.Preds) - 1; i >= 0; i-- {
+			if b.Preds[i].Index < 0 {
+				b.removePred(i)
 			}
 		}
 	}
-	findDominators(preorder, parents)
+	f.search.findDominators()
 	f.numberDominatorTree()
 	if f.findLoops(); len(f.Loops) > 0 {
 		f.order() // again, now keeping each loop together
@@ -32,38 +29,53 @@ func (f *Func) Analyze() {
 	f.analyzed = true
 }
 
-// order puts Blocks in reverse postorder. It returns them in preorder too, with
-// the place in that order of each one's parent.
-func (f *Func) order() (preorder []*Block, parents []int32) {
-	type visit struct {
-		block       *Block
-		place, next int32
-	}
+// A search is the last depth-first search of the graph. It is kept for its memory.
+type search struct {
+	nodes []node // in preorder
+	stack []visit
+}
+
+// A node refers to others by their place in the preorder.
+type node struct {
+	block                                                     *Block
+	parent, semi, label, ancestor, idom, bucket, nextInBucket int32
+}
+
+type visit struct{ place, next int32 }
+
+const none = -1
+
+func (s *search) discover(b *Block, parent int32) {
+	b.Index = 0
+	place := int32(len(s.nodes))
+	s.nodes = append(s.nodes, node{block: b, parent: parent, semi: place, label: place, ancestor: none, bucket: none})
+	s.stack = append(s.stack, visit{place: place})
+}
+
+// order puts Blocks in reverse postorder.
+func (f *Func) order() {
 	for _, b := range f.Blocks {
 		b.Index = -1
 	}
-	entry := f.Blocks[0]
-	entry.Index, f.Blocks = 0, f.Blocks[:0]
-	preorder, parents = append(make([]*Block, 0, cap(f.Blocks)), entry), append(make([]int32, 0, cap(f.Blocks)), 0)
-	for stack := []visit{{block: entry}}; len(stack) > 0; {
-		top := &stack[len(stack)-1]
-		b := top.block
+	s := &f.search
+	s.nodes = slices.Grow(s.nodes[:0], len(f.Blocks))
+	s.discover(f.Blocks[0], 0)
+	for f.Blocks = f.Blocks[:0]; len(s.stack) > 0; {
+		top := &s.stack[len(s.stack)-1]
+		b := s.nodes[top.place].block
 		if int(top.next) == len(b.Succs) {
-			f.Blocks, stack = append(f.Blocks, b), stack[:len(stack)-1]
+			f.Blocks, s.stack = append(f.Blocks, b), s.stack[:len(s.stack)-1]
 			continue
 		}
 		succ := b.Succs[top.next^b.visitFirst()].Block
 		if top.next++; succ.Index < 0 {
-			succ.Index = 0
-			preorder, parents = append(preorder, succ), append(parents, top.place)
-			stack = append(stack, visit{succ, int32(len(preorder) - 1), 0})
+			s.discover(succ, top.place)
 		}
 	}
 	slices.Reverse(f.Blocks)
 	for i, b := range f.Blocks {
 		b.Index = int32(i)
 	}
-	return preorder, parents
 }
 
 // visitFirst returns the successor that should come later in the order: one that
@@ -77,13 +89,10 @@ func (b *Block) visitFirst() int32 {
 
 // findDominators is the simple form of Lengauer and Tarjan's algorithm. The usual
 // iterative one is quadratic when many branches share an exit, as they do in filters.
-func findDominators(blocks []*Block, parents []int32) {
-	const none = -1
-	type node struct{ semi, label, ancestor, idom, bucket, nextInBucket int32 }
-	nodes := make([]node, len(blocks))
-	for i, b := range blocks {
-		b.pre = int32(i)
-		nodes[i] = node{semi: b.pre, label: b.pre, ancestor: none, bucket: none}
+func (s *search) findDominators() {
+	nodes := s.nodes
+	for i := range nodes {
+		nodes[i].block.pre = int32(i)
 	}
 	var path []int32
 	eval := func(v int32) int32 {
@@ -100,9 +109,9 @@ func findDominators(blocks []*Block, parents []int32) {
 		}
 		return nodes[v].label
 	}
-	for w := int32(len(blocks) - 1); w > 0; w-- {
-		n, parent := &nodes[w], parents[w]
-		for _, pred := range blocks[w].Preds {
+	for w := int32(len(nodes) - 1); w > 0; w-- {
+		n, parent := &nodes[w], nodes[w].parent
+		for _, pred := range n.block.Preds {
 			n.semi = min(n.semi, nodes[eval(pred.pre)].semi)
 		}
 		n.nextInBucket, nodes[n.semi].bucket = nodes[n.semi].bucket, w
@@ -114,12 +123,12 @@ func findDominators(blocks []*Block, parents []int32) {
 		}
 		nodes[parent].bucket = none
 	}
-	for w := 1; w < len(blocks); w++ {
+	for w := 1; w < len(nodes); w++ {
 		n := &nodes[w]
 		if n.idom != n.semi {
 			n.idom = nodes[n.idom].idom
 		}
-		blocks[w].Idom = blocks[n.idom]
+		n.block.Idom = nodes[n.idom].block
 	}
 }
 

@@ -13,6 +13,8 @@ type Block struct {
 	// Trips, if not 0, is how often a loop's header runs each time the loop does.
 	// Such a loop has one latch, which ends with its only exit.
 	Trips uint64
+	// MaxTrips, if not 0, is how often it runs at most. It is only a hint.
+	MaxTrips uint64
 	// Cold is set if the block is not expected to run.
 	Cold bool
 	// IsEdge is set if Split made the block, so that it holds none of the guest's code.

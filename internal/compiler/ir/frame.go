@@ -10,12 +10,13 @@ import (
 // A Frame is the function itself, or one inlined call.
 type Frame struct {
 	Function *program.Function
+	ID       int32 // in Func.Frames
 	Caller   *Frame
 	CallAt   int // the index of the call in Caller
 	Depth    int // below the Func's own frame
 
-	// Promoted holds the bytes that are kept in values instead of memory.
-	Promoted Bytes
+	// Promoted holds the bytes that are kept in values instead of memory, and Pinned those that must not be.
+	Promoted, Pinned Bytes
 	// Reached holds the bytes that something other than a FrameRead or FrameWrite
 	// may access. The Func is right only if none of them is Promoted.
 	Reached Bytes

@@ -3,6 +3,8 @@
 package ir
 
 import (
+	"slices"
+
 	"github.com/bpfvm/bpfvm/internal/program"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -24,9 +26,13 @@ type Func struct {
 	Frames []*Frame
 
 	floats    map[float]*Value
+	floating  []*Value // the same, in order
+	present   uint64   // a bit for each Op
+	work      []*Value // scratch
 	spare     []Value
 	numValues int32
 	numBlocks int32
+	search    search
 	analyzed  bool
 }
 
@@ -65,7 +71,7 @@ func (f *Func) float(op Op, aux uint64) *Value {
 			f.floats = map[float]*Value{}
 		}
 		v = f.NewValue(op, 64, Pos{})
-		v.Aux, f.floats[float{op, aux}] = aux, v
+		v.Aux, f.floats[float{op, aux}], f.floating = aux, v, append(f.floating, v)
 	}
 	return v
 }
@@ -79,12 +85,13 @@ func (f *Func) State() *Value { return f.float(State, 0) }
 // Invariant returns a word of State that is the same throughout the function.
 func (f *Func) Invariant(word Word) *Value { return f.float(Invariant, uint64(word)) }
 
-// RemoveDead resolves copies, deletes the values that no effect depends on, and counts uses.
+// RemoveDead resolves copies, deletes the values that no effect depends on, and
+// counts uses. It numbers the values afresh, to keep tables by ID small.
 func (f *Func) RemoveDead() {
-	for _, v := range f.floats {
+	for _, v := range f.floating {
 		v.Uses = 0
 	}
-	var live []*Value
+	live := f.work[:0]
 	for _, b := range f.Blocks {
 		for _, v := range b.Phis {
 			v.Uses = 0
@@ -93,39 +100,69 @@ func (f *Func) RemoveDead() {
 			v.Uses = 0
 		}
 	}
-	use := func(root *Value) {
-		for live = append(live, root); len(live) > 0; {
-			v := live[len(live)-1]
-			live = live[:len(live)-1]
-			v.Resolve()
-			for _, arg := range v.Args {
-				if arg.Uses++; arg.Uses == 1 && !arg.Op.HasEffect() {
-					live = append(live, arg)
+	// Going backwards meets most uses before their values, while those are still in
+	// the cache. Only a phi's arguments can have been passed already.
+	for _, b := range slices.Backward(f.Blocks) {
+		live = b.End.use(live)
+		for _, values := range [...][]*Value{b.Values, b.Phis} {
+			for _, v := range slices.Backward(values) {
+				if v.Uses > 0 || v.Op.HasEffect() {
+					live = v.use(live)
+				} else {
+					v.Uses = passed
 				}
 			}
 		}
 	}
-	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			if v.Op.HasEffect() {
-				use(v)
-			}
-		}
-		use(b.End)
+	for len(live) > 0 {
+		live = live[len(live)-1].use(live[:len(live)-1])
+	}
+	f.work, f.numValues, f.present = live, int32(len(f.floating)), 0
+	for id, v := range f.floating {
+		v.ID = int32(id)
 	}
 	for _, b := range f.Blocks {
-		b.Phis, b.Values = keepLive(b.Phis), keepLive(b.Values)
+		b.Phis, b.Values = f.keepLive(b.Phis), f.keepLive(b.Values)
+		f.number(b.End)
 	}
 }
 
-func keepLive(values []*Value) []*Value {
-	kept := values[:0]
-	for _, v := range values {
-		if v.Uses > 0 || v.Op.HasEffect() {
-			kept = append(kept, v)
+// passed is the Uses of a value that RemoveDead has found no use for so far.
+const passed = -1
+
+// use counts v's arguments as used, and adds to revived those that had been passed.
+func (v *Value) use(revived []*Value) []*Value {
+	v.Resolve()
+	for _, arg := range v.Args {
+		if arg.Uses == passed {
+			arg.Uses, revived = 0, append(revived, arg)
+		}
+		arg.Uses++
+	}
+	return revived
+}
+
+func (f *Func) keepLive(values []*Value) []*Value {
+	kept := 0
+	for i, v := range values {
+		if v.Uses != passed {
+			if f.number(v); kept != i {
+				values[kept] = v
+			}
+			kept++
 		}
 	}
-	return kept
+	return values[:kept]
+}
+
+func (f *Func) number(v *Value) {
+	v.ID, f.present = f.numValues, f.present|1<<v.Op
+	f.numValues++
+}
+
+// Has reports whether the function had any of ops at the last RemoveDead.
+func (f *Func) Has(ops ...Op) bool {
+	return slices.ContainsFunc(ops, func(op Op) bool { return f.present>>op&1 != 0 })
 }
 
 // A Cursor adds values to the end of a block.
@@ -169,6 +206,17 @@ func (c *Cursor) Plus(x *Value, constant uint64) *Value {
 	return c.EmitConst(Add, 64, x, constant)
 }
 
+// Truncate returns the low bits of x, adding a value only where it must.
+func (c *Cursor) Truncate(x *Value, width isa.Width) *Value {
+	switch {
+	case x.Op == Const:
+		return c.Const(x.Aux & Mask(width))
+	case width == 64:
+		return x
+	}
+	return c.EmitConst(And, 64, x, Mask(width))
+}
+
 // Choose adds a Select.
 func (c *Cursor) Choose(cond isa.Op, width isa.Width, a, b, x, y *Value) *Value {
 	v := c.Emit(Select, width, a, b, x, y)
@@ -200,16 +248,18 @@ func (c *Cursor) Put(word Word, x *Value) {
 // resolved. What visit adds through the cursor goes before that value.
 func (f *Func) Rewrite(visit func(c *Cursor, v *Value)) {
 	c := &Cursor{Func: f}
-	var old []*Value
 	for _, b := range f.Blocks {
-		old = append(old[:0], b.Values...)
-		c.Block, b.Values = b, b.Values[:0]
-		for _, v := range old {
+		// The list is rewritten in place for as long as it does not grow.
+		old := b.Values
+		c.Block, b.Values = b, old[:0:0]
+		for i, v := range old {
+			inPlace := cap(b.Values) == i && (i == 0 || &b.Values[0] == &old[0])
 			v.Resolve()
 			c.Pos = v.Pos
-			visit(c, v)
-			if v.Op != Invalid && v.Op != Copy {
-				b.Values = append(b.Values, v)
+			if visit(c, v); inPlace && len(b.Values) == i {
+				b.Values = old[: i+1 : i+1]
+			} else {
+				b.Values = append(slices.Grow(b.Values, len(old)-i), v)
 			}
 		}
 		b.End.Resolve()

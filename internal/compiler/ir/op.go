@@ -47,9 +47,10 @@ const (
 
 	Read       // address; the slot that Proof speaks of
 	Write      // address, x; likewise
-	Locate     // address; likewise: the host address of an access of Width
 	FrameRead  // ; the offset in the frame of Pos
 	FrameWrite // x; likewise
+	Locate     // address; as Read: the host address of an access of Width
+	Expose     // address; a size: the next call reads those bytes, and no others
 	EnterFrame // zeroes the frame of Pos and, if it is exposed, maps it
 	LeaveFrame // unmaps it
 
@@ -134,6 +135,7 @@ var ops = [numOps]struct {
 	Locate:     {"locate", 1, effect, 0},
 	FrameRead:  {"frameread", 0, 0, 0},
 	FrameWrite: {"framewrite", 1, effect | void, 0},
+	Expose:     {"expose", 1, effect | void, 0},
 	EnterFrame: {"enterframe", 0, effect | void, 0},
 	LeaveFrame: {"leaveframe", 0, effect | void, 0},
 
@@ -201,6 +203,7 @@ type Service uint8
 // The services. Each finds its operands in the registers of State.
 const (
 	ServeHelper  Service = iota // its argument is the helper's index
+	ServeFind                   // likewise, but it only searches the map in r1 for the key at r2
 	ServeAddress                // callx; the target is in r0
 	ServeAtomic                 // the atomic instruction at Pos: r1 is the address, r2 the operand, r3 what is expected
 	ServeHalt                   // a legacy packet load is past the end

@@ -51,6 +51,8 @@ const (
 	Signed                     // a Load sign-extends to 64 bits
 	Swapped                    // a Load or Store reverses the bytes
 	Remaps                     // a Store is to the region table
+	Small                      // a Branch compares numbers below 2⁶²
+	Loan                       // a Load gives 0, or an address that a helper has lent
 	Inverted                   // a Branch or Select tests the opposite of Cond
 )
 

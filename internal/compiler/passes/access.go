@@ -32,7 +32,15 @@ func regionSize(f *ir.Func, v *ir.Value, slot sandbox.Slot) (uint64, bool) {
 
 // frameIn returns the exposed frame that is in a slot when v runs, if that is known.
 func frameIn(f *ir.Func, v *ir.Value, slot sandbox.Slot) *ir.Frame {
-	if f.Root && slot.IsFrame() {
+	if !f.Root {
+		return nil
+	}
+	return liveFrame(f, v, slot)
+}
+
+// liveFrame is frameIn for a slot that is counted from the function's own frame.
+func liveFrame(f *ir.Func, v *ir.Value, slot sandbox.Slot) *ir.Frame {
+	if slot.IsFrame() {
 		if frame := f.Frames[v.Pos.Frame].At(int(slot - sandbox.FirstFrameSlot)); frame != nil && frame.Function.Frame.Exposed {
 			return frame
 		}
@@ -57,7 +65,7 @@ func (p *prover) access(v *ir.Value) {
 		return
 	}
 	v.Aux, v.Proof = uint64(slot), proof
-	p.reach(v, address)
+	p.reach(v, address, slot, proof, int64(v.Width.Bytes()))
 	size, end := uint64(v.Width.Bytes()), address.UMax()-slot.Start()
 	if static := p.f.Program.Layout.Static(slot); proof == ir.Proved && v.Op == ir.Read && static != nil && static.Constant {
 		if _, ok := address.Const(); ok {
@@ -113,28 +121,34 @@ func (p *prover) passCheck(v *ir.Value, slot sandbox.Slot) {
 	}
 }
 
-// reach records which stack bytes the access v may touch.
-func (p *prover) reach(v *ir.Value, address fact) {
-	slot := sandbox.Slot(v.Aux)
-	if v.Proof == ir.Unknown {
+// reach records which stack bytes an access may touch.
+func (p *prover) reach(v *ir.Value, address fact, slot sandbox.Slot, proof ir.Proof, size int64) {
+	if proof == ir.Unknown {
 		if address.UMax() >= sandbox.FirstFrameSlot.Start()-1<<(sandbox.SlotShift-1) &&
 			address.UMin() < sandbox.FirstStaticSlot.Start()-1<<(sandbox.SlotShift-1) {
 			p.expose(v)
 		}
 	} else if frame := frameIn(p.f, v, slot); frame != nil {
 		clamp := func(address int64) int { return int(min(max(address-int64(slot.Start()), 0), sandbox.FrameSize)) }
-		frame.Reached.Add(ir.Span(clamp(address.SMin()), clamp(address.SMax()+int64(v.Width.Bytes()))))
-		// Go looks the frame up to word a fault, or to do a misaligned atomic.
-		frame.Mapped = frame.Mapped || v.Proof != ir.Proved || v.Op == ir.Locate
+		frame.Reached.Add(ir.Span(clamp(address.SMin()), clamp(address.SMax()+size)))
+		// Go looks the frame up to word a fault, to do a misaligned atomic, or to read a key.
+		frame.Mapped = frame.Mapped || proof != ir.Proved || v.Op == ir.Locate || v.Op == ir.Expose
 	}
 }
 
-func (p *prover) call(v *ir.Value) {
-	// An atomic that has a Locate touches no more than that does.
+// key records the bytes that an Expose lets Go read.
+func (p *prover) key(v *ir.Value) {
+	address := p.fresh(v.Args[0], learnDepth)
+	slot, proof := p.judge(v, address)
+	p.reach(v, address, slot, proof, int64(v.Aux))
+}
+
+// reachesFrames reports whether v is a call that may touch any exposed frame. A
+// look-up touches only what its Expose says, and an atomic what its Locate does.
+func reachesFrames(f *ir.Func, v *ir.Value) bool {
 	service, _ := ir.SplitService(v.Aux)
-	if v.Op == ir.Call || service != ir.ServeAtomic || p.f.Program.Layout.Order() == isa.BigEndian {
-		p.expose(v)
-	}
+	located := service == ir.ServeAtomic && f.Program.Layout.Order() == isa.LittleEndian
+	return v.Op == ir.Call || v.Op == ir.CallOut && service != ir.ServeFind && !located
 }
 
 // expose records that v may touch any frame that a pointer can lead to.

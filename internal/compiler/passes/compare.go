@@ -55,6 +55,7 @@ func skipSelect(v *ir.Value) bool {
 		return false
 	}
 	v.Args[0], v.Args[1], v.Cond, v.Width = choice.Args[0], choice.Args[1], cond, choice.Width
+	v.Flags &^= ir.Small
 	return true
 }
 

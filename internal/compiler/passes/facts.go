@@ -238,6 +238,10 @@ func (k *knowledge) learn(v *ir.Value, f fact, depth int) {
 		return
 	}
 	switch v.Op {
+	case ir.Load:
+		if v.Flags&ir.Loan != 0 && !f.Contains(0) {
+			k.set(v, f.meet(only(bounds.Unsigned(sandbox.FirstStaticSlot.Start(), uint64(sandbox.CodeHandle)))))
+		}
 	case ir.Add:
 		k.learnAddend(v, f, v.Args[0], v.Args[1], depth-1)
 		k.learnAddend(v, f, v.Args[1], v.Args[0], depth-1)

@@ -1,6 +1,8 @@
 package passes
 
 import (
+	"slices"
+
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
@@ -19,7 +21,7 @@ func guess(f *ir.Func) {
 	}
 	for _, b := range f.Blocks {
 		for _, v := range b.Values {
-			if (v.Op == ir.Read || v.Op == ir.Write || v.Op == ir.Locate) && v.Proof == ir.Unknown {
+			if isUnknownAccess(v) {
 				if slot, ok := g.of(v.Args[0]).slot(); ok {
 					if _, known := regionSize(f, v, slot); known {
 						v.Aux, v.Proof = uint64(slot), ir.Guessed
@@ -28,6 +30,14 @@ func guess(f *ir.Func) {
 			}
 		}
 	}
+}
+
+func isUnknownAccess(v *ir.Value) bool {
+	return (v.Op == ir.Read || v.Op == ir.Write || v.Op == ir.Locate) && v.Proof == ir.Unknown
+}
+
+func hasUnknownAccess(f *ir.Func) bool {
+	return slices.ContainsFunc(f.Blocks, func(b *ir.Block) bool { return slices.ContainsFunc(b.Values, isUnknownAccess) })
 }
 
 // An origin is a slot plus firstSlot, or one of the constants.

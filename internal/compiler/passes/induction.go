@@ -32,10 +32,10 @@ func stepOf(v, phi *ir.Value) (int64, bool) {
 	return step, -maxStep < step && step < maxStep
 }
 
-// boundCounters narrows the facts about a loop's counters. start gives the fact
+// boundCounters narrows the facts about a loop's counters. starts holds the fact
 // about each phi on entry. It returns the loop's number of trips, if the latch's
 // own test fixes that.
-func (k *knowledge) boundCounters(loop *ir.Loop, start func(*ir.Value) fact) (trips uint64) {
+func (k *knowledge) boundCounters(loop *ir.Loop, starts []fact) (trips uint64) {
 	entry, latch := loop.Edges()
 	if entry < 0 || latch < 0 {
 		return 0
@@ -43,8 +43,8 @@ func (k *knowledge) boundCounters(loop *ir.Loop, start func(*ir.Value) fact) (tr
 	tests := testsBefore(loop.Header.Preds[latch], loop)
 	var counters []counter
 	turns := uint64(math.MaxUint64) // the most times that the latch can jump back
-	for _, phi := range loop.Header.Phis {
-		c := counter{phi: phi, first: phi.Args[entry].Resolved(), next: phi.Args[latch].Resolved(), start: start(phi)}
+	for n, phi := range loop.Header.Phis {
+		c := counter{phi: phi, first: phi.Args[entry].Resolved(), next: phi.Args[latch].Resolved(), start: starts[n]}
 		var ok bool
 		if c.step, ok = stepOf(c.next, phi); !ok || c.step == 0 {
 			continue
@@ -68,6 +68,7 @@ func (k *knowledge) boundCounters(loop *ir.Loop, start func(*ir.Value) fact) (tr
 	for _, c := range counters {
 		k.facts[c.phi.ID] = k.facts[c.phi.ID].meet(only(c.within(turns)))
 	}
+	loop.Header.MaxTrips = turns + 1
 	return trips
 }
 

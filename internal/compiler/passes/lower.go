@@ -43,6 +43,8 @@ func lower(f *ir.Func) {
 			}
 			mapFrame(c, frame, sandbox.FrameSize)
 			v.Remove()
+		case ir.Expose:
+			v.Remove()
 		case ir.LeaveFrame:
 			mapFrame(c, frame, 0)
 			v.Remove()

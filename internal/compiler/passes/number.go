@@ -18,7 +18,7 @@ func number(f *ir.Func) {
 		place, epoch int32
 	}
 	// A collision loses a reuse and nothing else, so there is no chaining.
-	table := make([]entry, 1<<bits.Len(uint(8*min(f.NumValues(), reach))))
+	table := make([]entry, 1<<bits.Len(uint(min(f.NumValues(), 2*reach))))
 	clock := newEpochs(f)
 	place := int32(0)
 	for _, b := range f.Blocks {

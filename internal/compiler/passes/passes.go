@@ -2,7 +2,11 @@
 // one file, and none takes more than about linear time.
 package passes
 
-import "github.com/bpfvm/bpfvm/internal/compiler/ir"
+import (
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+)
 
 // A Pass changes a function without changing what it does. It may leave copies,
 // dead values and unreachable blocks behind.
@@ -10,39 +14,56 @@ type Pass struct {
 	Name     string
 	Required bool
 	run      func(*ir.Func)
+	// applies, unless nil, reports whether the pass could find anything to do.
+	applies func(*ir.Func) bool
 }
 
-// Early ends with the pass that learns which stack slots may be promoted.
+// Early ends with the pass that learns whether stack slots were rightly promoted.
 var Early = []Pass{
-	{"simplify", false, simplify},
-	{"flow", false, flow},
-	{"number", false, number},
-	{"prove", false, prove},
+	{"promote", false, promotePrivate, has(ir.FrameRead, ir.FrameWrite)},
+	{"simplify", false, simplify, nil},
+	{"promote", false, promoteExposed, hasExposedFrame},
+	{"narrow", false, narrow, nil},
+	{"simplify", false, simplify, nil},
+	{"flow", false, flow, nil},
+	{"number", false, number, nil},
+	{"prove", false, prove, nil},
 }
 
 // Late takes a function the rest of the way.
 var Late = []Pass{
-	{"divide", false, divide},
-	{"guess", false, guess},
-	{"narrow", false, narrow},
-	{"simplify", false, simplify},
-	{"flow", false, flow},
-	{"select", false, selects},
-	{"unroll", false, unroll},
-	{"simplify", false, simplify},
-	{"lower", true, lower},
-	{"simplify", false, simplify},
-	{"hoist", false, hoist},
-	{"number", false, number},
-	{"bytes", false, combineBytes},
-	{"sink", false, sink},
-	{"budget", true, budget},
+	{"divide", false, divide, has(ir.Div, ir.SDiv, ir.Mod, ir.SMod)},
+	{"guess", false, guess, hasUnknownAccess},
+	{"rebase", false, rebase, has(ir.Phi)},
+	{"flow", false, flow, nil},
+	{"select", false, selects, has(ir.Branch)},
+	{"unroll", false, unroll, hasLoop},
+	{"simplify", false, simplify, nil},
+	{"lower", true, lower, nil},
+	{"simplify", false, simplify, nil},
+	{"hoist", false, hoist, hasLoop},
+	{"number", false, number, nil},
+	{"bytes", false, combineBytes, has(ir.Or)},
+	{"sink", false, sink, hasLoop},
+	{"budget", true, budget, nil},
+}
+
+func has(ops ...ir.Op) func(*ir.Func) bool {
+	return func(f *ir.Func) bool { return f.Has(ops...) }
+}
+
+func hasLoop(f *ir.Func) bool { return len(f.Loops) > 0 }
+
+func hasExposedFrame(f *ir.Func) bool {
+	return slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Function.Frame.Exposed })
 }
 
 // Run applies the pass to a tidy function, and leaves it tidy.
 func (p Pass) Run(f *ir.Func) {
-	p.run(f)
-	Tidy(f)
+	if p.applies == nil || p.applies(f) {
+		p.run(f)
+		Tidy(f)
+	}
 }
 
 // Tidy removes what cannot run or is not used, and brings the analyses up to date.

@@ -61,9 +61,14 @@ func (p *prover) value(v *ir.Value) {
 	case v.Op == ir.Read, v.Op == ir.Write, v.Op == ir.Locate:
 		p.access(v)
 	case !p.final:
-	case v.Op.IsCall():
-		p.call(v)
+	case v.Op == ir.Expose:
+		p.key(v)
+	case reachesFrames(p.f, v):
+		p.expose(v)
 	case v.Op == ir.Branch:
+		if p.of(v.Args[0]).UMax()|p.of(v.Args[1]).UMax() < 1<<62 {
+			v.Flags |= ir.Small
+		}
 		p.testNextValue(v)
 	case v.Op == ir.Phi:
 		if c, ok := p.of(v).Const(); ok {
@@ -123,18 +128,21 @@ func (p *prover) weaken(v *ir.Value, a, b fact) {
 // clang likes to. The two values then need not be kept in separate registers.
 func (p *prover) testNextValue(branch *ir.Value) {
 	const small = 1 << 30
-	phi, b := branch.Args[0], branch.Block
+	old, b := branch.Args[0], branch.Block
 	limit, isConst := branch.Args[1].Const()
-	if phi.Op != ir.Phi || !isConst || limit > small || p.of(phi).UMax() > small || branch.Cond == isa.JumpSet {
+	if !isConst || limit > small || p.of(old).UMax() > small || branch.Cond == isa.JumpSet {
 		return
 	}
 	for _, succ := range b.Succs {
-		if succ.Block == phi.Block && b.Retreats(succ.Block) {
+		if !b.Retreats(succ.Block) {
+			continue
+		}
+		for _, phi := range succ.Phis {
 			next := phi.Args[succ.Back].Resolved()
-			if step, ok := stepOf(next, phi); ok && step > 0 {
+			if step, ok := stepOf(next, old); ok && step > 0 {
 				branch.SetArgs(next, p.f.Const(limit+uint64(step)))
+				return
 			}
-			return
 		}
 	}
 }

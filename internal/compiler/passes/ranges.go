@@ -16,10 +16,12 @@ type survey struct {
 	order []*ir.Block
 
 	reached []bool // by block
-	// arrived holds what has come to each phi by forward edges, and returned by
-	// the others. previous is the last walk's returned.
-	arrived, returned, previous map[*ir.Value]fact
-	singleExit                  map[*ir.Loop]bool
+	// Until a block is entered, its phis' facts are what has arrived by forward edges.
+	arrived []bool // by block
+	// returned holds what has come to each phi by the other edges, and previous what did in the last walk.
+	returned, previous map[*ir.Value]fact
+	starts             []fact // of the phis of the loop in hand
+	singleExit         map[*ir.Loop]bool
 }
 
 func newSurvey(f *ir.Func) *survey {
@@ -34,9 +36,9 @@ type visitor interface {
 }
 
 func (s *survey) walk(visit visitor) {
-	s.reached = make([]bool, len(s.order))
+	s.reached, s.arrived = make([]bool, len(s.order)), make([]bool, len(s.order))
 	s.reached[0] = true
-	s.previous, s.arrived, s.returned = s.returned, map[*ir.Value]fact{}, map[*ir.Value]fact{}
+	s.previous, s.returned = s.returned, map[*ir.Value]fact{}
 	type scope struct {
 		block *ir.Block
 		undo  int
@@ -86,25 +88,24 @@ func (s *survey) enter(b *ir.Block) {
 	for _, pred := range b.Preds {
 		looped = looped || pred.Retreats(b)
 	}
+	if !looped {
+		return
+	}
+	s.starts = s.starts[:0]
 	for _, phi := range b.Phis {
-		f, arrived := s.arrived[phi]
-		back, returned := s.previous[phi]
-		switch {
-		case !arrived || looped && s.previous == nil:
-			f = only(bounds.Any())
-		case returned:
-			f = f.union(back)
+		f := &s.facts[phi.ID]
+		s.starts = append(s.starts, *f)
+		if back, returned := s.previous[phi]; !s.arrived[b.Index] || s.previous == nil {
+			*f = only(bounds.Any())
+		} else if returned {
+			*f = f.union(back)
 		}
-		s.facts[phi.ID] = f
 	}
 	if b.IsHeader() && !enteredSideways(b) {
-		trips := s.boundCounters(b.Loop, func(phi *ir.Value) fact { return s.arrived[phi] })
+		trips := s.boundCounters(b.Loop, s.starts)
 		if _, latch := b.Loop.Edges(); trips > 0 && s.singleExit[b.Loop] && exits(b.Preds[latch].Block, b.Loop) {
 			b.Trips = trips
 		}
-	}
-	for _, phi := range b.Phis {
-		delete(s.arrived, phi)
 	}
 }
 
@@ -116,19 +117,28 @@ func (s *survey) leave(b *ir.Block, visit visitor) {
 			continue
 		}
 		s.reached[succ.Index] = true
-		edges := s.arrived
-		if b.Retreats(succ.Block) {
-			edges = s.returned
-		}
-		for _, phi := range succ.Phis {
-			f := s.fresh(phi.Args[succ.Back], 1)
-			if others, ok := edges[phi]; ok {
-				f = f.union(others)
-			}
-			edges[phi] = f
-		}
+		s.carry(b, succ)
 		s.forget(mark)
 	}
+}
+
+// carry adds to the phis of succ what the edge from b brings them.
+func (s *survey) carry(b *ir.Block, succ ir.Edge) {
+	for _, phi := range succ.Phis {
+		f := s.fresh(phi.Args[succ.Back], 1)
+		switch {
+		case b.Retreats(succ.Block):
+			if others, ok := s.returned[phi]; ok {
+				f = f.union(others)
+			}
+			s.returned[phi] = f
+		case s.arrived[succ.Index]:
+			s.facts[phi.ID] = s.facts[phi.ID].union(f)
+		default:
+			s.facts[phi.ID] = f
+		}
+	}
+	s.arrived[succ.Index] = true
 }
 
 // exits reports whether b ends with a branch out of loop.

@@ -16,11 +16,11 @@ func (a *allocator) enter(b *ir.Block) {
 	}
 	main := mainEdge(b)
 	before := a.atEnd[main.Index]
-	for _, v := range a.liveIn[b.Index] {
-		a.info[v.ID].liveInto = b
+	for _, id := range a.liveIn[b.Index] {
+		a.info[id].liveInto = b.Index
 	}
 	for r := range before.used.All {
-		if v := before.holds[r]; a.info[v.ID].liveInto == b {
+		if v := before.holds[r]; a.info[v.ID].liveInto == b.Index {
 			a.assign(r, v, before.saved.Has(r))
 		}
 	}
@@ -81,7 +81,7 @@ func (a *allocator) enterLoop(header *ir.Block, main ir.Edge) {
 	horizon := min(a.end[header.Loop.Last], loop.firstCall)
 	var needed []*ir.Value
 	idle := 0
-	for _, v := range slices.Concat(header.Phis, a.liveIn[header.Index]) {
+	for v := range a.liveAt(header) {
 		if a.nextUse(v, a.now) <= horizon {
 			needed = append(needed, v)
 		} else {
@@ -142,11 +142,9 @@ func (a *allocator) finishMerge(b *ir.Block) {
 		}
 	}
 	// Slots are handed out at the current position, so back edges must find them ready.
-	for _, values := range [][]*ir.Value{b.Phis, a.liveIn[b.Index]} {
-		for _, v := range values {
-			if r, held := a.regOf(v); !held || a.saved.Has(r) {
-				a.outside(v)
-			}
+	for v := range a.liveAt(b) {
+		if r, held := a.regOf(v); !held || a.saved.Has(r) {
+			a.outside(v)
 		}
 	}
 	start := a.registers
@@ -191,8 +189,8 @@ func (a *allocator) connect(pred *ir.Block) {
 	for _, phi := range succ.Phis {
 		bring(phi, phi.Args[succ.Back])
 	}
-	for _, v := range a.liveIn[succ.Index] {
-		bring(v, v)
+	for _, id := range a.liveIn[succ.Index] {
+		bring(a.info[id].value, a.info[id].value)
 	}
 	a.atEnd[pred.Index] = nil
 	if len(moves) > 0 {

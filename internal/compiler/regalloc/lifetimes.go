@@ -1,6 +1,7 @@
 package regalloc
 
 import (
+	"iter"
 	"math"
 	"slices"
 
@@ -10,10 +11,10 @@ import (
 // lifetimes says where values are live. A position counts each block's start,
 // values and end, in order. A phi uses its argument at the end of the predecessor.
 type lifetimes struct {
-	info       []info  // by value
-	start, end []int32 // by block
-	uses       []int32 // positions, grouped by value and ascending
-	liveIn     [][]*ir.Value
+	info       []info    // by value
+	start, end []int32   // by block
+	uses       []int32   // positions, grouped by value and ascending
+	liveIn     [][]int32 // IDs, by block
 	loops      map[*ir.Loop]*loopInfo
 	current    *ir.Block // the block that markLiveOut was last called for
 }
@@ -21,7 +22,8 @@ type lifetimes struct {
 type info struct {
 	firstUse, nextUse, endUse int32 // indexes into uses
 	last                      int32 // the last position where the value is live
-	liveInto, liveOutOf       *ir.Block
+	liveInto, liveOutOf       int32 // the indexes of blocks that were last found to be so
+	value                     *ir.Value
 
 	// A family is a phi and the values that flow into it, which are best kept in
 	// one place. family is the ID of the member that holds home and familySlot.
@@ -34,6 +36,9 @@ type info struct {
 	reg  Reg // meaningful only while that register holds the value
 }
 
+// none stands for no slot or no block.
+const none = -1
+
 type loopInfo struct {
 	pressure  int   // about how many values are live at once, at most
 	firstCall int32 // the position of the first call that is not cold
@@ -41,9 +46,9 @@ type loopInfo struct {
 
 func findLifetimes(f *ir.Func) *lifetimes {
 	n := len(f.Blocks)
-	l := &lifetimes{info: make([]info, f.NumValues()), start: make([]int32, n), end: make([]int32, n), liveIn: make([][]*ir.Value, n)}
+	l := &lifetimes{info: make([]info, f.NumValues()), start: make([]int32, n), end: make([]int32, n), liveIn: make([][]int32, n)}
 	for id := range l.info {
-		l.info[id] = info{family: int32(id), slot: noSlot, familySlot: noSlot}
+		l.info[id] = info{family: int32(id), slot: none, familySlot: none, liveInto: none, liveOutOf: none}
 	}
 	blockAt := l.findUses(f)
 	l.findLiveIn(f, blockAt)
@@ -74,7 +79,8 @@ func (l *lifetimes) eachUse(f *ir.Func, visit func(v *ir.Value, position int32))
 	}
 }
 
-func (l *lifetimes) findUses(f *ir.Func) (blockAt []int32) {
+func (l *lifetimes) findUses(f *ir.Func) []int32 {
+	blockAt := make([]int32, 0, f.NumValues()+len(f.Blocks))
 	for _, b := range f.Blocks {
 		l.start[b.Index] = int32(len(blockAt))
 		for range len(b.Values) + 2 {
@@ -107,19 +113,39 @@ func (l *lifetimes) findLiveIn(f *ir.Func, blockAt []int32) {
 	for _, home := range f.Blocks {
 		for v := range home.All {
 			info := &l.info[v.ID]
+			info.value = v
 			for _, position := range l.usesOf(v) {
 				work = append(work, f.Blocks[blockAt[position]])
 			}
 			for len(work) > 0 {
 				b := work[len(work)-1]
 				work = work[:len(work)-1]
-				if live := l.liveIn[b.Index]; b == home || len(live) > 0 && live[len(live)-1] == v {
+				if live := l.liveIn[b.Index]; b == home || len(live) > 0 && live[len(live)-1] == v.ID {
 					continue
 				}
-				l.liveIn[b.Index] = append(l.liveIn[b.Index], v)
+				if l.liveIn[b.Index] == nil {
+					l.liveIn[b.Index] = make([]int32, 0, 16)
+				}
+				l.liveIn[b.Index] = append(l.liveIn[b.Index], v.ID)
 				for _, pred := range b.Preds {
 					info.last, work = max(info.last, l.end[pred.Index]), append(work, pred.Block)
 				}
+			}
+		}
+	}
+}
+
+// liveAt yields the phis of b, and then the other values that are live at its start.
+func (l *lifetimes) liveAt(b *ir.Block) iter.Seq[*ir.Value] {
+	return func(yield func(*ir.Value) bool) {
+		for _, phi := range b.Phis {
+			if !yield(phi) {
+				return
+			}
+		}
+		for _, id := range l.liveIn[b.Index] {
+			if !yield(l.info[id].value) {
+				return
 			}
 		}
 	}
@@ -180,11 +206,11 @@ func overwrites(v *ir.Value, i int) bool {
 func (l *lifetimes) markLiveOut(b *ir.Block) {
 	l.current = b
 	for _, succ := range b.Succs {
-		for _, v := range l.liveIn[succ.Index] {
-			l.info[v.ID].liveOutOf = b
+		for _, id := range l.liveIn[succ.Index] {
+			l.info[id].liveOutOf = b.Index
 		}
 		for _, phi := range succ.Phis {
-			l.info[phi.Args[succ.Back].ID].liveOutOf = b
+			l.info[phi.Args[succ.Back].ID].liveOutOf = b.Index
 		}
 	}
 }
@@ -201,7 +227,7 @@ func (l *lifetimes) nextUse(v *ir.Value, now int32) int32 {
 }
 
 func (l *lifetimes) liveAfter(v *ir.Value, now int32) bool {
-	return l.info[v.ID].liveOutOf == l.current || l.nextUse(v, now) <= l.end[l.current.Index]
+	return l.info[v.ID].liveOutOf == l.current.Index || l.nextUse(v, now) <= l.end[l.current.Index]
 }
 
 // usesUpTo returns how many uses v has after now and up to end.
@@ -243,7 +269,7 @@ func (l *lifetimes) measureLoops(f *ir.Func) {
 		}
 	}
 	for id := range l.info {
-		l.info[id].nextUse, l.info[id].liveOutOf = l.info[id].firstUse, nil
+		l.info[id].nextUse, l.info[id].liveOutOf = l.info[id].firstUse, none
 	}
 }
 

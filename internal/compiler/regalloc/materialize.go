@@ -41,6 +41,9 @@ func materialize(f *ir.Func, demandOf func(*ir.Value) Demand) {
 			}
 			loop := c.Block.Loop
 			k := key{loop, arg}
+			if loop != nil && preloaded[k] == nil && loop.Parent != nil {
+				preloaded[k] = preloaded[key{loop.Parent, arg}]
+			}
 			if preloaded[k] == nil && loop != nil && !hasCall[loop] && !c.Block.Cold && count[loop] < maxPreloaded && loop.Preheader() != nil {
 				preloaded[k] = (&ir.Cursor{Func: f, Block: loop.Preheader()}).Emit(ir.Materialize, 64, arg)
 				count[loop]++

@@ -13,17 +13,15 @@ type slots struct {
 	leases    leases
 }
 
-const noSlot = -1
-
 func (a *allocator) slotOf(v *ir.Value) Loc {
 	info := &a.info[v.ID]
-	if info.slot == noSlot {
+	if info.slot == none {
 		family := &a.info[info.family]
 		// Sharing a slot with the rest of its family saves copying it on an edge.
-		if info.slot = family.familySlot; info.slot == noSlot || a.slots.freeAfter[info.slot] >= a.now {
+		if info.slot = family.familySlot; info.slot == none || a.slots.freeAfter[info.slot] >= a.now {
 			info.slot = a.slots.take(a.now)
 		}
-		if family.familySlot == noSlot {
+		if family.familySlot == none {
 			family.familySlot = info.slot
 		}
 		a.slots.freeAfter[info.slot] = info.last
