@@ -11,12 +11,13 @@ type Layout struct {
 	Blocks []*ir.Block
 	// leadsTo holds, by Index, the block that is emitted in place of each.
 	leadsTo []*ir.Block
+	aligned []bool
 }
 
 // NewLayout orders the blocks of a.
 func NewLayout(a *regalloc.Allocation) *Layout {
 	blocks := a.Func.Blocks
-	l := &Layout{leadsTo: make([]*ir.Block, len(blocks))}
+	l := &Layout{leadsTo: make([]*ir.Block, len(blocks)), aligned: make([]bool, len(blocks))}
 	// Every cycle has a Tick or is counted, so these chains end.
 	isEmpty := func(b *ir.Block) bool { return b.Index > 0 && b.End.Op == ir.Jump && len(a.Blocks[b.Index]) == 1 }
 	var chain []*ir.Block
@@ -31,15 +32,52 @@ func NewLayout(a *regalloc.Allocation) *Layout {
 			l.leadsTo[skipped.Index] = l.leadsTo[b.Index]
 		}
 	}
-	for _, cold := range []bool{false, true} {
-		for _, b := range blocks {
-			if b.Cold == cold && !isEmpty(b) {
-				l.Blocks = append(l.Blocks, b)
+	placed := make([]bool, len(blocks))
+	place := func(b *ir.Block) {
+		if !placed[b.Index] && !isEmpty(b) {
+			l.Blocks, placed[b.Index] = append(l.Blocks, b), true
+		}
+	}
+	for _, b := range blocks {
+		if b.IsHeader() {
+			top := len(l.Blocks)
+			for _, end := range sharedEnd(b.Loop) {
+				place(end)
+			}
+			if place(b); b.Loop.Leaf && top < len(l.Blocks) {
+				l.aligned[l.Blocks[top].Index] = true
 			}
 		}
+		if !b.Cold {
+			place(b)
+		}
+	}
+	for _, b := range blocks {
+		place(b)
 	}
 	return l
 }
+
+// sharedEnd returns the blocks that end every turn of a loop, if several paths
+// jump to them. Put just before the header, they run on into it, which saves
+// each of those paths a second jump.
+func sharedEnd(loop *ir.Loop) []*ir.Block {
+	_, latch := loop.Edges()
+	if latch < 0 {
+		return nil
+	}
+	end := []*ir.Block{loop.Header.Preds[latch].Block}
+	if end[0].IsEdge {
+		end = []*ir.Block{end[0].Preds[0].Block, end[0]}
+	}
+	if end[0].Loop != loop || end[0] == loop.Header || len(end[0].Preds) < 2 {
+		return nil
+	}
+	return end
+}
+
+// IsAligned reports whether b is the top of an innermost loop.
+func (l *Layout) IsAligned(b *ir.Block) bool { return l.aligned[b.Index] }
 
 // Successor returns the block that b's ith edge really goes to.
 func (l *Layout) Successor(b *ir.Block, i int) *ir.Block { return l.leadsTo[b.Succs[i].Index] }

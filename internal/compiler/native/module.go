@@ -117,7 +117,7 @@ func (m *Module) function(a *regalloc.Allocation) {
 	}
 	labelOf := func(b *ir.Block) Label { return firstLabel + Label(b.Index) }
 	for i, b := range layout.Blocks {
-		if b.IsHeader() && b.Loop.Leaf {
+		if layout.IsAligned(b) {
 			m.target.Align()
 		}
 		m.Bind(labelOf(b))

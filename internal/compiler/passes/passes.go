@@ -44,6 +44,7 @@ var Late = []Pass{
 	{"hoist", false, hoist, hasLoop},
 	{"number", false, number, nil},
 	{"bytes", false, combineBytes, has(ir.Or)},
+	{"reorder", false, reorder, hasLoop},
 	{"sink", false, sink, hasLoop},
 	{"budget", true, budget, nil},
 }

@@ -124,8 +124,12 @@ func (s *survey) leave(b *ir.Block, visit visitor) {
 
 // carry adds to the phis of succ what the edge from b brings them.
 func (s *survey) carry(b *ir.Block, succ ir.Edge) {
+	depth := 1
+	if b.Retreats(succ.Block) {
+		depth = learnDepth // a loop's test often comes after what it bounds
+	}
 	for _, phi := range succ.Phis {
-		f := s.fresh(phi.Args[succ.Back], 1)
+		f := s.fresh(phi.Args[succ.Back], depth)
 		switch {
 		case b.Retreats(succ.Block):
 			if others, ok := s.returned[phi]; ok {
