@@ -36,6 +36,9 @@ func newBinder(layout *sandbox.Layout, options *Options) *binder {
 }
 
 func (b *binder) addStatic(static sandbox.Static) (sandbox.Slot, error) {
+	if len(b.layout.Statics) == sandbox.MaxStatics {
+		return 0, fmt.Errorf("a module can have at most %d data sections, variables and arrays", sandbox.MaxStatics)
+	}
 	b.layout.Statics = append(b.layout.Statics, static)
 	return sandbox.FirstStaticSlot + sandbox.Slot(len(b.layout.Statics)-1), sandbox.CheckSize(static.Name, static.Data)
 }

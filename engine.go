@@ -30,6 +30,12 @@ func (m *Module) prepare(linked *program.Program, options *Options) error {
 		engine = cmp.Or(engine, Interpreter)
 		e.interpreter = sync.OnceValue(func() *interp.Interpreter { return interp.NewCounting(linked, options.Coverage.set()) })
 	}
+	if options.Hardened {
+		if engine == Interpreter {
+			return errors.New("only compiled code can be hardened, so Hardened cannot go with the interpreter or with coverage")
+		}
+		engine = cmp.Or(engine, Compiler)
+	}
 	switch engine {
 	case Auto, Compiler:
 		// Compile fails only where the platform cannot run generated code at all.
@@ -48,6 +54,9 @@ func (m *Module) prepare(linked *program.Program, options *Options) error {
 	}
 	if e.compiled != nil {
 		m.engine, m.scratch = Compiler, e.compiled.Scratch
+		for _, p := range m.programs {
+			p.shortcut.Store(e.compiled.Shortcut(p.index))
+		}
 	} else {
 		m.engine = Interpreter
 		e.interpreter()
@@ -56,11 +65,9 @@ func (m *Module) prepare(linked *program.Program, options *Options) error {
 	return nil
 }
 
-func (e *executable) isNative(m *sandbox.Machine) bool { return e.compiled != nil && m.Observer == nil }
-
 func (e *executable) run(m *sandbox.Machine, index int) (uint64, error) {
-	if e.isNative(m) {
-		return e.compiled.Finish(m, e.compiled.Start(m, index))
+	if e.compiled != nil && m.Observer == nil {
+		return e.compiled.Run(m, index)
 	}
 	return e.interpreter().Run(m, index)
 }

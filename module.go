@@ -63,7 +63,7 @@ func load(spec *Spec, options *Options) (*Module, error) {
 	}
 	m := &Module{layout: &sandbox.Layout{
 		Object: o, Callbacks: map[int]sandbox.Frame{}, Budget: cmp.Or(options.Budget, DefaultBudget),
-		ContextInR1: options.ContextInR1, ReadOnlyInput: options.ReadOnlyInput,
+		ContextInR1: options.ContextInR1, ReadOnlyInput: options.ReadOnlyInput, Hardened: options.Hardened,
 	}}
 	entries, err := m.choosePrograms(options.Programs)
 	if err != nil {
@@ -117,7 +117,7 @@ func (m *Module) choosePrograms(names []string) ([]int, error) {
 	}
 	var entries []int
 	for i, f := range m.functions {
-		m.programs = append(m.programs, &Program{m, i})
+		m.programs = append(m.programs, &Program{module: m, index: i})
 		entries = append(entries, f.Start)
 	}
 	return entries, nil
@@ -142,6 +142,9 @@ func (m *Module) Engine() Engine { return m.engine }
 // The error is always nil.
 func (m *Module) Close() error {
 	m.executable.Store(nil)
+	for _, p := range m.programs {
+		p.shortcut.Store(nil)
+	}
 	return nil
 }
 

@@ -48,6 +48,12 @@ type Options struct {
 	// ReadOnlyInput makes a store to the input a fault.
 	ReadOnlyInput bool
 
+	// Hardened compiles slower code that gives speculative execution less to work
+	// with: no access can leave its region even while a check is mispredicted, and
+	// the program's constants do not appear in executable memory. It needs the
+	// compiler, and makes [Auto] mean [Compiler].
+	Hardened bool
+
 	// ContextInR1 starts programs as Linux does, with r1 pointing to the memory
 	// given to [Runner.SetContextData], and r2 zero. They find the input through
 	// an address that the host puts there (see [InputAddress]), or with the legacy

@@ -3,7 +3,9 @@ package bpfvm
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 
+	"github.com/bpfvm/bpfvm/internal/compiler"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
@@ -19,6 +21,8 @@ const (
 type Program struct {
 	module *Module
 	index  int
+	// shortcut is set while the module is open, if its code has them.
+	shortcut atomic.Pointer[compiler.Shortcut]
 }
 
 // Name returns the function's name.
@@ -41,7 +45,18 @@ func (p *Program) RunContext(ctx context.Context, input []byte) (uint64, error) 
 	return r0, err
 }
 
-func (p *Program) run(m *sandbox.Machine, input []byte) (r0 uint64, err error) {
+func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
+	// Many runs never leave native code, and this is all that they cost.
+	if shortcut := p.shortcut.Load(); shortcut != nil && !m.Running && m.Observer == nil && uint64(len(input)) <= sandbox.MaxRegionSize {
+		m.Prime(input)
+		site := shortcut.Enter(m)
+		if site == 0 {
+			return m.Registers[0], nil
+		}
+		m.Attach(input)
+		r0, err := shortcut.Code.Finish(m, site)
+		return end(m, r0, err)
+	}
 	executable := p.module.executable.Load()
 	switch {
 	case executable == nil:
@@ -52,14 +67,11 @@ func (p *Program) run(m *sandbox.Machine, input []byte) (r0 uint64, err error) {
 		return 0, sandbox.CheckSize("the input", input)
 	}
 	m.Begin(input)
-	if !executable.isNative(m) {
-		r0, err = executable.run(m, p.index)
-	} else if site := executable.compiled.Start(m, p.index); site != 0 {
-		r0, err = executable.compiled.Finish(m, site)
-	} else {
-		m.EndQuickly()
-		return m.Registers[0], nil
-	}
+	r0, err := executable.run(m, p.index)
+	return end(m, r0, err)
+}
+
+func end(m *sandbox.Machine, r0 uint64, err error) (uint64, error) {
 	if m.End(); err != nil {
 		return 0, conclude(m, err)
 	}

@@ -17,6 +17,7 @@ const (
 	native            = "native"
 	linuxJIT          = "linux"
 	wasm              = "wazero"
+	hardened          = "hardened"
 	wasmInterruptible = "wazero-cancellable"
 )
 
@@ -28,6 +29,7 @@ type peer struct {
 
 var peers = []peer{
 	{compiler, engineLoop(bpfvm.Compiler)},
+	{hardened, optionsLoop(&bpfvm.Options{Hardened: true})},
 	{interpreter, engineLoop(bpfvm.Interpreter)},
 	{native, nativeLoop},
 	{linuxJIT, linuxLoop},
@@ -78,8 +80,12 @@ func (s *session) loadELF(elf []byte, options *bpfvm.Options) (*bpfvm.Program, e
 }
 
 func engineLoop(engine bpfvm.Engine) func(*session, workloads.Workload) (loop, error) {
+	return optionsLoop(&bpfvm.Options{Engine: engine})
+}
+
+func optionsLoop(options *bpfvm.Options) func(*session, workloads.Workload) (loop, error) {
 	return func(s *session, w workloads.Workload) (loop, error) {
-		program, err := s.loadELF(w.ELF, &bpfvm.Options{Engine: engine})
+		program, err := s.loadELF(w.ELF, options)
 		if err != nil {
 			return nil, err
 		}

@@ -30,7 +30,7 @@ func Compile(p *program.Program, marks bool) (*Code, error) {
 	if err != nil {
 		return nil, err
 	}
-	return install(image, plan.Frames+p.Layout.Depth*plan.FrameSize-plan.Control)
+	return install(plan, image, p.Layout.Depth)
 }
 
 // Image returns the code that Compile would install, with its Marks.
@@ -64,7 +64,8 @@ type compilation struct {
 	module  *build.Module
 	inline  int // what is left of the allowance
 
-	wanted []int // entries of functions that are called
+	readsTable bool
+	wanted     []int // entries of functions that are called
 }
 
 func planModule(p *program.Program, backend native.Backend, settings *Settings) *native.Plan {
@@ -88,6 +89,7 @@ func planModule(p *program.Program, backend native.Backend, settings *Settings) 
 			plan.Callees, calleeSlots, compiled[entry] = append(plan.Callees, callee), max(calleeSlots, callee.Slots), true
 		}
 	}
+	plan.ReadsTable = c.readsTable
 	plan.Control = p.Layout.ScratchOffset()
 	plan.RootSlots = plan.Control + native.ControlSize
 	plan.Frames, plan.FrameSize = plan.RootSlots+8*rootSlots, 8+8*calleeSlots
@@ -99,7 +101,7 @@ func planModule(p *program.Program, backend native.Backend, settings *Settings) 
 func (c *compilation) root(entry int) []*regalloc.Allocation {
 	plan := build.Plan{Entry: entry, Root: true}
 	general := c.prove(plan, 0)
-	if general.WantedInput == 0 || general.NumValues() > maxVersioned || general.Program.MovesInput || !c.enabled(version) {
+	if general.WantedInput == 0 || general.NumValues() > maxVersioned || general.Program.MovesInput || general.Program.Layout.Hardened || !c.enabled(version) {
 		return []*regalloc.Allocation{c.finish(general)}
 	}
 	return []*regalloc.Allocation{c.finish(c.prove(plan, general.WantedInput)), c.finish(general)}
@@ -138,6 +140,7 @@ func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
 
 func (c *compilation) finish(f *ir.Func) *regalloc.Allocation {
 	c.run(f, passes.Late)
+	c.readsTable = c.readsTable || f.Has(ir.Peek)
 	c.backend.Select(f)
 	f.RemoveDead()
 	c.check(f, "instruction selection")

@@ -13,33 +13,60 @@ import (
 type Code struct {
 	memory *execmem.Block
 	base   uintptr
-	roots  []int // image.Roots, one load nearer
+	roots  []uintptr
 	image  *native.Image
 	// Scratch is how many bytes it needs in each machine.
 	Scratch int
-	size    int
+	// readsTable is set if it may look for the input in the region table.
+	readsTable bool
+	size       int
 }
 
-func install(image *native.Image, scratch int) (*Code, error) {
+func install(plan *native.Plan, image *native.Image, depth int) (*Code, error) {
 	memory, err := execmem.New(image.Code)
 	if err != nil {
 		return nil, err
 	}
-	size := len(image.Code)
+	c := &Code{
+		memory: memory, base: memory.Address(), image: image, size: len(image.Code),
+		Scratch: plan.Frames + depth*plan.FrameSize - plan.Control, readsTable: plan.ReadsTable,
+	}
+	for _, offset := range image.Roots {
+		c.roots = append(c.roots, c.base+uintptr(offset))
+	}
 	image.Code = nil
-	return &Code{memory, memory.Address(), image.Roots, image, scratch, size}, nil
+	return c, nil
 }
 
-// Start runs one of the program's Entries on a machine that has begun a run. It
-// returns 0 if the program has finished without Go's help and left its result in
-// r0, and otherwise something to pass to Finish.
-func (c *Code) Start(m *sandbox.Machine, index int) uint32 {
-	site := enter(c.base+uintptr(c.roots[index]), m.State)
-	runtime.KeepAlive(c)
-	return site
+// Run runs one of the program's Entries on a machine that has begun a run.
+func (c *Code) Run(m *sandbox.Machine, index int) (uint64, error) {
+	site := enter(c.roots[index], m.State)
+	if runtime.KeepAlive(c); site == native.Finished {
+		return m.Registers[0], nil
+	}
+	return c.Finish(m, site)
 }
 
-// Finish completes the run that Start began.
+// A Shortcut starts a program on a machine that has only been primed.
+type Shortcut struct {
+	Code  *Code
+	entry uintptr
+}
+
+// Shortcut returns nil if the code needs more than that.
+func (c *Code) Shortcut(index int) *Shortcut {
+	if c.readsTable {
+		return nil
+	}
+	return &Shortcut{c, c.roots[index]}
+}
+
+// Enter returns 0 if the program has finished and left its result in r0. Otherwise
+// attach the input and pass the number to Finish. That the caller may yet do so is
+// what keeps the code and the input alive meanwhile.
+func (s *Shortcut) Enter(m *sandbox.Machine) uint32 { return enter(s.entry, m.State) }
+
+// Finish completes a run that has returned to Go at a site.
 func (c *Code) Finish(m *sandbox.Machine, site uint32) (uint64, error) {
 	m.Engine = c
 	r0, err := c.finish(m, site, 0)

@@ -19,6 +19,8 @@ func configurations() []Configuration {
 		}})
 	}
 	add("all passes", compiler.Settings{})
+	add("hardened", compiler.Settings{})
+	all[len(all)-1].Hardened = true
 	add("baseline processor", compiler.Settings{Baseline: true})
 	add("no passes", compiler.Settings{Passes: []string{}})
 	for _, pass := range compiler.PassNames() {

@@ -24,8 +24,9 @@ import (
 
 // A Configuration is a way to load a program.
 type Configuration struct {
-	Name   string
-	Engine bpfvm.Engine
+	Name     string
+	Engine   bpfvm.Engine
+	Hardened bool
 	// SetUp, if set, is called before each load, and what it returns after it.
 	SetUp func() (undo func())
 }
@@ -35,7 +36,7 @@ func (c Configuration) Load(spec *bpfvm.Spec, options bpfvm.Options) (*bpfvm.Mod
 	if c.SetUp != nil {
 		defer c.SetUp()()
 	}
-	options.Engine = c.Engine
+	options.Engine, options.Hardened = c.Engine, c.Hardened
 	return bpfvm.Load(spec, &options)
 }
 

@@ -28,6 +28,9 @@ const (
 	// MaxRegionSize keeps the end of the input below 2³².
 	MaxRegionSize = 1<<31 - 1
 
+	// MaxStatics keeps every slot in use far below the handles.
+	MaxStatics = 1 << 20
+
 	// FrameSize is the size of each function's stack frame.
 	FrameSize = 512
 	// MaxDepth is how many frames may be live. Linux allows 8, but forbids recursion.

@@ -21,6 +21,7 @@ type Layout struct {
 	Depth         int // how many frames a run can need
 	ContextInR1   bool
 	ReadOnlyInput bool
+	Hardened      bool
 }
 
 // Order returns the byte order in which the guest sees memory.

@@ -30,6 +30,10 @@ type State struct {
 	// Returning is set by a helper whose result is to be its caller's too.
 	Returning uint64
 
+	// Decoy is where hardened code aims an access that fails its check, in case
+	// the processor runs on past the check. It stays zero.
+	Decoy uint64
+
 	// Registers holds r0 to r10 for the interpreter, and arguments and results
 	// for compiled code. The rest stay zero, for the interpreter to read.
 	Registers [16]uint64
@@ -71,7 +75,7 @@ type Machine struct {
 	Layout  *Layout
 	Scratch []byte
 
-	// Running is set from Begin to End.
+	// Running is set from Attach to End.
 	Running bool
 	// Engine is the engine that is running, for helpers that call back.
 	Engine Engine
@@ -127,21 +131,27 @@ func NewMachine(layout *Layout, scratch int) *Machine {
 
 // Begin readies the machine for a run on input, which has at most MaxRegionSize bytes.
 func (m *Machine) Begin(input []byte) {
-	state, region := m.State, &m.regions[InputSlot]
-	state.Fuel, state.MayGotoLeft, m.Running = m.firstFuel, MayGotoAllowance, true
-	state.Windows[InputSlot].set(input)
-	region.set(input, m.Layout.ReadOnlyInput)
+	m.Prime(input)
+	m.Attach(input)
 }
 
-// EndQuickly is End for a run that never left its engine, and so never drew on the reserve.
-func (m *Machine) EndQuickly() {
-	m.regions[InputSlot].set(nil, true)
-	m.Running = false
+// Prime is the half of Begin that concerns State. It is all that compiled code needs
+// until it consults the region table or returns to Go, and there is nothing in it to End.
+func (m *Machine) Prime(input []byte) {
+	m.Fuel, m.MayGotoLeft = m.firstFuel, MayGotoAllowance
+	m.Windows[InputSlot].set(input)
+}
+
+// Attach is the other half of Begin.
+func (m *Machine) Attach(input []byte) {
+	m.regions[InputSlot].set(input, m.Layout.ReadOnlyInput)
+	m.Running = true
 }
 
 // End takes back what the run was given.
 func (m *Machine) End() {
-	m.EndQuickly()
+	m.regions[InputSlot].set(nil, true)
+	m.Running = false
 	m.resetBudget()
 	if len(m.regions) > m.firstLoan || len(m.maps) > 0 {
 		m.recallLoans()

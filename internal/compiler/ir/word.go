@@ -18,6 +18,7 @@ var (
 	TableLenWord    = offset[sandbox.State]("TableLen")
 	MayGotoLeftWord = offset[sandbox.State]("MayGotoLeft")
 	LaneWord        = offset[sandbox.State]("Lane")
+	DecoyWord       = offset[sandbox.State]("Decoy")
 	ReturningWord   = offset[sandbox.State]("Returning")
 
 	windows   = offset[sandbox.State]("Windows")

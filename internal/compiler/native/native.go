@@ -39,6 +39,8 @@ type Plan struct {
 	// is that many times FrameSize after Frames: a return address, then slots.
 	Control, RootSlots, Frames, FrameSize int
 
+	// ReadsTable is set if some function consults the region table.
+	ReadsTable bool
 	// Marks asks for Image.Marks.
 	Marks bool
 }

@@ -36,8 +36,9 @@ func isUnknownAccess(v *ir.Value) bool {
 	return (v.Op == ir.Read || v.Op == ir.Write || v.Op == ir.Locate) && v.Proof == ir.Unknown
 }
 
-func hasUnknownAccess(f *ir.Func) bool {
-	return slices.ContainsFunc(f.Blocks, func(b *ir.Block) bool { return slices.ContainsFunc(b.Values, isUnknownAccess) })
+func wantsGuesses(f *ir.Func) bool {
+	// A Steer's result cannot be clamped, because it may rightly lead anywhere.
+	return !isHardened(f) && slices.ContainsFunc(f.Blocks, func(b *ir.Block) bool { return slices.ContainsFunc(b.Values, isUnknownAccess) })
 }
 
 // An origin is a slot plus firstSlot, or one of the constants.

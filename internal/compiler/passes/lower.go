@@ -53,15 +53,31 @@ func lower(f *ir.Func) {
 }
 
 // perDepth returns base plus size for each frame above the function's own.
-func perDepth(c *ir.Cursor, base *ir.Value, size uint64) *ir.Value {
+func perDepth(c *ir.Cursor, frame *ir.Frame, base *ir.Value, size uint64) *ir.Value {
 	if c.Root {
 		return base
 	}
-	return c.Emit(ir.Add, 64, base, c.EmitConst(ir.Mul, 64, c.Invariant(ir.DepthWord), size))
+	depth := c.Invariant(ir.DepthWord)
+	depth = clamp(c, isa.JumpLt, depth, c.Const(uint64(c.Program.Layout.Depth-frame.Depth)), depth, c.Const(0))
+	return c.Emit(ir.Add, 64, base, c.EmitConst(ir.Mul, 64, depth, size))
+}
+
+// clamp returns x, which is used only if cond holds of a and b. Hardened code does
+// not trust a branch to see to that: it makes x safe without one.
+func clamp(c *ir.Cursor, cond isa.Op, a, b, x, safe *ir.Value) *ir.Value {
+	if !isHardened(c.Func) {
+		return x
+	}
+	return c.Choose(cond, 64, a, b, x, safe)
+}
+
+// clampAddress is clamp for a host address.
+func clampAddress(c *ir.Cursor, cond isa.Op, offset, limit, address *ir.Value) *ir.Value {
+	return clamp(c, cond, offset, limit, address, c.Plus(c.State(), uint64(ir.DecoyWord)))
 }
 
 func frameHost(c *ir.Cursor, frame *ir.Frame, offset uint64) *ir.Value {
-	return c.Plus(perDepth(c, c.State(), sandbox.FrameSize), uint64(sandbox.FramesOffset+frame.Depth*sandbox.FrameSize)+offset)
+	return c.Plus(perDepth(c, frame, c.State(), sandbox.FrameSize), uint64(sandbox.FramesOffset+frame.Depth*sandbox.FrameSize)+offset)
 }
 
 // mapFrame sets the size of a frame's region, as the machine's EnterFrame and LeaveFrame do.
@@ -69,7 +85,7 @@ func mapFrame(c *ir.Cursor, frame *ir.Frame, size uint64) {
 	if !frame.Mapped {
 		return
 	}
-	entry := perDepth(c, c.Peek(c.State(), uint64(ir.TableWord)), ir.RegionSize)
+	entry := perDepth(c, frame, c.Peek(c.State(), uint64(ir.TableWord)), ir.RegionSize)
 	for _, field := range []uint64{ir.RegionReadable, ir.RegionWritable} {
 		c.Store(64, c.Plus(entry, uint64(sandbox.FrameSlot(frame.Depth))*ir.RegionSize+field), c.Const(size)).Flags = ir.Remaps
 	}
@@ -95,7 +111,12 @@ func locate(c *ir.Cursor, v *ir.Value) *ir.Value {
 		offset = sum{terms: []*ir.Value{check(c, v, ir.Steer, uint64(slot), offset.emit(c), limit)}}
 	}
 	base := sumOf(host)
-	return sum{append(base.terms, offset.terms...), base.constant + offset.constant}.emit(c)
+	address := sum{append(base.terms, offset.terms...), base.constant + offset.constant}.emit(c)
+	if isHardened(c.Func) {
+		// Even a proof may rest on a branch.
+		return clampAddress(c, isa.JumpLt, offset.emit(c), limit, address)
+	}
+	return address
 }
 
 func check(c *ir.Cursor, access *ir.Value, op ir.Op, aux uint64, args ...*ir.Value) *ir.Value {
@@ -130,8 +151,9 @@ func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
 		base, displacement = v.Args[0], 0
 	}
 	slot := c.EmitAux(ir.Rotate, 32, 64-sandbox.SlotShift, c.EmitConst(ir.Shr, 64, base, 32))
-	first := check(c, v, ir.Guard, displacement, slot, c.Peek(c.State(), uint64(ir.TableLenWord)), base)
-	first.Cond = isa.JumpLt
+	slots := c.Peek(c.State(), uint64(ir.TableLenWord))
+	check(c, v, ir.Guard, displacement, slot, slots, base).Cond = isa.JumpLt
+	slot = clamp(c, isa.JumpLt, slot, slots, slot, c.Const(0))
 
 	power := uint64(bits.TrailingZeros64(ir.RegionSize))
 	index := c.EmitConst(ir.Shl, 64, c.EmitConst(ir.Mul, 64, slot, ir.RegionSize>>power), power)
@@ -142,7 +164,7 @@ func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
 	offset := c.EmitConst(ir.Add, 32, base, (displacement-sandbox.Origin)&low32)
 	limit := c.Plus(c.Peek(entry, field), uint64(1-v.Width.Bytes()))
 	check(c, v, ir.Guard, displacement, offset, limit, base).Cond = isa.JumpSLt
-	return c.Emit(ir.Add, 64, c.Peek(entry, ir.RegionHost), offset)
+	return clampAddress(c, isa.JumpSLt, offset, limit, c.Emit(ir.Add, 64, c.Peek(entry, ir.RegionHost), offset))
 }
 
 // A sum is an address with its constants gathered.

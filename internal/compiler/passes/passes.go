@@ -33,7 +33,7 @@ var Early = []Pass{
 // Late takes a function the rest of the way.
 var Late = []Pass{
 	{"divide", false, divide, has(ir.Div, ir.SDiv, ir.Mod, ir.SMod)},
-	{"guess", false, guess, hasUnknownAccess},
+	{"guess", false, guess, wantsGuesses},
 	{"rebase", false, rebase, has(ir.Phi)},
 	{"flow", false, flow, nil},
 	{"select", false, selects, has(ir.Branch)},
@@ -46,6 +46,7 @@ var Late = []Pass{
 	{"bytes", false, combineBytes, has(ir.Or)},
 	{"reorder", false, reorder, hasLoop},
 	{"sink", false, sink, hasLoop},
+	{"blind", true, blind, isHardened},
 	{"budget", true, budget, nil},
 }
 
