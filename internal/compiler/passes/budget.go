@@ -89,8 +89,9 @@ func (p *payer) merge(b *ir.Block, preds []ir.Edge, looped bool) {
 	fuels := make([]*ir.Value, len(b.Preds))
 	for _, pred := range preds {
 		a := &p.atEnd[pred.Index]
-		if lost := a.owed - merged.owed; lost <= a.credit {
-			a.credit -= lost
+		// What is lost was taken for counted, and now is not, so it weighs twice.
+		if lost := a.owed - merged.owed; 2*lost <= a.credit {
+			a.credit -= 2 * lost
 		} else {
 			p.Block = pred.Block
 			a.fuel, differ = p.Plus(p.load(a), uint64(-lost)), true

@@ -13,12 +13,7 @@ const reach = 400
 
 // number reuses a value, or a check, in place of an equal one that it dominates.
 func number(f *ir.Func) {
-	type entry struct {
-		value        *ir.Value
-		place, epoch int32
-	}
-	// A collision loses a reuse and nothing else, so there is no chaining.
-	table := make([]entry, 1<<bits.Len(uint(min(f.NumValues(), 2*reach))))
+	table := make(recent, 1<<bits.Len(uint(2*min(f.NumValues(), reach))))
 	clock := newEpochs(f)
 	place := int32(0)
 	for _, b := range f.Blocks {
@@ -30,18 +25,43 @@ func number(f *ir.Func) {
 				continue
 			}
 			place++
-			e := &table[hash(v)&uint64(len(table)-1)]
-			switch {
-			case e.value == nil || place-e.place > reach || e.epoch != clock.now || !same(e.value, v) || !e.value.Block.Dominates(b):
-				*e = entry{v, place, clock.now}
+			switch earlier := table.find(entry{v, place, clock.now}); {
+			case earlier == nil:
 			case v.Op == ir.Guard:
 				v.Remove()
 			default:
-				v.Replace(e.value)
+				v.Replace(earlier)
 			}
 		}
 		clock.leave(b)
 	}
+}
+
+// recent is a hash table that forgets: an entry gives way once it is the oldest of its bucket.
+type recent []entry
+
+type entry struct {
+	value        *ir.Value
+	place, epoch int32
+}
+
+// find returns an earlier value that can stand for e's, or else remembers e.
+func (t recent) find(e entry) *ir.Value {
+	const ways = 4
+	bucket := t[hash(e.value)&uint64(len(t)-1)&^(ways-1):][:ways]
+	oldest := &bucket[0]
+	for i := range bucket {
+		old := &bucket[i]
+		if old.value != nil && e.place-old.place <= reach && old.epoch == e.epoch && same(old.value, e.value) &&
+			old.value.Block.Dominates(e.value.Block) {
+			return old.value
+		}
+		if old.place < oldest.place {
+			oldest = old
+		}
+	}
+	*oldest = e
+	return nil
 }
 
 func hash(v *ir.Value) uint64 {

@@ -1,0 +1,14 @@
+package passes
+
+import "testing"
+
+func TestNarrow(t *testing.T) {
+	testPass(t, "narrow", []example{
+		{"only the low half is stored", unknowns + `r3 *= r4; r3 += r5; *(u32 *)(r1 + 0) = r3; r0 = 0; exit`,
+			counts{`mul32`: 1, `add32`: 1}, false},
+		{"the high half is shifted down", unknowns + `r3 *= r4; r3 >>= 8; *(u32 *)(r1 + 0) = r3; r0 = 0; exit`,
+			counts{`mul64`: 1}, true},
+		{"round a loop", unknowns + `loop: r3 *= r4; r5 -= 1; if r5 != 0 goto loop; *(u16 *)(r1 + 0) = r3; r0 = 0; exit`,
+			counts{`mul32`: 1, `add64`: 1}, false},
+	})
+}
