@@ -4,7 +4,7 @@ import "testing"
 
 func TestSimplifyComparisons(t *testing.T) {
 	testPass(t, "simplify", []example{
-		{"known outcome", `r3 = 4; r0 = 1; if r3 s< -1 goto +1; r0 = 2; exit`, counts{`branch`: 0, `store64 state 0 2 `: 1}, false},
+		{"known outcome", `r3 = 4; r0 = 1; if r3 s< -1 goto +1; r0 = 2; exit`, counts{`branch`: 0, `store64 state 0 2\b`: 1}, false},
 		{"constant on the left", unknowns + `r6 = 5; r0 = 0; if r6 > r3 goto +1; r0 = *(u8 *)(r1 + 40); exit`,
 			counts{`branch64 < v\d+ 5`: 1}, false},
 		{"extended operands", unknowns + `r3 <<= 32; r3 s>>= 32; r0 = 0; if r3 s< -5 goto +1; r0 = *(u8 *)(r1 + 40); exit`,

@@ -11,6 +11,6 @@ func TestProve(t *testing.T) {
 			counts{`= div32`: 1}, false},
 		{"the test moves to the next value", `r0 = 0; r3 = 0; loop: r4 = r3; r0 ^= r3; r3 += 2; if r4 < 100 goto loop; exit`,
 			counts{`branch64 < v\d+ 102`: 1}, false},
-		{"a constant in read-only data", `r3 = var_addr(1); r0 = *(u16 *)(r3 + 1); exit`, counts{`read`: 0, `store64 state 0 770 `: 1}, false},
+		{"a constant in read-only data", `r3 = var_addr(1); r0 = *(u16 *)(r3 + 1); exit`, counts{`read`: 0, `store64 state 0 770\b`: 1}, false},
 	})
 }
