@@ -154,11 +154,12 @@ func (e *emitter) moveConst(to operand, c uint64) {
 func (e *emitter) compare(inst *regalloc.Inst, width isa.Width) condition {
 	v, a := inst.Value, e.arg(inst, 0)
 	c, isConst := immediate(inst, 1)
-	same, zero := e.flags.compared, e.flags.result
+	same, zero, reusable := e.flags.compared, e.flags.result, v.Op == ir.Select
 	switch {
 	case same != nil && same.Width == width && same.Args[0] == v.Args[0] && same.Args[1] == v.Args[1] &&
 		(same.Cond == isa.JumpSet) == (v.Cond == isa.JumpSet):
 	case zero == v.Args[0] && zero.Width == width && v.Args[1].Is(0) && (v.Cond == isa.JumpEq || v.Cond == isa.JumpNe):
+		reusable = false // its carry and overflow are the arithmetic's
 	case isConst && v.Cond == isa.JumpSet:
 		e.op(opUnary, width, extTest, a)
 		e.imm(c, 32)
@@ -175,8 +176,11 @@ func (e *emitter) compare(inst *regalloc.Inst, width isa.Width) condition {
 	default:
 		e.op(opCmp, width, a.base, e.arg(inst, 1))
 	}
-	if e.flags = (flags{}); v.Op == ir.Select {
-		e.flags.compared = v
+	switch {
+	case reusable:
+		e.flags = flags{compared: v}
+	case v.Op != ir.Select:
+		e.flags = flags{}
 	}
 	if v.Flags&ir.Inverted != 0 {
 		return conditions[v.Cond].not()
