@@ -23,7 +23,7 @@ const (
 // instructions go uncounted than counted.
 func budget(f *ir.Func) {
 	f.SplitCriticalEdges()
-	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: make([]account, len(f.Blocks)), atEnd: make([]account, len(f.Blocks))}
+	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: make([]account, len(f.Blocks)), atEnd: make([]account, len(f.Blocks)), open: findOpenLoops(f)}
 	var old []*ir.Value
 	for _, b := range f.Blocks {
 		old, b.Values = append(old[:0], b.Values...), b.Values[:0]
@@ -52,6 +52,28 @@ type payer struct {
 	ir.Cursor
 	account
 	atStart, atEnd []account // by block
+	open           map[*ir.Loop]bool
+}
+
+// findOpenLoops finds the loops that hold a cycle of unknown length, be it their own.
+// Such a cycle may lie off every forward path to the latch, where no account sees it.
+func findOpenLoops(f *ir.Func) map[*ir.Loop]bool {
+	open := map[*ir.Loop]bool{}
+	for _, b := range f.Blocks {
+		for _, succ := range b.Succs {
+			if b.Retreats(succ.Block) && !closesCountedLoop(b, succ.Block) {
+				for loop := b.Loop; loop != nil && !open[loop]; loop = loop.Parent {
+					open[loop] = true
+				}
+			}
+		}
+	}
+	return open
+}
+
+// closesCountedLoop reports whether edge is the one way back to a header whose trips are known.
+func closesCountedLoop(edge, header *ir.Block) bool {
+	return header.Trips > 0 && header.IsHeader() && len(header.Preds) == 2 && edge.IsEdge && exits(edge.Preds[0].Block, header.Loop)
 }
 
 func (p *payer) enter(b *ir.Block) {
@@ -184,9 +206,10 @@ func backEdge(b *ir.Block) *ir.Block {
 
 // prepaid reports whether latch ends a short loop of known length with no check inside.
 func (p *payer) prepaid(latch *ir.Block) bool {
-	header := backEdge(latch).Succs[0].Block
+	edge := backEdge(latch)
+	header := edge.Succs[0].Block
 	start := p.atStart[header.Index]
-	return header.Trips > 0 && header.IsHeader() && len(header.Preds) == 2 && exits(latch, header.Loop) &&
+	return closesCountedLoop(edge, header) && !p.open[header.Loop] &&
 		p.lastCheck < header.Index && (p.unchecked-start.unchecked)*int64(header.Trips) <= maxPrepaid
 }
 
