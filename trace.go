@@ -30,7 +30,7 @@ type Step struct {
 	Location
 	// Source is the text of the line, if that is known.
 	Source string
-	// NewLine is set unless the step before was on the same line of the same call.
+	// NewLine is set if the step starts another line or function, or returns to one.
 	NewLine bool
 	// Depth is how many calls of any kind are in progress.
 	Depth int

@@ -26,9 +26,10 @@ type position struct {
 
 type openStep struct {
 	Step
-	machine *sandbox.Machine
-	watches []watch
-	waiting bool // for code that it has called
+	machine    *sandbox.Machine
+	watches    []watch
+	waiting    bool // for code that it has called
+	startsLine bool
 }
 
 // A watch is memory that may change, and a copy of it.
@@ -41,7 +42,7 @@ type watch struct {
 // A describer is a host that knows what its helpers' arguments and results mean, as package linux does.
 type describer interface {
 	// DescribeCall and DescribeResult return "" if they have nothing to add.
-	DescribeCall(helper string, call *sandbox.Guest) string
+	DescribeCall(helper string, call *sandbox.Guest, pointer func(uint64) string) string
 	DescribeResult(helper string, r0 uint64) string
 }
 
@@ -57,9 +58,9 @@ func (t *tracer) Before(m *sandbox.Machine, index int, helper *sandbox.Helper) {
 	t.open = slices.Grow(t.open, 1)[:depth+1]
 	s := &t.open[depth]
 	s.Step = Step{Location: location, Depth: depth, Before: [11]uint64(m.Registers[:]), object: o}
-	s.machine, s.watches, s.waiting = m, s.watches[:0], false
+	s.machine, s.watches, s.waiting, s.startsLine = m, s.watches[:0], false, false
 	if line := o.LineAt(index); line != nil {
-		s.Source = line.Text
+		s.Source, s.startsLine = line.Text, line.Index == index
 	}
 	if helper != nil {
 		s.Helper, s.call = helper.Name, describeCall(m, helper.Name)
@@ -133,8 +134,9 @@ func (t *tracer) finish(s *openStep, next int, err error) {
 
 func (t *tracer) emit(s *openStep) {
 	here := position{s.Function, s.File, s.Line, s.Depth}
-	if s.File == "" && t.last.function == s.Function && t.last.depth == s.Depth {
-		here = t.last // code that has no line goes with the line before
+	// A jump into the middle of a line is mostly to code that the compiler gave no line of its own.
+	if !s.startsLine && t.last.function == s.Function && t.last.depth == s.Depth {
+		here = t.last
 	}
 	t.step = s.Step
 	t.step.NewLine, t.last = here != t.last, here
@@ -219,15 +221,16 @@ func functionName(entry Location) string {
 // describeCall returns a helper's call with its arguments. Unless the host knows
 // how many it takes, that is all five but for any zeros at the end.
 func describeCall(m *sandbox.Machine, helper string) string {
+	format := func(number uint64) string { return describe(m, number).format(m.Layout.Object) }
 	if host, ok := m.Host.(describer); ok {
-		if call := host.DescribeCall(helper, m.Guest()); call != "" {
+		if call := host.DescribeCall(helper, m.Guest(), format); call != "" {
 			return call
 		}
 	}
 	var args []string
 	for _, number := range slices.Backward(m.Registers[1:6]) {
 		if number != 0 || args != nil {
-			args = slices.Insert(args, 0, describe(m, number).format(m.Layout.Object))
+			args = slices.Insert(args, 0, format(number))
 		}
 	}
 	return helper + "(" + strings.Join(args, ", ") + ")"

@@ -16,10 +16,12 @@ const DefaultMaxMemory = 256 << 20
 
 // Options configure loading. The zero value suits most objects.
 type Options struct {
-	// Engine, Budget and Groups are as in [bpfvm.Options].
-	Engine bpfvm.Engine
-	Budget uint64
-	Groups isa.Groups
+	// These five are as in [bpfvm.Options].
+	Engine   bpfvm.Engine
+	Budget   uint64
+	Groups   isa.Groups
+	Coverage *bpfvm.Coverage
+	PerfMap  bool
 
 	// Programs limits the load to the programs named, and those that the object's
 	// program arrays start with. By default all are loaded.

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/atomicfile"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/text"
@@ -131,4 +132,19 @@ func readFile(path string, limit int64) ([]byte, error) {
 		return nil, tooLarge
 	}
 	return data, err
+}
+
+// checkWritable fails now, rather than after a long run, if an output file cannot be written.
+func checkWritable(path string) error {
+	if path == "" || path == "-" {
+		return nil
+	}
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() && !info.IsDir() {
+		return nil // opening a pipe twice would end it
+	}
+	file, err := atomicfile.Create(path)
+	if err == nil {
+		file.Discard()
+	}
+	return err
 }

@@ -152,6 +152,7 @@ func (f *linuxFlags) load(o *object.Object, m *manifest.Manifest, program string
 		return nil, err
 	}
 	f.options.Engine, f.options.Budget, f.options.Groups = common.Engine, common.Budget, common.Groups
+	f.options.Coverage, f.options.PerfMap = common.Coverage, common.PerfMap
 	if f.calls {
 		logCalls(f.options.Helpers)
 	}
@@ -229,19 +230,4 @@ func (f *linuxFlags) finishDump(t target.Target, oneLine bool, failure error) er
 		return errors.Join(failure, err)
 	}
 	return fmt.Errorf("%w\n    the maps so far are in %s", failure, path)
-}
-
-// checkDump fails now, rather than after a long run, if the dump cannot be written.
-func (f *linuxFlags) checkDump() error {
-	if f.dump == "" || f.dump == "-" {
-		return nil
-	}
-	if info, err := os.Stat(f.dump); err == nil && !info.Mode().IsRegular() && !info.IsDir() {
-		return nil // opening a pipe twice would end it
-	}
-	file, err := atomicfile.Create(f.dump)
-	if err == nil {
-		file.Discard()
-	}
-	return err
 }

@@ -40,17 +40,20 @@ func (c *runCommand) replay(t target.Target, program *source.Program) error {
 
 	out := bufio.NewWriter(os.Stdout)
 	progress := newProgress(file, c.quiet)
+	progress.enabled = progress.enabled && !c.watch.trace
+	c.watch.nextPacket = 1
 	summary, err := target.Replay(t, packets, func(o *target.Outcome) error {
 		if o.Packet.Number == 1 && program.IsClassic() && o.Packet.Link != layers.LinkTypeEthernet {
 			fmt.Fprintf(os.Stderr, "bpfvm: note: the link type is %v, so the filter must be made for that, as by tcpdump -r %s -ddd\n", o.Packet.Link, c.pcap)
 		}
+		c.watch.nextPacket = o.Packet.Number + 1
 		progress.update(o.Packet.Number)
 		if kept != nil && o.Verdict.Keep {
 			if err := kept.packets.Write(o.Packet); err != nil {
 				return err
 			}
 		}
-		if err := c.printOutcome(out, o, c.effects(t)); err != nil || !progress.live() {
+		if err := c.printOutcome(out, o, c.effects(t)); err != nil || !progress.live() && !c.watch.trace {
 			return err
 		}
 		return out.Flush()

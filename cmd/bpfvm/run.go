@@ -17,6 +17,7 @@ type runCommand struct {
 	loadFlags
 	write string
 	quiet bool
+	watch watchFlags
 }
 
 func newRunCommand() *cobra.Command {
@@ -30,6 +31,7 @@ A plain program gets the address of its input in r1 and the length in r2. A pack
 program gets its input as the packet. Globals and maps persist between packets.`,
 		Example: `  bpfvm run checksum.o --mem input.bin
   bpfvm run xdp_fw.o --pcap traffic.pcap --setup rules.json --dump -
+  bpfvm run xdp_fw.o --pcap traffic.pcap --quiet --cover coverage.html
   echo 'r0 = 42; exit' | bpfvm run - --json
   tcpdump -ddd 'tcp port 22' | bpfvm run - --pcap all.pcap --write ssh.pcap`,
 		Args: oneArgument("PROGRAM"),
@@ -37,6 +39,7 @@ program gets its input as the packet. Globals and maps persist between packets.`
 	}
 	c.register(cmd)
 	c.linux.registerOutputs(cmd)
+	c.watch.register(cmd)
 	cmd.Flags().StringVar(&c.write, "write", "", "with --pcap, save the packets kept in `FILE`")
 	cmd.Flags().BoolVarP(&c.quiet, "quiet", "q", false, "with --pcap, print only faults and the summary")
 	return cmd
@@ -49,7 +52,10 @@ func (c *runCommand) run(path string) error {
 	case c.write == "-":
 		return usagef("--write needs a file, since the results go to standard output")
 	}
-	if err := c.linux.checkDump(); err != nil {
+	if err := checkWritable(c.linux.dump); err != nil {
+		return err
+	}
+	if err := c.watch.prepare(&c.options, path, c.mem, c.pcap, c.linux.setupPath, c.linux.btf); err != nil {
 		return err
 	}
 	program, err := c.readProgram(path)
@@ -60,12 +66,13 @@ func (c *runCommand) run(path string) error {
 	if err != nil {
 		return c.failed(err)
 	}
+	c.watch.attach(t)
 	if c.pcap != "" {
 		err = c.replay(t, program)
 	} else {
 		err = c.failed(c.once(t, program))
 	}
-	return errors.Join(c.linux.finishDump(t, c.json, err), t.Close())
+	return errors.Join(c.watch.finish(path, c.linux.finishDump(t, c.json, err)), t.Close())
 }
 
 func (c *runCommand) once(t target.Target, program *source.Program) error {

@@ -66,3 +66,12 @@ func (e Errno) Error() string {
 
 // Unwrap returns the host's error of the same meaning, and cilium/ebpf's if it has one.
 func (e Errno) Unwrap() []error { return equivalents[e] }
+
+var names = map[Errno]string{
+	EPERM: "EPERM", ENOENT: "ENOENT", E2BIG: "E2BIG", EAGAIN: "EAGAIN", ENOMEM: "ENOMEM", EACCES: "EACCES", EFAULT: "EFAULT",
+	EBUSY: "EBUSY", EEXIST: "EEXIST", EINVAL: "EINVAL", ENOSPC: "ENOSPC", ERANGE: "ERANGE", EPROTO: "EPROTO",
+	EOPNOTSUPP: "EOPNOTSUPP", EAFNOSUPPORT: "EAFNOSUPPORT", EALREADY: "EALREADY", ENOTSUPP: "ENOTSUPP",
+}
+
+// Name returns the number's name in C, or "" unless it is one of the above.
+func (e Errno) Name() string { return names[e] }

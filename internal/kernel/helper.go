@@ -113,6 +113,10 @@ func (h row) guarded() Func {
 // Describe returns a call as C would write it, with what its arguments point to.
 // It shows a helper that we lack without them.
 func Describe(name string, call *bpfvm.Call) string {
+	return describe(name, call, func(address uint64) string { return fmt.Sprintf("%#x", address) })
+}
+
+func describe(name string, call *bpfvm.Call, pointer func(uint64) string) string {
 	const shown = 64
 	h, ok := Helpers()[name]
 	if !ok {
@@ -147,6 +151,8 @@ func Describe(name string, call *bpfvm.Call) string {
 			if text, err := call.CString(call.Arg(i), shown); err == nil {
 				value = fmt.Sprintf("%q", text)
 			}
+		case kind == KindPointer, kind == KindOut, kind == KindFunction:
+			value = pointer(call.Arg(i))
 		case kind == KindInt:
 			value = fmt.Sprint(int32(call.Arg(i)))
 		case kind == KindUint:

@@ -76,7 +76,8 @@ func (p *page) file(id int, f *file) {
 	if f.isListing {
 		p.printf("<p class=note>This code has no line information. Compile it with -g to see its source.</p>\n")
 	} else if f.text == nil {
-		p.printf("<p class=note>This file was not found, or has changed since it was compiled. These are the lines that the object quotes.</p>\n")
+		p.printf("<p class=note>This file was not found, or has changed since it was compiled. " +
+			"Each line is as the object quotes it, or else is shown by its instructions.</p>\n")
 	}
 	p.printf("<table class=code>\n<tr><th>Line<th>Count<th>Source<th>Branches\n")
 	for i, source := range f.text {
@@ -88,7 +89,7 @@ func (p *page) file(id int, f *file) {
 			if last > 0 && number > last+1 {
 				p.printf("<tr class=gap><td>⋮<td><td><td>\n")
 			}
-			p.line(id, f, number, f.lines[number].quote)
+			p.line(id, f, number, f.lines[number].known())
 			last = number
 		}
 	}
@@ -113,16 +114,28 @@ func (p *page) line(id int, f *file, number int, source string) {
 		p.printf("</table></details>")
 	}
 	p.printf("<td>")
+	p.branches(instructions)
+	p.printf("\n")
+}
+
+func (p *page) branches(instructions []*instruction) {
+	unreached := 0 // an unrolled loop can have dozens
 	for _, ins := range instructions {
-		if outcomes := ins.outcomes(); ins.isBranch {
+		switch {
+		case !ins.isBranch:
+		case ins.ran == 0:
+			unreached++
+		default:
 			p.printf(`<span class=branch title="%d: %s">`, ins.index, ins.text)
-			for _, count := range outcomes {
+			for _, count := range ins.outcomes() {
 				p.printf(`<span class="%s">%d</span>`, [...]string{"miss", "hit"}[min(count, 1)], count)
 			}
 			p.printf("</span> ")
 		}
 	}
-	p.printf("\n")
+	if unreached > 0 {
+		p.printf("<span class=unreached>%d not reached</span>", unreached)
+	}
 }
 
 func (l *line) class() string {

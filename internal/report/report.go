@@ -111,9 +111,18 @@ func (r *Report) newListing() *file {
 func (r *Report) addSource(counts tally.Counts, f object.Function, source *object.Line) {
 	r.file(source.File).addFunction(counts, f, source.Line)
 	busiest := map[*line]uint64{}
+	isTarget, joined := jumpTargets(counts.Object, f), -1
 	for index := f.Start; index < f.End; index++ {
 		own := counts.LineAt(index)
 		source = cmp.Or(own, source)
+		// Clang writes no record for code that it has made up or merged. Where other paths
+		// join, such code would lend its count to whichever line happens to lie before it.
+		if isTarget[index] {
+			joined = index
+		}
+		if own != nil && own.Index < joined {
+			own = nil
+		}
 		// Of code that belongs to no line, only the branches are shown, on the line before.
 		if !counts.Loaded[index] || own == nil && !isBranch(counts.Object, index) {
 			continue
@@ -126,6 +135,16 @@ func (r *Report) addSource(counts tally.Counts, f object.Function, source *objec
 	for l, count := range busiest {
 		l.count += count
 	}
+}
+
+func jumpTargets(o *object.Object, f object.Function) map[int]bool {
+	targets := map[int]bool{}
+	for index := f.Start; index < f.End; index++ {
+		if target, ok := o.Code[index].Target(index); ok {
+			targets[target] = true
+		}
+	}
+	return targets
 }
 
 func (f *file) addListing(counts tally.Counts, from object.Function) {
@@ -256,6 +275,16 @@ func (t Totals) String() string {
 		summary += fmt.Sprintf(", %d of %d branches (%.1f%%)", t.Branches.Hit, t.Branches.All, t.Branches.percent())
 	}
 	return summary
+}
+
+// Missing returns the names of the sources that WriteFile did not find.
+func (r *Report) Missing() (names []string) {
+	for _, f := range r.sortedFiles() {
+		if f.text == nil {
+			names = append(names, f.name)
+		}
+	}
+	return names
 }
 
 // WriteFile is the root package's Coverage.WriteFile.

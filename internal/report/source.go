@@ -2,6 +2,7 @@ package report
 
 import (
 	"fmt"
+	"iter"
 	"os"
 	"path"
 	"path/filepath"
@@ -17,49 +18,85 @@ var sourceExtensions = []string{".c", ".h", ".cc", ".cpp", ".hpp", ".inc", ".rs"
 
 const (
 	maxSourceSize = 16 << 20
+	maxPathLength = 4096
+	byteOrderMark = "\ufeff"
 	// maxStandInLines bounds the blank lines that a damaged object can have written.
 	maxStandInLines = 1 << 18
 )
 
-// find reads the source from where the object says, or from some tail of that path under one of dirs.
-func (f *file) find(dirs []string) {
-	if f.isListing || !slices.Contains(sourceExtensions, strings.ToLower(path.Ext(f.name))) {
-		return
-	}
-	if f.read(filepath.FromSlash(f.name)) {
-		return
-	}
-	for tail, more := strings.ReplaceAll(f.name, `\`, "/"), true; more; _, tail, more = strings.Cut(tail, "/") {
+// Sources yields the path and the lines of each file that may be the source with a
+// name: the one at that path, then those at any tail of it under one of dirs.
+func Sources(name string, dirs []string) iter.Seq2[string, []string] {
+	paths := []string{filepath.FromSlash(name)}
+	for tail, more := strings.ReplaceAll(name, `\`, "/"), true; more; _, tail, more = strings.Cut(tail, "/") {
 		for _, dir := range dirs {
-			if f.read(filepath.Join(dir, filepath.FromSlash(tail))) {
+			if len(tail) <= maxPathLength {
+				paths = append(paths, filepath.Join(dir, filepath.FromSlash(tail)))
+			}
+		}
+	}
+	return func(yield func(string, []string) bool) {
+		for _, path := range paths {
+			if lines := readSource(path); lines != nil && !yield(path, lines) {
 				return
 			}
 		}
 	}
 }
 
-// read takes the file at name for the source, if it has every line that the object quotes.
-func (f *file) read(name string) bool {
-	if info, err := os.Stat(name); err != nil || !info.Mode().IsRegular() || info.Size() > maxSourceSize {
-		return false
+func readSource(path string) []string {
+	if !slices.Contains(sourceExtensions, strings.ToLower(filepath.Ext(path))) {
+		return nil
 	}
-	data, err := os.ReadFile(name)
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || info.Size() > maxSourceSize {
+		return nil
+	}
+	data, err := os.ReadFile(path)
 	if err != nil {
-		return false
+		return nil
 	}
-	const byteOrderMark = "\ufeff"
-	plain := func(s string) string { return strings.TrimSpace(strings.TrimPrefix(s, byteOrderMark)) }
-	lines := strings.Split(strings.TrimSuffix(strings.ReplaceAll(string(data), "\r\n", "\n"), "\n"), "\n")
+	source := strings.ReplaceAll(strings.TrimPrefix(string(data), byteOrderMark), "\r\n", "\n")
+	return strings.Split(strings.TrimSuffix(source, "\n"), "\n")
+}
+
+// find takes the first source that has every line as the object quotes it.
+func (f *file) find(dirs []string) {
+	if f.isListing {
+		return
+	}
+	for path, lines := range Sources(f.name, dirs) {
+		if absolute, err := filepath.Abs(path); err == nil && f.matches(lines) {
+			f.path, f.text = absolute, lines
+			return
+		}
+	}
+}
+
+func (f *file) matches(lines []string) bool {
 	for number, l := range f.lines {
-		if number < 1 || number > len(lines) || l.quote != "" && plain(l.quote) != plain(lines[number-1]) {
+		quote := strings.TrimSpace(strings.TrimPrefix(l.quote, byteOrderMark))
+		if number > len(lines) || quote != "" && quote != strings.TrimSpace(lines[number-1]) {
 			return false
 		}
 	}
-	if f.path, err = filepath.Abs(name); err != nil {
-		f.path = name
-	}
-	f.text = lines
 	return true
+}
+
+// known returns the line as the object quotes it, or else its first instructions as a comment.
+func (l *line) known() string {
+	if l.quote != "" {
+		return l.quote
+	}
+	const shown = 2
+	var parts []string
+	for i, ins := range l.sortedInstructions() {
+		if i == shown {
+			parts = append(parts, fmt.Sprintf("and %d more", len(l.instructions)-shown))
+			break
+		}
+		parts = append(parts, ins.text)
+	}
+	return "// " + strings.Join(parts, "; ")
 }
 
 // writeStandIns gives each file that was not found a path, in a folder beside the report.
@@ -106,7 +143,7 @@ func (f *file) standIn() []string {
 	}
 	lines := make([]string, last)
 	for number, l := range f.lines {
-		lines[number-1] = text.Printable(l.quote)
+		lines[number-1] = text.Printable(l.known())
 	}
 	return lines
 }

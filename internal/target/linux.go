@@ -115,6 +115,9 @@ func (t *Linux) Program() manifest.Program { return t.program }
 // TakesPackets reports whether the program's input is a packet.
 func (t *Linux) TakesPackets() bool { return t.family == kernel.XDP || t.family == kernel.SKB }
 
+// SetTrace implements Target.
+func (t *Linux) SetTrace(trace func(*bpfvm.Step)) { t.runner.SetTrace(trace) }
+
 // Run implements Target.
 func (t *Linux) Run(p *capture.Packet) (r0 uint64, err error) {
 	input, reframed := p.Data, false
@@ -193,9 +196,12 @@ var (
 )
 
 // Verdict implements Target.
-func (t *Linux) Verdict(r0 uint64) Verdict {
+func (t *Linux) Verdict(r0 uint64) Verdict { return VerdictOf(t.program.Type, r0) }
+
+// VerdictOf says what r0 means from a type of program.
+func VerdictOf(typ ebpf.ProgramType, r0 uint64) Verdict {
 	known, other := []Verdict(nil), Verdict{"invalid verdict", false}
-	switch t.program.Type {
+	switch typ {
 	case ebpf.XDP:
 		known = xdpVerdicts
 	case ebpf.SchedCLS, ebpf.SchedACT:

@@ -17,6 +17,7 @@ type Target interface {
 	// Verdict says what r0 means for a packet.
 	Verdict(r0 uint64) Verdict
 
+	SetTrace(trace func(*bpfvm.Step))
 	Engine() bpfvm.Engine
 	Close() error
 }
@@ -56,5 +57,7 @@ func load(spec *bpfvm.Spec, name string, options bpfvm.Options) (*plain, error) 
 }
 
 func (t *plain) Run(p *capture.Packet) (uint64, error) { return t.runner.Run(p.Data) }
+
+func (t *plain) SetTrace(trace func(*bpfvm.Step)) { t.runner.SetTrace(trace) }
 
 func (*plain) Verdict(r0 uint64) Verdict { return Verdict{Keep: r0 != 0} }

@@ -1,0 +1,144 @@
+package bpftest
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"reflect"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm/internal/marshal"
+	"github.com/bpfvm/bpfvm/internal/store"
+	"github.com/bpfvm/bpfvm/internal/target"
+	"github.com/bpfvm/bpfvm/internal/text"
+)
+
+// Errorf is [testing.T.Errorf] with the last steps of the run added, for checks of your own.
+func (r *Result) Errorf(format string, args ...any) {
+	r.t.Helper()
+	r.t.Errorf("%s: %s%s", r.program.Name(), fmt.Sprintf(format, args...), r.history())
+}
+
+// WantValue checks r0. For a program that has a type, -1 is the same as 0xffffffff.
+func (r *Result) WantValue(want int64) {
+	r.t.Helper()
+	got := int64(r.Value)
+	if want < 0 && r.program.Type() != ebpf.UnspecifiedProgram {
+		got = int64(int32(got))
+	}
+	if got != want {
+		r.Errorf("r0 is %d, want %d", got, want)
+	}
+}
+
+// WantVerdict checks r0 by its name, such as "XDP_DROP" or "TC_ACT_OK". Those of a
+// socket filter are "accept" and "reject", and of a cgroup skb program "pass" and "drop".
+func (r *Result) WantVerdict(want string) {
+	r.t.Helper()
+	switch got := target.VerdictOf(r.program.Type(), r.Value).Name; {
+	case got == "":
+		r.Errorf("this type of program has no named verdicts: check r0, which is %d, with WantValue", r.Value)
+	case got != want:
+		r.Errorf("the verdict is %s (%d), want %s", got, r.Value, want)
+	}
+}
+
+// WantData checks the packet as the program left it.
+func (r *Result) WantData(want []byte) {
+	r.t.Helper()
+	if bytes.Equal(r.Data, want) {
+		return
+	}
+	same := 0
+	for same < min(len(r.Data), len(want)) && r.Data[same] == want[same] {
+		same++
+	}
+	r.Errorf("the packet differs from offset %d on:\n got %x %x (%d bytes)\nwant %x %x (%d bytes)",
+		same, r.Data[:same], r.Data[same:], len(r.Data), want[:same], want[same:], len(want))
+}
+
+// WantEntry checks what a map holds now for a key, which must be nothing if want
+// is nil. Keys and values are as for [linux.Map].
+func (r *Result) WantEntry(name string, key, want any) {
+	r.t.Helper()
+	m, err := r.object.Map(name)
+	if err != nil {
+		r.t.Error(err)
+		return
+	}
+	subject := fmt.Sprintf("%s[%v]", name, key)
+	if want != nil {
+		r.compare(subject, want, func(out any) error { return m.Lookup(key, out) })
+		return
+	}
+	var value any = new([]byte)
+	if store.IsPerCPU(m.Type()) {
+		value = new([][]byte)
+	}
+	switch err := m.Lookup(key, value); {
+	case err == nil:
+		r.Errorf("%s is %x, want no entry", subject, reflect.ValueOf(value).Elem())
+	case !errors.Is(err, ebpf.ErrKeyNotExist):
+		r.Errorf("%s: %v", subject, err)
+	}
+}
+
+// WantGlobal checks what a global holds now.
+func (r *Result) WantGlobal(name string, want any) {
+	r.t.Helper()
+	global, err := r.object.Global(name)
+	if err != nil {
+		r.t.Error(err)
+		return
+	}
+	r.compare(name, want, func(out any) error {
+		data := make([]byte, global.Size())
+		if err := global.Get(data); err != nil {
+			return err
+		}
+		return marshal.Into(out, data, r.object.order)
+	})
+}
+
+// WantEvents checks all the records that the run sent through a map. Each of want
+// is a value of fixed size or a []byte. With none, it checks that none was sent.
+func (r *Result) WantEvents(name string, want ...any) {
+	r.t.Helper()
+	events, ok := r.Events[name]
+	if !ok {
+		r.t.Errorf("there is no ring buffer or perf event array named %q%s", name, text.Suggest(name, maps.Keys(r.Events)))
+		return
+	}
+	if len(events) != len(want) {
+		r.Errorf("the number of events in %s is %d, want %d", name, len(events), len(want))
+	}
+	for i, event := range events[:min(len(events), len(want))] {
+		r.compare(fmt.Sprintf("event %d of %s", i, name), want[i], func(out any) error {
+			return marshal.Into(out, event.Data, r.object.order)
+		})
+	}
+}
+
+// compare has read fill in a value like want, and compares the two.
+func (r *Result) compare(subject string, want any, read func(out any) error) {
+	r.t.Helper()
+	wanted := reflect.Indirect(reflect.ValueOf(want))
+	if !wanted.IsValid() {
+		r.t.Errorf("%s cannot be compared with nil", subject)
+		return
+	}
+	got := reflect.New(wanted.Type())
+	if wanted.Kind() == reflect.Slice {
+		got.Elem().Set(reflect.MakeSlice(wanted.Type(), wanted.Len(), wanted.Len()))
+	}
+	switch err := read(got.Interface()); {
+	case errors.Is(err, ebpf.ErrKeyNotExist):
+		r.Errorf("%s has no entry, want %+v", subject, wanted)
+	case err != nil:
+		r.t.Errorf("%s: %v", subject, err)
+	case !reflect.DeepEqual(got.Elem().Interface(), wanted.Interface()):
+		r.Errorf("%s is %+v, want %+v", subject, got.Elem(), wanted)
+	}
+}
