@@ -1,6 +1,8 @@
 package interp
 
 import (
+	"math"
+
 	"github.com/bpfvm/bpfvm/internal/program"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
@@ -13,146 +15,144 @@ type instruction struct {
 	dst, x, y isa.Register
 	imm       int32
 	// offset is a store's displacement, a place in the frame, a jump's distance, a
-	// width, a count of bits, or the high half of a wide constant.
+	// width, or how far to shift.
 	offset int32
 	cost   int32 // the fuel that taking a jump spends
+	// mask holds the bits that the instruction works on, so that one case serves
+	// both widths. For an opcode that masksFreely, it may hold any bits of the result.
+	mask uint64
 }
 
 // zero is a register that is never written.
 const zero isa.Register = 15
 
-// An opcode is a case of the inner loop. The sizes of one operation are
-// consecutive, so that decoding can add the size.
+// An opcode is a case of the inner loop, whose groups these are.
 type opcode uint8
 
 const (
-	slow opcode = iota // left to the outer loop
-	add32
-	add64
-	sub32
-	sub64
-	mul32
-	mul64
-	div32
-	div64
-	sdiv32
-	sdiv64
-	mod32
-	mod64
-	smod32
-	smod64
-	or32
-	or64
-	and32
-	and64
-	xor32
-	xor64
-	lsh32
-	lsh64
-	rsh32
-	rsh64
-	arsh32
-	arsh64
-	neg32
-	neg64
-	mov32
-	mov64
-	movsx32
-	movsx64
-	jeq32
-	jeq64
-	jne32
-	jne64
-	jgt32
-	jgt64
-	jge32
-	jge64
-	jlt32
-	jlt64
-	jle32
-	jle64
-	jsgt32
-	jsgt64
-	jsge32
-	jsge64
-	jslt32
-	jslt64
-	jsle32
-	jsle64
-	jset32
-	jset64
-	lshOr32
-	lshOr64
-	jump
-	countedJump // imm is the index of the jump that it counts
-	movWide
-	swap
+	add opcode = iota // also a move, or a mask by a constant
+	xor
+	lshOr // x<<offset | y, which is also either alone
+	rshImm
+
+	sub
+	mul
+	and
+	rotate // y = x>>imm, then x<<offset | y
+
 	load8
 	load16
 	load32
 	load64
+
+	jeq
+	jne
+	jgt
+	jge
+	jlt
+	jle
+	jump
+
+	loadFrame32
+	loadFrame64
+	storeFrame32
+	storeFrame64
+
 	store8
 	store16
 	store32
 	store64
 	loadFrame8
 	loadFrame16
-	loadFrame32
-	loadFrame64
 	storeFrame8
 	storeFrame16
-	storeFrame32
-	storeFrame64
 	loadSigned8
 	loadSigned16
 	loadSigned32
+	div
+	mod
+	sdiv
+	smod
+	lsh
+	rsh
+	arsh
+	neg
+	movsx
+	swap
+	movWide    // of mask
+	packetLoad // of offset bytes
+	jsgt
+	jsge
+	jslt
+	jsle
+	jset
+	countedJump // imm is the index of the jump that it counts
+	slow        // left to the outer loop
 )
 
-// byWidth holds the 32-bit opcode of each operation that has both widths.
-var byWidth = [256]opcode{
-	isa.Add: add32, isa.Sub: sub32, isa.Mul: mul32, isa.Div: div32, isa.SDiv: sdiv32, isa.Mod: mod32, isa.SMod: smod32,
-	isa.Or: or32, isa.And: and32, isa.Xor: xor32, isa.Lsh: lsh32, isa.Rsh: rsh32, isa.Arsh: arsh32,
-	isa.Neg: neg32, isa.Mov: mov32, isa.MovSX: movsx32,
-	isa.JumpEq: jeq32, isa.JumpNe: jne32, isa.JumpGt: jgt32, isa.JumpGe: jge32, isa.JumpLt: jlt32, isa.JumpLe: jle32,
-	isa.JumpSGt: jsgt32, isa.JumpSGe: jsge32, isa.JumpSLt: jslt32, isa.JumpSLe: jsle32, isa.JumpSet: jset32,
+var opcodes = map[isa.Op]opcode{
+	isa.Add: add, isa.Mov: add, isa.Sub: sub, isa.Mul: mul, isa.Div: div, isa.SDiv: sdiv, isa.Mod: mod, isa.SMod: smod,
+	isa.Or: lshOr, isa.And: and, isa.Xor: xor, isa.Lsh: lsh, isa.Rsh: rsh, isa.Arsh: arsh,
+	isa.Neg: neg, isa.MovSX: movsx, isa.ByteSwap: swap, isa.LoadImm64: movWide, isa.LoadPacket: packetLoad,
+	isa.Jump: jump, isa.JumpEq: jeq, isa.JumpNe: jne, isa.JumpGt: jgt, isa.JumpGe: jge, isa.JumpLt: jlt, isa.JumpLe: jle,
+	isa.JumpSGt: jsgt, isa.JumpSGe: jsge, isa.JumpSLt: jslt, isa.JumpSLe: jsle, isa.JumpSet: jset,
 }
 
+// By sandbox.SizeClass.
+var (
+	frameLoads  = [...]opcode{loadFrame8, loadFrame16, loadFrame32, loadFrame64}
+	frameStores = [...]opcode{storeFrame8, storeFrame16, storeFrame32, storeFrame64}
+)
+
 func decode(from *program.Instruction, order isa.ByteOrder) instruction {
-	ins := instruction{dst: from.Dst, x: from.Dst, y: zero, offset: int32(from.Offset), imm: int32(from.Imm)}
+	ins := instruction{op: slow, dst: from.Dst, x: from.Dst, y: zero, imm: int32(from.Imm), offset: int32(from.Offset), mask: math.MaxUint64}
 	if from.HasSrc {
 		ins.y, ins.imm = from.Src, 0
 	}
-	switch {
-	case from.Op == isa.Jump:
-		ins.op = jump
-	case from.Op == isa.LoadImm64:
-		ins.op, ins.offset = movWide, int32(from.Imm>>32)
-	case from.Op == isa.ByteSwap:
-		ins.op, ins.offset = swap, int32(from.Width)
-	case from.Op == isa.Load, from.Op == isa.LoadSX, from.Op == isa.Store:
+	op, ok := opcodes[from.Op]
+	if !ok {
 		if order == isa.LittleEndian {
 			decodeAccess(&ins, from)
 		}
-	case byWidth[from.Op] != slow:
-		ins.op = byWidth[from.Op] + opcode(from.Width/64)
+		return ins
+	}
+	if ins.op = op; from.Width == 32 {
+		ins.mask = math.MaxUint32
+	}
+	switch by := ins.imm & int32(from.Width-1); {
+	case from.Op == isa.Mov:
+		ins.x = zero
+	case op == movWide:
+		ins.mask = from.Imm
+	case op == packetLoad:
+		ins.imm, ins.offset = int32(from.Imm), int32(from.Width.Bytes())
+	case op == swap:
+		ins.offset = int32(from.Width)
+	case from.HasSrc:
+	case op == and:
+		ins.op, ins.imm, ins.mask = add, 0, ins.mask&from.Imm
+	case op == lsh:
+		ins.op, ins.imm, ins.offset = lshOr, 0, by
+	case op == rsh:
+		ins.op, ins.imm, ins.offset, ins.mask = rshImm, 0, by, ins.mask>>by
 	}
 	return ins
 }
 
 func decodeAccess(ins *instruction, from *program.Instruction) {
-	size := opcode(sandbox.SizeClass(from.Width))
+	size := sandbox.SizeClass(from.Width)
 	frameOffset, inFrame := from.FrameOffset()
 	switch {
-	case inFrame && from.Op == isa.LoadSX:
 	case inFrame && from.Op == isa.Load:
-		ins.op, ins.offset = loadFrame8+size, int32(frameOffset)
+		ins.op, ins.offset = frameLoads[size], int32(frameOffset)
+	case inFrame && from.Op == isa.Store:
+		ins.op, ins.offset = frameStores[size], int32(frameOffset)
 	case inFrame:
-		ins.op, ins.offset = storeFrame8+size, int32(frameOffset)
-	case from.Op == isa.LoadSX:
-		ins.op, ins.x, ins.imm = loadSigned8+size, zero, int32(from.Offset)
 	case from.Op == isa.Load:
-		ins.op, ins.x, ins.imm = load8+size, zero, int32(from.Offset)
-	default:
-		ins.op = store8 + size
+		ins.op, ins.x, ins.imm = load8+opcode(size), zero, int32(from.Offset)
+	case from.Op == isa.LoadSX:
+		ins.op, ins.x, ins.imm = loadSigned8+opcode(size), zero, int32(from.Offset)
+	case from.Op == isa.Store:
+		ins.op = store8 + opcode(size)
 	}
 }

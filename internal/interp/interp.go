@@ -13,12 +13,17 @@ import (
 type Interpreter struct {
 	program *program.Program
 	stream  *stream
-	unit    *tally.Unit // nil unless it counts
+	frames  []sandbox.Frame // by entry: quicker than the program's map
+	unit    *tally.Unit     // nil unless it counts
 }
 
 // New prepares p for interpretation.
 func New(p *program.Program) *Interpreter {
-	return &Interpreter{program: p, stream: newStream(p)}
+	in := &Interpreter{program: p, stream: newStream(p), frames: make([]sandbox.Frame, len(p.Code))}
+	for entry, f := range p.Functions {
+		in.frames[entry] = f.Frame
+	}
+	return in
 }
 
 // Run runs one of the program's Entries on a machine that has begun a run.
@@ -46,7 +51,7 @@ func (in *Interpreter) Call(m *sandbox.Machine, entry int) (uint64, error) {
 func (in *Interpreter) function(m *sandbox.Machine, entry int) error {
 	depth := int(m.Depth)
 	frame := m.Frame(depth)
-	m.EnterFrame(depth, in.program.Functions[entry].Frame)
+	m.EnterFrame(depth, in.frames[entry])
 	m.Registers[isa.R10] = sandbox.FramePointer(depth)
 	if m.Observer != nil || in.unit != nil {
 		return in.watch(m, frame, entry)
@@ -112,7 +117,7 @@ func (in *Interpreter) step(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, 
 // returns the index of the next.
 func compute(m *sandbox.Machine, ins *program.Instruction, pc int) int {
 	// The others are slow, so the loop stops at the next or, after a jump, the one beyond.
-	code := [4]instruction{1: decode(ins, isa.LittleEndian)}
+	code := [4]instruction{1: decode(ins, isa.LittleEndian), {op: slow}, {op: slow}}
 	if ins.Jumps() {
 		code[1].offset = 1
 	}

@@ -10,7 +10,7 @@ import (
 // A stream is a program as the inner loop runs it. Two things make it faster than
 // one step at a time, and neither can be seen from outside.
 //
-// Common pairs of instructions are fused into one. A fused instruction has no
+// Common runs of instructions are fused into one. A fused instruction has no
 // effect unless it succeeds, so the outer loop can always redo it step by step.
 //
 // Fuel is paid in advance for the whole stretch up to the next unconditional jump
@@ -31,12 +31,12 @@ const inside = -1
 // These keep a stretch well within one slice of fuel.
 const (
 	maxStretch = 1 << 11
-	maxFused   = 6
+	maxFused   = 4
 )
 
 func newStream(p *program.Program) *stream {
 	// The inner loop starts from the instruction before, so there is always one.
-	s := &stream{[]instruction{{}}, []point{{}}, slices.Repeat([]int32{inside}, len(p.Code))}
+	s := &stream{[]instruction{{op: slow}}, []point{{}}, slices.Repeat([]int32{inside}, len(p.Code))}
 	isTarget := make([]bool, len(p.Code))
 	for pc := range p.Code {
 		if ins := &p.Code[pc]; ins.Jumps() {
@@ -47,16 +47,18 @@ func newStream(p *program.Program) *stream {
 		if p.Code[pc].Op == 0 {
 			continue
 		}
-		ins, last := decode(&p.Code[pc], p.Layout.Order()), len(s.code)-1
-		if last%maxStretch == maxStretch-1 {
+		ins := decode(&p.Code[pc], p.Layout.Order())
+		if len(s.code)%maxStretch == 0 {
 			ins.op = slow
-		}
-		if !isTarget[pc] && s.points[last].left < maxFused && fuse(&s.code[last], ins) {
-			s.points[last].left++
-			continue
 		}
 		s.index[pc] = int32(len(s.code))
 		s.code, s.points = append(s.code, ins), append(s.points, point{int32(pc), 1})
+		// Until the code is complete, left is how many instructions each stands for.
+		for last := len(s.code) - 1; !isTarget[s.points[last].pc] && s.points[last-1].left < maxFused && fuse(&s.code[last-1], s.code[last]); last-- {
+			s.points[last-1].left += s.points[last].left
+			s.index[s.points[last].pc] = inside
+			s.code, s.points = s.code[:last], s.points[:last]
+		}
 	}
 	for at, ins := range slices.Backward(s.code) {
 		if ins.op == slow {
@@ -85,42 +87,3 @@ func (s *stream) run(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, pc int)
 	m.Fuel = fuel + int64(stop.left)
 	return int(stop.pc)
 }
-
-// fuse makes first do the work of next as well, if one instruction can.
-func fuse(first *instruction, next instruction) bool {
-	dst := first.dst
-	if next.dst != dst {
-		return false
-	}
-	isCopy := first.imm == 0 && (first.op == mov64 || first.op == mov32 && next.op.is32())
-	switch {
-	case isCopy && next.op.readsDst():
-		// r1 = r2; r1 += r3
-		if next.x = first.y; next.y == dst {
-			next.y = first.y
-		}
-	case first.op == add64 && next.op == add64 && next.y == zero && fits(first.imm, next.imm):
-		// r1 += r2; r1 += 8
-		next.x, next.y, next.imm = first.x, first.y, first.imm+next.imm
-	case first.op == add64 && next.op.isLoad() && next.y == dst && fits(first.imm, next.imm):
-		// r1 += r2; r1 = *(u8 *)(r1 + 8)
-		next.x, next.y, next.imm = first.x, first.y, first.imm+next.imm
-	case first.op == lsh64 && next.op == rsh64 && first.y == zero && next.y == zero && first.imm == 32 && next.imm == 32:
-		next.op, next.y, next.imm = mov32, first.x, 0
-	case (first.op == lsh32 && next.op == or32 || first.op == lsh64 && next.op == or64) && first.y == zero && next.y != dst:
-		next.op, next.x, next.offset = lshOr32+next.op-or32, first.x, first.imm
-	default:
-		return false
-	}
-	*first = next
-	return true
-}
-
-func fits(a, b int32) bool { return int64(a)+int64(b) == int64(a+b) }
-
-// readsDst reports whether op is arithmetic whose first operand is its destination.
-func (op opcode) readsDst() bool { return add32 <= op && op <= neg64 }
-
-func (op opcode) is32() bool { return op.readsDst() && (op-add32)%2 == 0 }
-
-func (op opcode) isLoad() bool { return load8 <= op && op <= load64 || op >= loadSigned8 }

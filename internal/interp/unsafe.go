@@ -26,6 +26,16 @@ func (r *registers) at(n isa.Register) *uint64 {
 	return (*uint64)(unsafe.Add(unsafe.Pointer(r), uintptr(n)*8))
 }
 
+func (r *registers) set(ins *instruction, result uint64) { *r.dst(ins) = result & ins.mask }
+
 func (r *registers) dst(ins *instruction) *uint64 { return r.at(ins.dst) }
 func (r *registers) x(ins *instruction) uint64    { return *r.at(ins.x) }
 func (r *registers) y(ins *instruction) uint64    { return *r.at(ins.y) + uint64(ins.imm) }
+
+// bigEndianAt returns the number in the size bytes at p, which the machine has vouched for.
+func bigEndianAt(p unsafe.Pointer, size int32) (n uint64) {
+	for i := range size {
+		n = n<<8 | uint64(*(*byte)(unsafe.Add(p, i)))
+	}
+	return n
+}

@@ -103,7 +103,7 @@ func (l *linker) noteFrameUse(frame *sandbox.Frame, at int) {
 	ins := &l.Code[at]
 	storesR10 := ins.Op == isa.Store && ins.HasSrc && ins.Src == isa.R10
 	if offset, direct := ins.FrameOffset(); direct && !storesR10 {
-		frame.Size = max(frame.Size, sandbox.FrameSize-offset)
+		frame.Size = max(frame.Size, int16(sandbox.FrameSize-offset))
 	} else if l.code[at].Reads().Has(isa.R10) {
 		*frame = sandbox.Frame{Exposed: true, Size: sandbox.FrameSize}
 	}

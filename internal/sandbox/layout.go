@@ -50,7 +50,7 @@ type Frame struct {
 	// exist, so only then is the frame in the address space.
 	Exposed bool
 	// Size is how many bytes below r10 can be reached.
-	Size int
+	Size int16
 }
 
 // A Map is a host's map, as the sandbox sees it.
