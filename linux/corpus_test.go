@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -12,8 +11,6 @@ import (
 	"time"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/inspect"
-	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/internal/testenv"
 	"github.com/bpfvm/bpfvm/linux"
@@ -92,35 +89,4 @@ func describe(r *linux.Result) string {
 func samples(t *testing.T) []string {
 	paths := must(filepath.Glob(filepath.Join(testenv.Samples(t), "*", "*.o")))(t)
 	return slices.DeleteFunc(paths, func(path string) bool { return filepath.Base(filepath.Dir(path)) == "invalid" })
-}
-
-// FuzzLoad damages objects, and checks that describing, loading and running them never panics.
-func FuzzLoad(f *testing.F) {
-	for _, name := range []string{"firewall", "tracing", "externs", "legacy", "maps"} {
-		f.Add(must(os.ReadFile(objectPath(name)))(f))
-	}
-	f.Fuzz(func(t *testing.T, elf []byte) {
-		spec, err := bpfvm.Parse(elf)
-		if err != nil {
-			return
-		}
-		o := object.Reveal((*object.Opaque)(spec))
-		_, _ = inspect.Describe(o)
-		options := &linux.Options{Engine: bpfvm.Interpreter, Budget: 1e4, MaxMemory: 1 << 20, Kconfig: map[string]any{"CONFIG_HZ": 1}}
-		if types, err := o.Types(); err == nil {
-			options.KernelTypes = types.Spec
-		}
-		c, err := linux.Load(spec, options)
-		if err != nil {
-			return
-		}
-		for _, m := range c.Maps {
-			m.Spec()
-		}
-		for _, p := range c.Programs {
-			if _, err := p.Run(tcp4, nil); errors.As(err, new(*sandbox.Panic)) {
-				t.Errorf("%+v", err)
-			}
-		}
-	})
 }

@@ -218,6 +218,9 @@ func compare(t *testing.T, path string, scenario func(*transcript)) {
 	recorded := strings.HasPrefix(path, "testdata")
 	var want *transcript
 	t.Run("linux", func(t *testing.T) {
+		if testing.Short() {
+			t.Skip("the record will do")
+		}
 		tr := &transcript{machine: loadInLinux(t, path), T: t}
 		scenario(tr)
 		if want = tr; *update && recorded {

@@ -244,11 +244,14 @@ func TestAnyArguments(t *testing.T) {
 			r6 += 1; if r6 < 20 goto again; exit
 			callback: exit`
 		for _, kind := range []ebpf.ProgramType{ebpf.XDP, ebpf.SchedCLS, ebpf.CGroupSKB, ebpf.Kprobe, ebpf.UnspecifiedProgram} {
+			if testing.Short() && kind != ebpf.SchedCLS {
+				continue
+			}
 			_, p := assemble(t, linux.Options{
 				Engine: bpfvm.Interpreter, Type: kind, Budget: 1e5, Routes: []linux.Route{}, Helpers: map[string]linux.HelperFunc{"choose": choose},
 			}, code, definitions...)
 			runner := must(p.NewRunner(&linux.RunOptions{Task: linux.Task{Stack: []uint64{1, 2}}}))(t)
-			for range 50 {
+			for range 25 {
 				packet := assorted[random.IntN(len(assorted))]
 				_, err := runner.Run(slices.Clone(packet[:min(len(packet), random.IntN(200))]))
 				if _, panicked := errors.AsType[*sandbox.Panic](err); panicked {

@@ -24,8 +24,6 @@ type Map struct {
 	readOnly  bool   // whether programs may only read values
 	handle    *bpfvm.Map
 	opaque    Opaque
-	// find is set if a look-up is so quick that a helper's own cost covers it.
-	find func(key []byte, lane int) []byte
 }
 
 // An Opaque is a Map with nothing exported. The public package defines its Map as this type.
@@ -48,11 +46,6 @@ func NewMap(definition *ebpf.MapSpec, system *System, limit *store.Limit) (*Map,
 		Map: *contents, Spec: spec, System: system, Limit: limit, valueName: spec.Name + " value",
 		readOnly: spec.Flags&store.ReadOnlyProg != 0 || contents.Slots != nil,
 	}
-	if m.Hash != nil && m.KeySize <= freeKeySize {
-		m.find = m.Hash.Find
-	} else if m.Trie != nil && m.KeySize <= freeKeySize {
-		m.find = m.Trie.Find
-	}
 	m.handle, m.opaque.m = m.Bind(spec.Name), m
 	return m, nil
 }
@@ -62,6 +55,11 @@ func (m *Map) Bind(name string) *bpfvm.Map {
 	bound := &bpfvm.Map{Name: name, ReadOnly: m.readOnly, Host: m}
 	if m.Array != nil && m.Array.Dense != nil {
 		bound.Values, bound.Entries, bound.Stride = m.Array.Dense, int(m.MaxEntries), m.Stride
+	}
+	if m.Hash != nil && m.KeySize <= freeKeySize {
+		bound.Find, bound.KeySize = m.Hash.Find, m.KeySize
+	} else if m.Trie != nil && m.KeySize <= freeKeySize {
+		bound.Find, bound.KeySize = m.Trie.Find, m.KeySize
 	}
 	return bound
 }
@@ -135,29 +133,8 @@ func (m *Map) lend(call *bpfvm.Call, value []byte) (uint64, error) {
 	return call.Lend(m.valueName, value)
 }
 
-// mapLookupElem takes a short cut where it can, as most packets come through here.
-func mapLookupElem(call *bpfvm.Call) (uint64, error) {
-	bound, err := call.Map(call.Arg(0))
-	if err != nil {
-		return 0, err
-	}
-	m, ok := bound.Host.(*Map)
-	if !ok || m.find == nil {
-		return lookUp(call, runOf(call).setup.CPU)
-	}
-	key, err := call.Readable(call.Arg(1), uint64(m.KeySize))
-	if err != nil {
-		return 0, err
-	}
-	switch value := m.find(key, runOf(call).setup.CPU); {
-	case value == nil:
-		return 0, nil
-	case m.readOnly:
-		return call.LendReadOnly(m.valueName, value)
-	default:
-		return call.Lend(m.valueName, value)
-	}
-}
+// mapLookupElem sees only what the runtime cannot find through Bind's description.
+func mapLookupElem(call *bpfvm.Call) (uint64, error) { return lookUp(call, runOf(call).setup.CPU) }
 
 func mapLookupPercpuElem(call *bpfvm.Call) (uint64, error) {
 	m, err := mapOfType(call, 0, ebpf.PerCPUArray, ebpf.PerCPUHash, ebpf.LRUCPUHash)

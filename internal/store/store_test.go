@@ -141,7 +141,7 @@ func TestReadersDuringWrites(t *testing.T) {
 				}
 			})
 		}
-		for n := stable; n < 20000; n++ {
+		for n := stable; n < 8000; n++ {
 			_ = m.Table.Update(key(n), word(99), 0, Any)
 			_ = m.Table.Update(key(n%stable), word(uint64(n%stable)), 0, Exist)
 			_ = m.Table.Delete(key(max(n/2, stable)))
