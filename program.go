@@ -12,9 +12,9 @@ import (
 // Where programs see what they are given.
 const (
 	// InputAddress is that of the input's first byte. That of its last fits in 32 bits too.
-	InputAddress = sandbox.Origin
+	InputAddress = 0x1000_0000
 	// ContextAddress is that of the memory given to [Runner.SetContextData].
-	ContextAddress uint64 = uint64(sandbox.ContextSlot)<<sandbox.SlotShift + sandbox.Origin
+	ContextAddress uint64 = 0x100_1000_0000
 )
 
 // A Program is a function of a [Module] that can be run. It is safe for concurrent use.

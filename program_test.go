@@ -11,6 +11,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/enginetest"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
 func TestStateAtEntry(t *testing.T) {
@@ -114,4 +115,10 @@ func TestRunsDoNotAllocate(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAddressesAreTheSandboxs(t *testing.T) {
+	if input, context := sandbox.InputSlot.Start(), sandbox.ContextSlot.Start(); input != bpfvm.InputAddress || context != bpfvm.ContextAddress {
+		t.Errorf("the input is at %#x and the context at %#x", input, context)
+	}
 }

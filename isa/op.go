@@ -1,7 +1,7 @@
 package isa
 
 // An Op says what an instruction does, apart from its width and from where its
-// operands come.
+// operands come. Its number is not part of any encoding, and may change.
 type Op uint8
 
 // The operations. Where a comment says src, a form may use its immediate instead.
