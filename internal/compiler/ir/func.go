@@ -26,9 +26,10 @@ type Func struct {
 	Frames []*Frame
 
 	floats    map[float]*Value
-	floating  []*Value // the same, in order
-	present   uint64   // a bit for each Op
-	work      []*Value // scratch
+	recent    [64]*Value // constants, in front of the map
+	floating  []*Value   // the same, in order
+	present   uint64     // a bit for each Op
+	work      []*Value   // scratch
 	spare     []Value
 	numValues int32
 	numBlocks int32
@@ -77,7 +78,13 @@ func (f *Func) float(op Op, aux uint64) *Value {
 }
 
 // Const returns the one value for the constant c.
-func (f *Func) Const(c uint64) *Value { return f.float(Const, c) }
+func (f *Func) Const(c uint64) *Value {
+	recent := &f.recent[(c^c>>6)%uint64(len(f.recent))]
+	if *recent == nil || (*recent).Aux != c {
+		*recent = f.float(Const, c)
+	}
+	return *recent
+}
 
 // State returns the address of the machine's State.
 func (f *Func) State() *Value { return f.float(State, 0) }

@@ -2,6 +2,7 @@ package passes
 
 import (
 	"math"
+	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/bounds"
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
@@ -53,7 +54,8 @@ func lowered(over int64, n uint64) int64 {
 type knowledge struct {
 	facts []fact // by ID
 	// undo holds the facts that were replaced by what a branch or a check implies.
-	undo []replaced
+	undo    []replaced
+	learned []int32 // by ID: how many of those are the value's
 	// length is the input's length. If the input can move, no fact involves it.
 	length, contextLength *ir.Value
 }
@@ -68,7 +70,7 @@ func newKnowledge(f *ir.Func) *knowledge {
 		length:        f.Invariant(ir.LimitWord(sandbox.InputSlot, 8)),
 		contextLength: f.Invariant(ir.LimitWord(sandbox.ContextSlot, 8)),
 	}
-	k.facts = make([]fact, f.NumValues())
+	k.facts, k.learned = make([]fact, f.NumValues()), make([]int32, f.NumValues())
 	k.facts[k.length.ID] = fact{bounds.Unsigned(f.MinInput, sandbox.MaxRegionSize), 0}
 	k.facts[k.contextLength.ID] = only(bounds.Unsigned(0, sandbox.MaxRegionSize))
 	return k
@@ -95,10 +97,18 @@ func (k *knowledge) of(v *ir.Value) fact {
 
 // fresh is like of, but also applies what has been learned of v's arguments since v was computed.
 func (k *knowledge) fresh(v *ir.Value, depth int) fact {
-	if v = v.Resolved(); depth == 0 || !v.Op.IsPure() {
+	if v = v.Resolved(); !k.hasNews(v, depth) {
 		return k.of(v)
 	}
 	return k.of(v).meet(k.derive(v, depth-1))
+}
+
+// hasNews reports whether anything has been learned of what v is computed from, up to depth steps back.
+func (k *knowledge) hasNews(v *ir.Value, depth int) bool {
+	return depth > 0 && v.Op.IsPure() && slices.ContainsFunc(v.Args, func(arg *ir.Value) bool {
+		arg = arg.Resolved()
+		return k.tracks(arg) && k.learned[arg.ID] > 0 || k.hasNews(arg, depth-1)
+	})
 }
 
 // derive works out a fact about v from its arguments.
@@ -151,6 +161,7 @@ func (k *knowledge) isRemainder(v *ir.Value, a, b fact) bool {
 func (k *knowledge) set(v *ir.Value, f fact) {
 	k.undo = append(k.undo, replaced{v.ID, k.facts[v.ID]})
 	k.facts[v.ID] = f
+	k.learned[v.ID]++
 }
 
 // forget takes back all but the first n sets.
@@ -158,6 +169,7 @@ func (k *knowledge) forget(n int) {
 	for ; len(k.undo) > n; k.undo = k.undo[:len(k.undo)-1] {
 		last := &k.undo[len(k.undo)-1]
 		k.facts[last.id] = last.fact
+		k.learned[last.id]--
 	}
 }
 

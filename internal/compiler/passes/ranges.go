@@ -54,6 +54,11 @@ func (s *survey) walk(visit visitor) {
 			continue
 		}
 		scopes = append(scopes, scope{b, len(s.undo)})
+		if pred := b.Preds; followsOnlyABranch(b) && !s.assume(outcome(pred[0].End, pred[0].Back), learnDepth) {
+			visit.decided(pred[0].Block, 1-pred[0].Back)
+			s.reached[b.Index] = false
+			continue
+		}
 		s.enter(b)
 		for v := range b.All {
 			if v.Op != ir.Phi {
@@ -69,6 +74,8 @@ func (s *survey) walk(visit visitor) {
 	s.forget(0)
 }
 
+func followsOnlyABranch(b *ir.Block) bool { return len(b.Preds) == 1 && b.Preds[0].End.Op == ir.Branch }
+
 // enteredSideways reports whether b has a predecessor that comes later without
 // being in a natural loop of b's, as happens in an irreducible graph.
 func enteredSideways(b *ir.Block) bool {
@@ -81,9 +88,6 @@ func enteredSideways(b *ir.Block) bool {
 }
 
 func (s *survey) enter(b *ir.Block) {
-	if len(b.Preds) == 1 && b.Preds[0].End.Op == ir.Branch {
-		s.assume(outcome(b.Preds[0].End, b.Preds[0].Back), learnDepth)
-	}
 	looped := false
 	for _, pred := range b.Preds {
 		looped = looped || pred.Retreats(b)
@@ -112,7 +116,8 @@ func (s *survey) enter(b *ir.Block) {
 func (s *survey) leave(b *ir.Block, visit visitor) {
 	for i, succ := range b.Succs {
 		mark := len(s.undo)
-		if b.End.Op == ir.Branch && !s.assume(outcome(b.End, i), learnDepth*min(len(succ.Phis), 1)) {
+		// The walk tests an edge that has a block to itself when it gets there.
+		if b.End.Op == ir.Branch && !followsOnlyABranch(succ.Block) && !s.assume(outcome(b.End, i), learnDepth*min(len(succ.Phis), 1)) {
 			visit.decided(b, 1-i)
 			continue
 		}
