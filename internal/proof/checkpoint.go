@@ -1,6 +1,7 @@
 package proof
 
 import (
+	"cmp"
 	"math"
 	"slices"
 )
@@ -129,7 +130,7 @@ func (p *prover) arriveAtJoin() *Refusal {
 	if len(p.pending) > 0 && (s.open == nil || p.steps-p.forkedAt < nearFork) {
 		spacing = denseSpacing
 	}
-	if p.steps-p.savedAt >= spacing {
+	if p.steps-p.savedAt >= cmp.Or(p.options.spacing, spacing) {
 		p.checkpoint(s)
 	}
 	return nil

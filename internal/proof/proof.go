@@ -82,6 +82,9 @@ type Options struct {
 	// Claim, if set, is told what each step assumes, and holds the proof to it: no
 	// path is cut short on the ground that a value does not matter.
 	Claim func(Claim)
+
+	// spacing, unless 0, is the steps between checkpoints. Tests save at every join, or at none.
+	spacing int
 }
 
 // A Claim says what the registers can hold before an instruction, on one path.
@@ -149,7 +152,7 @@ func (c *Code) Prove(entry int, target *Target, options Options) Result {
 	}
 	p := newProver(program, options)
 	defer p.recycle()
-	// A global function is proved once, for any arguments, after a path has called it.
+	// A global function or a timer's handler is proved once, for any arguments, after a path has used it.
 	for p.roots = []int32{0}; len(p.roots) > 0; p.roots = p.roots[1:] {
 		if refusal := p.explore(p.roots[0]); refusal != nil {
 			return Result{Refusal: refusal, Steps: p.steps}

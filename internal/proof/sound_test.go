@@ -13,6 +13,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/asm"
 	"github.com/bpfvm/bpfvm/internal/bounds"
+	"github.com/bpfvm/bpfvm/internal/mutate"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/progen"
 	"github.com/bpfvm/bpfvm/internal/proof"
@@ -55,13 +56,13 @@ var contracts = map[int32]*proof.Contract{
 
 // A trial is a program with the rules for it, and a host that keeps to them.
 type trial struct {
-	t       *testing.T
-	object  *object.Object
-	entry   *object.Function
-	target  *proof.Target
-	random  *rand.Rand
-	steps   int
-	context [8]byte
+	t              *testing.T
+	object         *object.Object
+	entry          *object.Function
+	target         *proof.Target
+	random         *rand.Rand
+	steps, spacing int
+	context        [8]byte
 }
 
 func newTrial(t *testing.T, o *object.Object, packet bool, seed uint64) *trial {
@@ -99,7 +100,8 @@ func packetField(a proof.Access) (proof.Shape, *proof.Refusal) {
 const steps, workloadSteps = 5_000, 30_000
 
 func (tr *trial) prove(claim func(proof.Claim)) *proof.Refusal {
-	return proof.Divide(tr.object).Prove(tr.entry.Start, tr.target, proof.Options{Steps: tr.steps, Claim: claim}).Refusal
+	options := proof.Options{Steps: tr.steps, Claim: claim}.Spaced(tr.spacing)
+	return proof.Divide(tr.object).Prove(tr.entry.Start, tr.target, options).Refusal
 }
 
 // repair removes instructions until the program is accepted, and reports whether it came to that.
@@ -169,9 +171,10 @@ func (tr *trial) check(runs int, length func() int) (checked int) {
 	claims := map[int][]proof.Claim{}
 	// Holding to every claim prunes less, so it can run out of steps.
 	complete := tr.prove(func(c proof.Claim) { claims[c.Index] = append(claims[c.Index], c) }) == nil
+	table := make([]byte, tableSize)
 	module, err := bpfvm.Load((*bpfvm.Spec)(object.Hide(tr.object)), &bpfvm.Options{
 		Engine: bpfvm.Interpreter, Budget: uint64(tr.steps), ContextInR1: tr.target.Context != nil, Programs: []string{tr.entry.Name},
-		Helpers: tr.helpers(), Maps: []*bpfvm.Map{{Values: make([]byte, tableSize)}},
+		Helpers: tr.helpers(), Maps: []*bpfvm.Map{{Values: table}},
 	})
 	if err != nil {
 		return 0 // dead code can name what the host lacks
@@ -185,6 +188,8 @@ func (tr *trial) check(runs int, length func() int) (checked int) {
 	runner.SetTrace(func(step *bpfvm.Step) {
 		op := tr.object.Code[step.Instruction].Form().Op
 		unbounded = unbounded || op == isa.MayGoto || op == isa.CallHelper
+		// Loads from the table are the coin of some programs.
+		table[0] = byte(tr.random.IntN(2) * tr.random.IntN(6))
 		if !complete || checked > 5000 || step.Resumed {
 			return
 		}
@@ -226,31 +231,12 @@ func (tr *trial) String() string {
 	return listing.String()
 }
 
-// mutate makes one small change to an operand or an operation.
-func (tr *trial) mutate() {
-	ins := &tr.object.Code[tr.random.IntN(len(tr.object.Code))]
-	switch change := tr.random.IntN(5) - 2; tr.random.IntN(5) {
-	case 0:
-		ins.Imm += int32(change)
-	case 1:
-		ins.Offset += int16(change)
-	case 2:
-		ins.Dst = isa.Register(tr.random.IntN(10))
-	case 3:
-		ins.Src = isa.Register(tr.random.IntN(11))
-	case 4:
-		ins.Opcode ^= 1 << tr.random.IntN(8)
-	}
-}
-
 // mutants calls check on each of some mutants of the program that is accepted, and counts them.
 func (tr *trial) mutants(n int, check func()) (accepted int) {
 	original := tr.object.Code
 	for range n {
 		tr.object.Code = slices.Clone(original)
-		for tr.mutate(); slices.Equal(tr.object.Code, original); {
-			tr.mutate()
-		}
+		mutate.Instruction(tr.random, &tr.object.Code[tr.random.IntN(len(original))])
 		if tr.prove(nil) == nil {
 			accepted++
 			check()
