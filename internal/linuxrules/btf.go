@@ -15,9 +15,10 @@ import (
 )
 
 const (
-	// maxNesting bounds walks through types, which a damaged object can make circular.
-	maxNesting = 16
-	btfFix     = "name the kernel's BTF, such as /sys/kernel/btf/vmlinux, with --btf or Options.KernelTypes"
+	// These bound walks through types, which a damaged object can make circular.
+	maxNesting, maxMembers = 16, 1 << 16
+
+	btfFix = "name the kernel's BTF, such as /sys/kernel/btf/vmlinux, with --btf or Options.KernelTypes"
 )
 
 // reservedStructs are the members of a value that only helpers may touch.
@@ -25,22 +26,26 @@ var reservedStructs = []string{
 	"bpf_spin_lock", "bpf_res_spin_lock", "bpf_timer", "bpf_wq", "bpf_task_work", "bpf_list_head", "bpf_list_node", "bpf_rb_root", "bpf_rb_node", "bpf_refcount",
 }
 
-// reservedIn lists the reserved parts of a value of type t that lies at an offset.
-func reservedIn(t btf.Type, offset, depth int) (parts []proof.Reserved) {
-	if t == nil || depth > maxNesting {
-		return nil
-	}
-	switch t := btf.UnderlyingType(t).(type) {
-	case *btf.Struct:
-		if slices.Contains(reservedStructs, t.Name) {
-			return []proof.Reserved{{Name: "struct " + t.Name, Offset: offset, Size: int(t.Size), Lock: t.Name == "bpf_spin_lock"}}
-		}
-		for _, member := range t.Members {
-			parts = append(parts, reservedIn(member.Type, offset+int(member.Offset.Bytes()), depth+1)...)
-		}
-	case *btf.Pointer:
-		if tag, ok := t.Target.(*btf.TypeTag); ok && strings.Contains(tag.Value, "kptr") {
-			return []proof.Reserved{{Name: "kernel pointer", Offset: offset, Size: 8, Unmodelled: true}}
+var reservedArgs = map[string]proof.ArgKind{"bpf_spin_lock": proof.ArgLock, "bpf_timer": proof.ArgTimer}
+
+// reservedIn lists the reserved parts of a value of type t, which may be nil, that lies at an offset.
+func reservedIn(t btf.Type, offset int) (parts []proof.Reserved) {
+	members := []btf.Member{{Type: t}}
+	for i := 0; t != nil && i < len(members) && len(members) < maxMembers; i++ {
+		at := offset + int(members[i].Offset.Bytes())
+		switch t := btf.UnderlyingType(members[i].Type).(type) {
+		case *btf.Struct:
+			if slices.Contains(reservedStructs, t.Name) {
+				parts = append(parts, proof.Reserved{Name: "struct " + t.Name, Offset: at, Size: int(t.Size), For: reservedArgs[t.Name]})
+				continue
+			}
+			for _, member := range t.Members {
+				members = append(members, btf.Member{Type: member.Type, Offset: members[i].Offset + member.Offset})
+			}
+		case *btf.Pointer:
+			if tag, ok := t.Target.(*btf.TypeTag); ok && strings.Contains(tag.Value, "kptr") {
+				parts = append(parts, proof.Reserved{Name: "kernel pointer", Offset: at, Size: 8, Unmodelled: true})
+			}
 		}
 	}
 	return parts
@@ -49,12 +54,12 @@ func reservedIn(t btf.Type, offset, depth int) (parts []proof.Reserved) {
 func (r *rules) reservedInSection(ref int, section *btf.Datasec) (parts []proof.Reserved) {
 	for _, info := range section.Vars {
 		v, ok := info.Type.(*btf.Var)
-		if !ok || len(reservedIn(v.Type, 0, 0)) == 0 {
+		if !ok || len(reservedIn(v.Type, 0)) == 0 {
 			continue
 		}
 		// The symbol table has the offset, which BTF leaves to the loader.
 		if i := slices.IndexFunc(r.Object.Globals, func(g object.Global) bool { return g.Ref == ref && g.Name == v.Name }); i >= 0 {
-			parts = append(parts, reservedIn(v.Type, r.Object.Globals[i].Offset, 0)...)
+			parts = append(parts, reservedIn(v.Type, r.Object.Globals[i].Offset)...)
 		}
 	}
 	return parts

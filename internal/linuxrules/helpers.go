@@ -52,6 +52,12 @@ var helperTable = map[string]helper{
 	"spin_lock":              takes(lock).void().does(proof.Locks),
 	"spin_unlock":            takes(lock).void().does(proof.Unlocks),
 
+	// Timers.
+	"timer_init":         takes(timer, mapOf(ebpf.Hash, ebpf.LRUHash, ebpf.Array), num).gplOnly(),
+	"timer_set_callback": takes(timer, proof.Arg{Kind: proof.ArgHandler}).gplOnly(),
+	"timer_start":        takes(timer, num, num).gplOnly(),
+	"timer_cancel":       takes(timer).gplOnly(),
+
 	// Control.
 	"tail_call": takes(ctx, mapOf(ebpf.ProgramArray), num).void().does(proof.TailCalls).moves(),
 	"loop": takes(num, callback, closure, num).callsBack(true,

@@ -1,27 +1,31 @@
 package linuxrules
 
 import (
+	"errors"
 	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
 
+	"github.com/bpfvm/bpfvm/internal/manifest"
 	"github.com/bpfvm/bpfvm/internal/proof"
+	"github.com/bpfvm/bpfvm/internal/store"
 )
 
-// Flags of a map that limit what programs may do with it.
+// The flags of a map that matter to a proof.
 const (
 	readOnlyToPrograms  = 1 << 7
 	writeOnlyToPrograms = 1 << 8
+	variableInnerMap    = 1 << 12
 )
 
 // mapType returns the type of a handle to a map.
 func mapType(name string, spec *ebpf.MapSpec) *proof.Type {
 	m := &proof.Map{
-		Name: name, Kind: spec.Type.String(),
+		Name: name, Kind: manifest.MapTypeName(spec.Type),
 		Key: &proof.Type{Name: "a key of " + name, Size: int(spec.KeySize), ReadOnly: true},
 		Value: &proof.Type{
-			Name: "a value of " + name, Size: int(spec.ValueSize), Reserved: reservedIn(spec.Value, 0, 0),
+			Name: "a value of " + name, Size: int(spec.ValueSize), Reserved: reservedIn(spec.Value, 0),
 			ReadOnly: spec.Flags&readOnlyToPrograms != 0, WriteOnly: spec.Flags&writeOnlyToPrograms != 0,
 		},
 	}
@@ -39,26 +43,42 @@ func mapType(name string, spec *ebpf.MapSpec) *proof.Type {
 		inner := &proof.Type{Name: "a map in " + name, Map: &proof.Map{}}
 		if spec.InnerMap != nil {
 			inner = mapType(inner.Name, spec.InnerMap)
-			if spec.InnerMap.Flags&innerMapFlag != 0 {
+			if spec.InnerMap.Flags&variableInnerMap != 0 {
 				inner.Map.Dense = 0 // its size may differ from its template's
 			}
 		}
 		m.Found = proof.Shape{Kind: proof.MapHandle, Type: inner}
 	}
-	return &proof.Type{Name: name, Map: m}
+	handle := &proof.Type{Name: name, Map: m}
+	if m.Value != fullSocket {
+		m.Value.Owner = handle
+	}
+	return handle
 }
 
-const innerMapFlag = 1 << 12
+// flawIn says why Linux would not create a map. An object may leave the number of
+// entries to its loader, and the depth of a stack trace.
+func flawIn(spec *ebpf.MapSpec) error {
+	err := store.Check(store.Complete(spec, 1))
+	if errors.Is(err, store.ErrUnsized) || spec.Type == ebpf.StackTrace && spec.ValueSize == 0 {
+		return nil
+	}
+	return err
+}
 
-func hasLock(t *proof.Type) bool {
-	return t != nil && slices.ContainsFunc(t.Reserved, func(r proof.Reserved) bool { return r.Lock })
+// holdsLockOrTimer reports whether t, or a value of the map t, does.
+func holdsLockOrTimer(t *proof.Type) bool {
+	if t.Map != nil {
+		t = t.Map.Value
+	}
+	return slices.ContainsFunc(t.Reserved, func(r proof.Reserved) bool { return r.For == proof.ArgLock || r.For == proof.ArgTimer })
 }
 
 // mapOf is an argument that must be a map of one of some types.
 func mapOf(types ...ebpf.MapType) proof.Arg {
 	kinds := make([]string, len(types))
 	for i, t := range types {
-		kinds[i] = t.String()
+		kinds[i] = manifest.MapTypeName(t)
 	}
 	return proof.Arg{Kind: proof.ArgMap, Check: func(t *proof.Type) *proof.Refusal {
 		switch {

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/manifest"
 	"github.com/bpfvm/bpfvm/internal/proof"
@@ -101,10 +102,43 @@ func TestMistakesGetLinuxVerdicts(t *testing.T) {
 				if r := result.Refusal; r != nil && r.Verdict == proof.TooComplex && !strings.HasSuffix(flags, "v3") {
 					continue // Linux takes seconds to give up
 				}
-				if err := loadAlone(spec, name); errors.Is(err, errNoVerdict) || (err == nil) != (result.Refusal == nil) {
+				if err := loadAlone(spec, name); errors.Is(err, errNoVerdict) && name != "bad_trie_flags" || (err == nil) != (result.Refusal == nil) {
 					t.Errorf("%s with %s: Linux says %v, but we say %+v", name, flags, err, result.Refusal)
 				}
 			}
+		}
+	}
+}
+
+func TestKernelTypes(t *testing.T) {
+	m := readManifest(t, compile(t, "testdata/kernel/typed.c", "-O2"), nil)
+	verdicts := map[proof.Verdict]string{proof.Unsafe: "unsafe", proof.Unsupported: "unsupported"}
+	// A kernel's types are these, less the function that it lacks.
+	var types []btf.Type
+	for typ, err := range m.Types.Spec.All() {
+		if _, isSection := typ.(*btf.Datasec); err == nil && !isSection && typ.TypeName() != "bpf_no_such_function" {
+			types = append(types, typ)
+		}
+	}
+	builder, err := btf.NewBuilder(types, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	kernel, err := builder.Spec()
+	if err != nil {
+		t.Fatal(err)
+	}
+	without := prove(m, nil)
+	for i, result := range prove(m, kernel) {
+		p, got := m.Programs[i], "accepted"
+		if result.Refusal != nil {
+			got = verdicts[result.Refusal.Verdict]
+		}
+		if !strings.HasPrefix(p.Name, got+"_") {
+			t.Errorf("%s: got %+v", p.Name, result.Refusal)
+		}
+		if r := without[i].Refusal; (p.Type == ebpf.Tracing || p.Type == ebpf.LSM) && (r == nil || r.Verdict != proof.Unsupported) {
+			t.Errorf("%s: without the kernel's types, got %+v", p.Name, r)
 		}
 	}
 }

@@ -17,10 +17,11 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// Linux's limits on nested calls, and on the undecided branches of one path.
+// Linux's limits on nested calls, on the undecided branches of one path, and on a program's maps.
 const (
 	maxFrames  = 8
 	maxPending = 8192
+	maxMaps    = 64
 )
 
 // rules holds what the programs of one object share.
@@ -28,6 +29,7 @@ type rules struct {
 	*manifest.Manifest
 	kernel  *btf.Spec     // nil if the caller named none
 	refs    []*proof.Type // of data sections and maps, like Object.Refs
+	flaws   []error       // in the definitions of maps, likewise
 	structs map[btf.Type]*proof.Type
 }
 
@@ -41,10 +43,12 @@ type programRules struct {
 // Describe returns the programs of m with their rules. kernel may be nil.
 func Describe(m *manifest.Manifest, kernel *btf.Spec) *proof.Description {
 	r := &rules{Manifest: m, kernel: kernel, refs: proof.DataTypes(m.Object), structs: map[btf.Type]*proof.Type{}}
+	r.flaws = make([]error, len(r.refs))
 	for i, ref := range m.Object.Refs {
 		switch {
 		case m.Maps[i] != nil:
 			r.refs[i] = mapType("the map "+ref.Name, m.Maps[i])
+			r.flaws[i] = flawIn(m.Maps[i])
 		case ref.Kind == object.Data && !ref.ReadOnly && m.Types != nil:
 			var section *btf.Datasec
 			if m.Types.Spec != nil && m.Types.Spec.TypeByName(ref.Name, &section) == nil {
@@ -64,7 +68,7 @@ func (r *rules) targetOf(hook manifest.Hook) *proof.Target {
 	if hook.Type == ebpf.UnspecifiedProgram {
 		p.target = proof.PlainTarget()
 	} else {
-		p.target = &proof.Target{Name: manifest.TypeName(hook.Type), MaxFrames: maxFrames, MaxPending: maxPending, Global: p.global}
+		p.target = &proof.Target{Name: manifest.TypeName(hook.Type), MaxFrames: maxFrames, MaxPending: maxPending, MaxMaps: maxMaps, Global: p.global}
 		p.describeType()
 	}
 	p.target.Helper, p.target.Address = p.helper, p.address
@@ -145,10 +149,12 @@ func (p *programRules) address(op isa.Op, index, offset int32) (proof.Shape, *pr
 	switch {
 	case t == nil:
 		return p.extern(ref)
-	case p.forbidsLocks() && (hasLock(t) || t.Map != nil && hasLock(t.Map.Value)):
-		return proof.Shape{}, proof.Refuse("use atomics, or a per-CPU map", "%s holds a spin lock, which %s programs cannot use", t.Name, p.target.Name)
+	case p.forbidsLocks() && holdsLockOrTimer(t):
+		return proof.Shape{}, proof.Refuse("use atomics, or a per-CPU map", "%s holds a spin lock or a timer, which %s programs cannot use", t.Name, p.target.Name)
 	case ref.Kind == object.Data:
 		return proof.Shape{Kind: proof.Memory, Type: t, Offset: offset}, nil
+	case p.flaws[index] != nil:
+		return proof.Shape{}, proof.Refuse("correct the map's definition", "Linux would not create %s: %v", t.Name, p.flaws[index])
 	case op == isa.LoadMapValueByIndex:
 		return proof.Shape{}, proof.Refuse("look the element up with bpf_map_lookup_elem", "the code takes an address inside %s", t.Name)
 	}

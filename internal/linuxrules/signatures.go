@@ -75,6 +75,7 @@ var (
 	size0    = with(size, proof.OrZero)
 	str      = proof.Arg{Kind: proof.ArgString}
 	lock     = proof.Arg{Kind: proof.ArgLock}
+	timer    = proof.Arg{Kind: proof.ArgTimer}
 	callback = proof.Arg{Kind: proof.ArgCallback}
 	closure  = proof.Arg{Kind: proof.ArgStack, Flags: proof.OrNull}
 	dynptr   = proof.Arg{Kind: proof.ArgDynptr}
@@ -132,6 +133,9 @@ func pointerTo(wanted string, names ...string) proof.Arg {
 	return proof.Arg{Kind: proof.ArgObject, Check: func(t *proof.Type) *proof.Refusal {
 		if slices.Contains(names, t.Name) {
 			return nil
+		}
+		if t.Movable {
+			return proof.NotModelled("", "the verifier cannot tell whether %s starts with %s", t.Name, wanted)
 		}
 		return proof.Refuse("pass the pointer that you were given for it", "it must point to %s, but points to %s", wanted, t.Name)
 	}}

@@ -16,7 +16,9 @@ func returns(least, most int64) *proof.Returns {
 // describeType fills in the target's context and result, and what it may do with a packet.
 func (p *programRules) describeType() {
 	t := p.target
-	t.OwnStacks = p.traces()
+	if p.Type == ebpf.Tracing {
+		t.Name = "tracing" // no one section stands for fentry, fexit and tp_btf
+	}
 	switch p.Type {
 	case ebpf.Tracing, ebpf.LSM:
 		t.Context, t.Returns, t.Refusal = p.functionContext()
@@ -47,12 +49,8 @@ func (p *programRules) is(types ...ebpf.ProgramType) bool { return slices.Contai
 
 func (p *programRules) at(hooks ...ebpf.AttachType) bool { return slices.Contains(hooks, p.Attach) }
 
-func (p *programRules) traces() bool {
-	return p.is(ebpf.Kprobe, ebpf.TracePoint, ebpf.PerfEvent, ebpf.RawTracepoint, ebpf.RawTracepointWritable, ebpf.Tracing, ebpf.LSM)
-}
-
 func (p *programRules) forbidsLocks() bool {
-	return p.is(ebpf.SocketFilter) || p.traces() && !p.is(ebpf.Tracing, ebpf.LSM)
+	return p.is(ebpf.SocketFilter, ebpf.Kprobe, ebpf.TracePoint, ebpf.PerfEvent, ebpf.RawTracepoint)
 }
 
 func (p *programRules) context() (context, bool) {

@@ -77,6 +77,9 @@ func (p *prover) checkValue(call *helperCall, arg *Arg, v *value) *Refusal {
 		if v.kind != MapHandle {
 			return p.wrongKind(v, "a map", `pass the address of a variable that is declared with SEC(".maps")`)
 		}
+		if call.timerMap != nil && call.timerMap != p.typeOf(v) {
+			return Refuse("pass the map that the timer was looked up in", "the timer is in %s, not in %s", call.timerMap.Name, p.typeOf(v).Name)
+		}
 		call.m = p.typeOf(v).Map
 		return arg.check(p.typeOf(v))
 	case ArgKey:
@@ -96,19 +99,28 @@ func (p *prover) checkValue(call *helperCall, arg *Arg, v *value) *Refusal {
 		return p.checkObject(call, arg, v)
 	case ArgLock:
 		return p.checkLock(call, v)
-	case ArgCallback:
-		if v.kind != Function || v.offset != 0 || v.UMax() != 0 {
-			return p.wrongKind(v, "a function", "pass the name of a static function")
-		}
-		if f := p.functions[v.region]; f.global != nil {
-			return Refuse("make it static", "%s is a global function", f.name)
-		}
+	case ArgTimer:
+		return p.checkTimer(call, v)
+	case ArgCallback, ArgHandler:
+		return p.checkFunction(call, arg, v)
 	case ArgStack:
 		if v.kind != Stack {
 			return p.wrongKind(v, "a pointer to the stack, or NULL", "put the pointer in a struct on the stack, and pass the struct's address")
 		}
 	case ArgDynptr, ArgIterator:
 		return p.checkOpaque(call, arg, v)
+	}
+	return nil
+}
+
+func (p *prover) checkFunction(call *helperCall, arg *Arg, v *value) *Refusal {
+	switch {
+	case v.kind != Function || v.offset != 0 || v.UMax() != 0:
+		return p.wrongKind(v, "a function", "pass the name of a static function")
+	case p.functions[v.region].global != nil:
+		return Refuse("make it static", "%s is a global function", p.functions[v.region].name)
+	case arg.Kind == ArgHandler:
+		return p.handleTimer(v.region, call.timerMap)
 	}
 	return nil
 }
@@ -224,6 +236,7 @@ func (p *prover) checkString(v *value) *Refusal {
 			return Refuse("leave room for the NUL", "the string has no end inside %s", p.typeOf(v).Name)
 		}
 		if p.contents(v, a).Range.UMax() == 0 {
+			p.steps += int(at / 64) // a long string is work too
 			return nil
 		}
 	}
@@ -241,6 +254,9 @@ func (p *prover) checkObject(call *helperCall, arg *Arg, v *value) *Refusal {
 		return refusal
 	}
 	if v.offset != 0 || v.UMax() != 0 {
+		if p.typeOf(v).Movable {
+			return NotModelled("", "a pointer to a member of %s is not modelled", p.typeOf(v).Name)
+		}
 		return Refuse("pass the pointer as you were given it", "it has been moved from the start of %s", p.typeOf(v).Name)
 	}
 	if arg.Flags&Releases != 0 {

@@ -122,6 +122,8 @@ func (p *prover) finishPath(result *value) *Refusal {
 	switch f := p.functions[p.top.function]; {
 	case f.global != nil:
 		refusal = p.checkResult("a global function", &AnyResult)
+	case f.timerMap != nil:
+		refusal = p.checkResult("a timer's callback", &Returns{Width: isa.Width32})
 	case p.target.Returns != nil:
 		refusal = p.checkResult("a program of type "+p.target.Name, p.target.Returns)
 	case result.kind == Nothing:

@@ -13,13 +13,14 @@ import (
 func DataTypes(o *object.Object) []*Type {
 	types := make([]*Type, len(o.Refs))
 	for i := range o.Refs {
-		ref := &o.Refs[i]
+		ref := o.Refs[i]
 		if ref.Kind != object.Data {
 			continue
 		}
 		types[i] = &Type{Name: "the section " + ref.Name, Size: ref.Size, ReadOnly: ref.ReadOnly}
 		if ref.ReadOnly {
-			types[i].Constant = func(offset, size int) (Shape, bool) { return constantAt(o.ByteOrder, ref, types, offset, size) }
+			ref.Pointers = slices.SortedFunc(slices.Values(ref.Pointers), func(a, b object.Pointer) int { return a.Offset - b.Offset })
+			types[i].Constant = func(offset, size int) (Shape, bool) { return constantAt(o.ByteOrder, &ref, types, offset, size) }
 		}
 	}
 	for _, g := range o.Globals {
@@ -31,7 +32,8 @@ func DataTypes(o *object.Object) []*Type {
 }
 
 func constantAt(order isa.ByteOrder, ref *object.Ref, types []*Type, offset, size int) (Shape, bool) {
-	if i := slices.IndexFunc(ref.Pointers, func(p object.Pointer) bool { return p.Offset < offset+size && offset < p.Offset+8 }); i >= 0 {
+	i, _ := slices.BinarySearchFunc(ref.Pointers, offset-7, func(p object.Pointer, first int) int { return p.Offset - first })
+	if i < len(ref.Pointers) && ref.Pointers[i].Offset < offset+size {
 		p := ref.Pointers[i]
 		if p.Offset != offset || size != 8 || p.Ref == object.InCode || types[p.Ref] == nil || p.Addend < 0 || p.Addend >= maxOffset {
 			return Shape{}, false

@@ -3,6 +3,8 @@ package proof
 import (
 	"fmt"
 	"strings"
+
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 const (
@@ -37,7 +39,7 @@ func (p *program) checkStackDepth() (int, *Refusal) {
 		return deepest.bytes, p.at(deepest.toTailCall, Refuse(stackFix,
 			"a function makes a tail call while its callers hold %d bytes of stack; they must hold less than %d", deepest.tailCall, tailCallStack))
 	}
-	if shared := !p.target.OwnStacks || deepest.tailCall >= 0; !shared || deepest.bytes <= frameSize {
+	if deepest.bytes <= frameSize {
 		return deepest.bytes, nil
 	}
 	var frames []string
@@ -64,10 +66,14 @@ func (p *program) deepestChain(number int32, chains []*chain) *chain {
 	}
 	f := p.functions[number]
 	c := &chain{bytes: f.frameBytes(), call: -1, tailCall: -1}
+	chains[number] = &chain{call: -1, tailCall: -1} // for a function that takes its own address
 	if f.effects&TailCalls != 0 {
 		c.tailCall = 0
 	}
 	for _, pc := range f.calls {
+		if p.code[pc].op == isa.LoadCodeAddress && p.functions[p.code[pc].target].timerMap != nil {
+			continue // it runs on a stack of its own
+		}
 		below := p.deepestChain(p.code[pc].target, chains)
 		if bytes := f.frameBytes() + below.bytes; bytes > c.bytes {
 			c.bytes, c.call = bytes, pc

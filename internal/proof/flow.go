@@ -39,6 +39,7 @@ type function struct {
 	calls      []int32   // pcs that call a function or take its address
 	global     *Contract // set if it is proved on its own
 	queued     bool      // for that proof
+	timerMap   *Type     // set if it handles that map's timers, and so is proved on its own too
 	height     int       // frames in the longest chain of calls from here; 0 until known
 	effects    Effects   // of it and all that it calls
 	stack      int       // bytes used
@@ -60,7 +61,28 @@ func analyse(c *Code, entry int, target *Target) (*program, *Refusal) {
 	if _, refusal := p.visit(entry, 1); refusal != nil {
 		return nil, refusal
 	}
+	if refusal := p.checkReferences(); refusal != nil {
+		return nil, refusal
+	}
 	return p, nil
+}
+
+// checkReferences applies the rules that hold even for code which no path runs.
+func (p *program) checkReferences() *Refusal {
+	maps := map[uint64]bool{}
+	for pc := range int32(len(p.code)) {
+		ins := &p.code[pc]
+		if ins.op != isa.LoadMapByIndex && ins.op != isa.LoadMapValueByIndex {
+			continue
+		}
+		if _, refusal := p.target.Address(ins.op, int32(ins.imm), 0); refusal != nil && refusal.Verdict == Unsafe {
+			return p.at(pc, refusal)
+		}
+		if maps[ins.imm] = true; p.target.MaxMaps > 0 && len(maps) > p.target.MaxMaps {
+			return p.at(pc, Refuse("merge some, or put them in a map of maps", "the program uses more than %d maps and data sections", p.target.MaxMaps))
+		}
+	}
+	return nil
 }
 
 // visit returns the number of the function at index, which is called as the given frame.
@@ -93,6 +115,8 @@ func (p *program) visit(index, frame int) (int32, *Refusal) {
 		}
 		callee := p.functions[called]
 		switch {
+		case callee.height == 0 && p.code[pc].op == isa.LoadCodeAddress:
+			// A timer's handler may name itself. A call through the address meets the limit on frames.
 		case callee.height == 0:
 			return 0, p.at(pc, Refuse("turn the recursion into a loop with a constant bound", "recursive call to %s", callee.name))
 		case frame+callee.height > p.target.MaxFrames:

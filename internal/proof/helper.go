@@ -12,6 +12,7 @@ const maxErrno = 4095
 type helperCall struct {
 	*Contract
 	m        *Map
+	timerMap *Type
 	present  bool   // the key is surely in the map
 	size     int64  // the most that the last size can be, or the last constant
 	ref      uint8  // of the first argument that has one

@@ -3,6 +3,7 @@ package proof
 import (
 	"fmt"
 	"math/bits"
+	"slices"
 )
 
 // acquire makes v the owner of a new reference.
@@ -59,18 +60,41 @@ func (p *prover) checkNothingHeld(exit string) *Refusal {
 	return refusal
 }
 
+// pointsTo reports whether v, which is Memory, is the address of a reserved part of some kind.
+func (p *prover) pointsTo(v *value, kind ArgKind) bool {
+	return v.isConst() && slices.ContainsFunc(p.typeOf(v).Reserved, func(r Reserved) bool {
+		return r.For == kind && v.SMin()+int64(v.offset) == int64(r.Offset)
+	})
+}
+
+func (p *prover) checkTimer(call *helperCall, v *value) *Refusal {
+	if v.kind != Memory || !p.pointsTo(v, ArgTimer) || p.typeOf(v).Owner == nil {
+		return p.wrongKind(v, "a timer", "pass the address of a struct bpf_timer in a map's value")
+	}
+	call.timerMap = p.typeOf(v).Owner
+	return nil
+}
+
+// handleTimer has a function proved on its own, as the handler of a timer in a map.
+func (p *prover) handleTimer(number int32, m *Type) *Refusal {
+	f := p.functions[number]
+	switch {
+	case f.timerMap == nil && number != 0:
+		f.timerMap, p.roots = m, append(p.roots, number)
+	case f.timerMap != m:
+		return NotModelled("give each map's timers a function of their own", "%s is used in more than one way", f.name)
+	}
+	return nil
+}
+
 func (p *prover) checkLock(call *helperCall, v *value) *Refusal {
 	const fix = "pass the address of a struct bpf_spin_lock in a map's value or a global"
 	if v.kind != Memory {
 		return p.wrongKind(v, "a spin lock", fix)
 	}
-	found := false
-	for _, r := range p.typeOf(v).Reserved {
-		found = found || r.Lock && v.isConst() && v.SMin()+int64(v.offset) == int64(r.Offset)
-	}
 	var refusal *Refusal
 	switch {
-	case !found:
+	case !p.pointsTo(v, ArgLock):
 		return Refuse(fix, "there is no spin lock at offset %s of %s", offsetRange(v, 0), p.typeOf(v).Name)
 	case call.Effects&Locks != 0 && p.lock.taken == 0:
 		p.lock = lock{p.pc + 1, v.region, v.id}

@@ -92,15 +92,20 @@ func (p *prover) begin(root int32) {
 	case f.global != nil:
 		for i, arg := range f.global.Args {
 			args[i] = p.make(p.paramShape(arg))
-			args[i].born = 0
 		}
+	case f.timerMap != nil:
+		args[0] = p.make(Shape{Kind: MapHandle, Type: f.timerMap})
+		args[1] = p.make(Shape{Kind: Memory, Type: f.timerMap.Map.Key})
+		args[2] = p.make(Shape{Kind: Memory, Type: f.timerMap.Map.Value})
 	case p.target.Context != nil:
 		args[0] = p.make(Shape{Kind: Object, Type: p.target.Context})
-		args[0].born = 0
 	default:
 		args[0] = value{kind: Input}
 		args[1] = value{kind: Number, Range: p.target.InputLength, traits: hasRoom}
 		p.top.cells[lengthCell] = value{kind: Number, Range: p.target.InputLength}
+	}
+	for i := range 5 {
+		args[i].born = 0 // no instruction produced it
 	}
 	p.logf("proving %s", f.name)
 }
@@ -108,7 +113,7 @@ func (p *prover) begin(root int32) {
 func (p *prover) step() *Refusal {
 	ins := &p.code[p.pc]
 	if p.steps++; p.steps > p.options.Steps {
-		p.steps--
+		p.steps = p.options.Steps
 		return p.tooComplex("more than %d instructions would have to be followed", p.options.Steps)
 	}
 	var refusal *Refusal

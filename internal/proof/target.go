@@ -26,14 +26,13 @@ type Target struct {
 	// PacketLoads allows the legacy loads.
 	PacketLoads bool
 
-	// Exact uses all that is known of division, variable shifts and copies, and allows
-	// callx. Linux does not, so a proof that did would not predict its verdict.
+	// Exact uses all that is known of division, variable shifts and copies, allows callx,
+	// and gives each frame its full size. Linux does none of these, so a proof that
+	// did would not predict its verdict.
 	Exact bool
-	// MaxFrames limits nested calls, and MaxPending, unless 0, the branches left open on one path.
-	MaxFrames, MaxPending int
-	// OwnStacks gives each frame the whole of a frame's size. Otherwise, and on Linux
-	// if there is a tail call, a chain of calls must fit in that.
-	OwnStacks bool
+	// MaxFrames limits nested calls. Unless 0, MaxPending limits the branches left open
+	// on one path, and MaxMaps the maps and data sections that the code refers to.
+	MaxFrames, MaxPending, MaxMaps int
 
 	// Helper returns the contract of what an isa.CallHelper or isa.CallBTF calls. It is never nil.
 	Helper func(op isa.Op, imm int32) *Contract
@@ -48,7 +47,7 @@ type Target struct {
 func PlainTarget() *Target {
 	return &Target{
 		Name: "plain", InputLength: bounds.Signed(0, sandbox.MaxRegionSize),
-		PacketLoads: true, Exact: true, MaxFrames: sandbox.MaxDepth, OwnStacks: true,
+		PacketLoads: true, Exact: true, MaxFrames: sandbox.MaxDepth,
 	}
 }
 
@@ -103,6 +102,8 @@ type Type struct {
 	// These describe Memory.
 	Size                int
 	ReadOnly, WriteOnly bool
+	// Owner is the map that it is a value of, if any.
+	Owner *Type
 	// Constant, unless nil, returns what a load yields, if that never changes.
 	Constant func(offset, size int) (Shape, bool)
 	// Globals lists the variables in it, for messages.
@@ -126,8 +127,8 @@ type Type struct {
 type Reserved struct {
 	Name         string
 	Offset, Size int
-	Lock         bool
-	Unmodelled   bool // a program may use it, by rules that the verifier lacks
+	For          ArgKind // the kind of argument that it is, if any
+	Unmodelled   bool    // a program may use it, by rules that the verifier lacks
 }
 
 // An Access is a load or a store.
@@ -215,6 +216,8 @@ const (
 	ArgObject
 	ArgRecord // the start of Memory that was acquired
 	ArgLock
+	ArgTimer   // in a value of the map that any ArgMap then is
+	ArgHandler // a function that runs when that timer expires
 	ArgCallback
 	ArgStack // any pointer to the stack
 	ArgDynptr

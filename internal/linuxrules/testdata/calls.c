@@ -515,3 +515,78 @@ SEC("tc") int good_function_pointer(struct __sk_buff *skb)
 {
 	return skb->mark ? twice(skb->len) : thrice(skb->len);
 }
+
+static __noinline int read_300(void *ctx)
+{
+	char copy[300];
+	return bpf_probe_read_kernel(copy, sizeof(copy), ctx);
+}
+
+SEC("kprobe/do_exit") int refused_deep_probe(void *ctx)
+{
+	char copy[300];
+	bpf_probe_read_kernel(copy, sizeof(copy), ctx);
+	return read_300(ctx);
+}
+
+struct bpf_spin_lock guard SEC(".data.guarded");
+
+SEC("tc") int accepted_global_lock(struct __sk_buff *skb)
+{
+	bpf_spin_lock(&guard);
+	total = twice(total);
+	bpf_spin_unlock(&guard);
+	return 0;
+}
+
+SEC("tc") int accepted_dynptr_to_global(struct __sk_buff *skb)
+{
+	struct bpf_dynptr view;
+	__u32 word = 0;
+	bpf_dynptr_from_mem(table, sizeof(table), 0, &view);
+	bpf_dynptr_read(&word, sizeof(word), &view, skb->mark, 0);
+	bpf_dynptr_from_mem(&total, sizeof(total), 0, &view);
+	return bpf_dynptr_write(&view, 0, &word, sizeof(word), 0);
+}
+
+SEC("tc") int refused_damaged_dynptr(struct __sk_buff *skb)
+{
+	struct bpf_dynptr view;
+	bpf_dynptr_from_mem(table, sizeof(table), 0, &view);
+	((volatile char *)&view)[9] = 1;
+	return bpf_dynptr_data(&view, 0, 4) != 0;
+}
+
+SEC("tc") int accepted_nested_iterators(struct __sk_buff *skb)
+{
+	struct numbers rows, columns;
+	int sum = 0;
+	bpf_iter_num_new(&rows, 0, skb->len);
+	for (int *row; (row = bpf_iter_num_next(&rows));) {
+		bpf_iter_num_new(&columns, 0, *row);
+		for (int *column; (column = bpf_iter_num_next(&columns));)
+			sum += table[*column & 15] > *row;
+		bpf_iter_num_destroy(&columns);
+	}
+	bpf_iter_num_destroy(&rows);
+	return sum;
+}
+
+static long inner_sum(__u64 i, __u64 *sum)
+{
+	*sum += table[i & 15];
+	return *sum > 1000;
+}
+
+static long outer_sum(__u64 i, __u64 *sum)
+{
+	bpf_loop(i, inner_sum, sum, 0);
+	return 0;
+}
+
+SEC("tc") int accepted_nested_callbacks(struct __sk_buff *skb)
+{
+	__u64 sum = 0;
+	bpf_loop(skb->len, outer_sum, &sum, 0);
+	return sum;
+}

@@ -382,7 +382,7 @@ SEC("tc") int good_inner_map(struct __sk_buff *skb)
 
 SEC("tc") int bad_tail_call_map(struct __sk_buff *skb)
 {
-	bpf_tail_call(skb, &cells, 0); //! has the type Array
+	bpf_tail_call(skb, &cells, 0); //! has the type array
 	return 0;
 }
 
@@ -405,7 +405,7 @@ SEC("tc") int good_tail_call_result(struct __sk_buff *skb)
 
 SEC("xdp") int bad_redirect_map(struct xdp_md *ctx)
 {
-	return bpf_redirect_map(&small, 0, 0); //! has the type Hash
+	return bpf_redirect_map(&small, 0, 0); //! has the type hash
 }
 
 SEC("xdp") int good_redirect_map(struct xdp_md *ctx)

@@ -383,3 +383,49 @@ SEC("xdp") int good_lock_in_probe(void *ctx)
 	ACCOUNT(a, 0);
 	return a->balance;
 }
+
+struct alarm { struct bpf_timer timer; __u32 rings; };
+MAP(alarms, HASH, __u32, struct alarm, 4);
+
+static int bad_timer_result_body(void *map, __u32 *key, struct alarm *a)
+{
+	return ++a->rings; //! callback must return 0
+}
+
+static int ring_again(void *map, __u32 *key, struct alarm *a)
+{
+	a->rings += *key;
+	bpf_timer_set_callback(&a->timer, ring_again);
+	bpf_timer_start(&a->timer, 1000, 0);
+	return 0;
+}
+
+#define ALARM(name)                                          \
+	__u32 key = 0;                                       \
+	struct alarm *name = bpf_map_lookup_elem(&alarms, &key); \
+	if (!name)                                           \
+	return 0
+
+SEC("tc") int bad_timer_result(struct __sk_buff *skb)
+{
+	ALARM(a);
+	return bpf_timer_set_callback(&a->timer, bad_timer_result_body);
+}
+
+SEC("tc") int good_timer_result(struct __sk_buff *skb)
+{
+	ALARM(a);
+	return bpf_timer_set_callback(&a->timer, ring_again);
+}
+
+SEC("tc") int bad_timer_map(struct __sk_buff *skb)
+{
+	ALARM(a);
+	return bpf_timer_init(&a->timer, &accounts, 1); //! the timer is in the map alarms
+}
+
+SEC("tc") int good_timer_map(struct __sk_buff *skb)
+{
+	ALARM(a);
+	return bpf_timer_init(&a->timer, &alarms, 1);
+}
