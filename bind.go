@@ -21,6 +21,30 @@ type binder struct {
 	variables map[*Variable]sandbox.Slot
 	maps      map[*Map]boundMap
 	helpers   map[helperKey]int
+
+	// A guest chooses how many references there are, so none is found by a search.
+	mapsByName, variablesByName directory[string]
+	mapsByFD, variablesByID     directory[int32]
+}
+
+// A directory gives the index of the first thing supplied under each key.
+type directory[K comparable] map[K]int
+
+func (d *directory[K]) add(key K, index int) {
+	if *d == nil {
+		*d = directory[K]{}
+	}
+	if d.find(key) < 0 {
+		(*d)[key] = index
+	}
+}
+
+// find returns -1 if nothing has the key.
+func (d *directory[K]) find(key K) int {
+	if index, ok := (*d)[key]; ok {
+		return index
+	}
+	return -1
 }
 
 type boundMap struct{ handle, values uint64 }
@@ -32,7 +56,21 @@ type helperKey struct {
 }
 
 func newBinder(layout *sandbox.Layout, options *Options) *binder {
-	return &binder{options, layout, map[int]sandbox.Slot{}, map[*Variable]sandbox.Slot{}, map[*Map]boundMap{}, map[helperKey]int{}}
+	b := &binder{
+		options: options, layout: layout,
+		data: map[int]sandbox.Slot{}, variables: map[*Variable]sandbox.Slot{}, maps: map[*Map]boundMap{}, helpers: map[helperKey]int{},
+	}
+	for i, m := range options.Maps {
+		if m != nil {
+			b.mapsByName.add(m.Name, i)
+			b.mapsByFD.add(m.FD, i)
+		}
+	}
+	for i, v := range options.Variables {
+		b.variablesByName.add(v.Name, i)
+		b.variablesByID.add(v.ID, i)
+	}
+	return b
 }
 
 func (b *binder) addStatic(static sandbox.Static) (sandbox.Slot, error) {
@@ -84,15 +122,13 @@ func (b *binder) Address(op isa.Op, imm, next int32) (address uint64, err error)
 	value := op == isa.LoadMapValueByFD || op == isa.LoadMapValueByIndex
 	switch refs := b.layout.Object.Refs; {
 	case op == isa.LoadVariable:
-		address, err = b.variable(fmt.Sprint("with ID ", imm), func(v Variable) bool { return v.ID == imm })
+		address, err = b.variable(fmt.Sprint("with ID ", imm), b.variablesByID.find(imm))
 	case op == isa.LoadMapByFD, op == isa.LoadMapValueByFD:
-		address, err = b.hostMap(fmt.Sprint("with FD ", imm), value, func(m *Map) bool { return m.FD == imm })
+		address, err = b.hostMap(fmt.Sprint("with FD ", imm), value, b.mapsByFD.find(imm))
 	case imm >= 0 && int(imm) < len(refs):
 		address, err = b.ref(int(imm), value)
 	default:
-		address, err = b.hostMap(fmt.Sprint("at index ", imm), value, func(m *Map) bool {
-			return imm >= 0 && int(imm) < len(b.options.Maps) && m == b.options.Maps[imm]
-		})
+		address, err = b.hostMap(fmt.Sprint("at index ", imm), value, int(imm))
 	}
 	return address + uint64(next), err
 }
@@ -101,15 +137,15 @@ func (b *binder) Address(op isa.Op, imm, next int32) (address uint64, err error)
 func (b *binder) ref(index int, value bool) (uint64, error) {
 	switch ref := b.layout.Object.Refs[index]; ref.Kind {
 	case object.Map:
-		return b.hostMap(fmt.Sprintf("named %q", ref.Name), value, func(m *Map) bool { return m.Name == ref.Name })
+		return b.hostMap(fmt.Sprintf("named %q", ref.Name), value, b.mapsByName.find(ref.Name))
 	case object.ExternVariable, object.ExternFunction:
 		// An object without BTF does not say which of the two an extern is.
 		if _, ok := b.options.Externs[ref.Name]; ok {
 			helper, err := b.Helper(isa.CallBTF, int32(index))
 			return sandbox.HelperHandle.Handle(helper), err
 		}
-		named := func(v Variable) bool { return v.Name == ref.Name }
-		switch supplied := slices.ContainsFunc(b.options.Variables, named); {
+		named := b.variablesByName.find(ref.Name)
+		switch supplied := named >= 0; {
 		case !supplied && ref.Weak:
 			return 0, nil
 		case !supplied && ref.Kind == object.ExternFunction:
@@ -120,8 +156,7 @@ func (b *binder) ref(index int, value bool) (uint64, error) {
 	return b.data[index].Start(), nil
 }
 
-func (b *binder) variable(which string, matches func(Variable) bool) (_ uint64, err error) {
-	i := slices.IndexFunc(b.options.Variables, matches)
+func (b *binder) variable(which string, i int) (_ uint64, err error) {
 	if i < 0 {
 		return 0, fmt.Errorf("there is no variable %s: the host must supply it in Options.Variables", which)
 	}
@@ -132,9 +167,8 @@ func (b *binder) variable(which string, matches func(Variable) bool) (_ uint64, 
 	return b.variables[v].Start(), err
 }
 
-func (b *binder) hostMap(which string, value bool, matches func(*Map) bool) (uint64, error) {
-	i := slices.IndexFunc(b.options.Maps, func(m *Map) bool { return m != nil && matches(m) })
-	if i < 0 {
+func (b *binder) hostMap(which string, value bool, i int) (uint64, error) {
+	if i < 0 || i >= len(b.options.Maps) || b.options.Maps[i] == nil {
 		return 0, fmt.Errorf("there is no map %s: the host must supply it in Options.Maps", which)
 	}
 	m := b.options.Maps[i]
