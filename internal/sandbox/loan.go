@@ -107,14 +107,15 @@ func (m *Machine) Map(handle uint64) (any, error) {
 
 // AddMap returns a handle for a host's map, which must be comparable. It lasts until the run ends.
 func (m *Machine) AddMap(host any) (uint64, error) {
+	// The searches are the guest's doing, so the guest pays for them.
+	const staticsPerInstruction = 8
 	static := m.Layout.Maps
 	if index := slices.IndexFunc(static, func(s Map) bool { return s.Host == host }); index >= 0 {
-		return MapHandle.Handle(index), nil
+		return MapHandle.Handle(index), m.Charge(uint64(index / staticsPerInstruction))
 	}
 	index := slices.Index(m.maps, host)
 	if index < 0 {
 		index, m.maps = len(m.maps), append(m.maps, host)
 	}
-	// The search is the guest's doing, so the guest pays for it.
-	return MapHandle.Handle(len(static) + index), m.Charge(uint64(index))
+	return MapHandle.Handle(len(static) + index), m.Charge(uint64(len(static)/staticsPerInstruction + index))
 }
