@@ -38,7 +38,7 @@ func (m *Module) prepare(linked *program.Program, options *Options) error {
 	}
 	switch engine {
 	case Auto, Compiler:
-		// Compile fails only where the platform cannot run generated code at all.
+		// Compile fails only where the platform cannot run generated code, or the module is vast.
 		var err error
 		if e.compiled, err = compiler.Compile(linked, options.PerfMap); err != nil && engine == Compiler {
 			return err

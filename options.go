@@ -71,7 +71,8 @@ type Engine uint8
 
 // The engines.
 const (
-	// Auto compiles where the platform allows it, and interprets elsewhere.
+	// Auto compiles where the platform allows it, and interprets elsewhere. It also
+	// interprets a module too large to compile, which takes over 200,000 instructions.
 	Auto Engine = iota
 	// Compiler makes native code. Where it cannot, Load fails with an error that
 	// matches [errors.ErrUnsupported].

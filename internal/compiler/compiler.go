@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"runtime"
 	"slices"
 
@@ -24,7 +25,8 @@ import (
 )
 
 // Compile compiles every function of p that can run. If this platform cannot run
-// generated code, the error matches errors.ErrUnsupported. Symbols needs marks.
+// generated code, the error matches errors.ErrUnsupported. The only other error is
+// that p is too large. Symbols needs marks.
 func Compile(p *program.Program, marks bool) (*Code, error) {
 	plan, image, err := assemble(p, marks)
 	if err != nil {
@@ -45,15 +47,23 @@ func assemble(p *program.Program, marks bool) (*native.Plan, *native.Image, erro
 	if backend == nil {
 		return nil, nil, fmt.Errorf("there is no compiler for %s/%s: %w", runtime.GOOS, runtime.GOARCH, errors.ErrUnsupported)
 	}
-	plan := planModule(p, backend, settings)
+	module := build.NewModule(p)
+	if weight := module.Weight(); weight > maxWeight {
+		return nil, nil, fmt.Errorf("the code is %.1f times as much as the compiler takes on: load fewer programs at once, or interpret it",
+			math.Ceil(10*float64(weight)/maxWeight)/10)
+	}
+	plan := planModule(p, module, backend, settings)
 	plan.Marks = marks
 	return plan, backend.Assemble(plan), nil
 }
 
 // Growth is bounded, so that compile time stays in proportion to the code.
 const (
-	// inlineAllowance is how many instructions a module may inline beyond its own size.
-	inlineAllowance = 1 << 16
+	// maxWeight bounds the memory that a guest can make the compiler use, and keeps
+	// offsets in the code within 32 bits. It admits a million ordinary instructions.
+	maxWeight = 1 << 22
+	// inlineAllowance is how much a module may inline beyond its own weight.
+	inlineAllowance = 1 << 17
 	// maxVersioned is how many values a program may have and still be compiled twice.
 	maxVersioned = 1 << 14
 )
@@ -62,16 +72,16 @@ type compilation struct {
 	*Settings
 	backend native.Backend
 	module  *build.Module
-	inline  int // what is left of the allowance
+	inline  build.Weight // what is left of the allowance
 
 	readsTable bool
 	wanted     []int // entries of functions that are called
 }
 
-func planModule(p *program.Program, backend native.Backend, settings *Settings) *native.Plan {
-	c := &compilation{Settings: settings, backend: backend, module: build.NewModule(p), wanted: slices.Sorted(maps.Keys(p.Layout.Callbacks))}
+func planModule(p *program.Program, module *build.Module, backend native.Backend, settings *Settings) *native.Plan {
+	c := &compilation{Settings: settings, backend: backend, module: module, wanted: slices.Sorted(maps.Keys(p.Layout.Callbacks))}
 	if c.enabled(inline) {
-		c.inline = len(p.Code) + inlineAllowance
+		c.inline = min(module.Weight()+inlineAllowance, maxWeight-module.Weight())
 	}
 	plan := &native.Plan{}
 	rootSlots, calleeSlots := 0, 0
@@ -131,7 +141,7 @@ func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
 		c.run(f, passes.Early)
 		if previous = f.Frames; !slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Promoted.Overlaps(frame.Reached) }) {
 			for _, frame := range f.Frames[1:] {
-				c.inline -= len(frame.Function.Body)
+				c.inline -= c.module.WeightOf(frame.Function)
 			}
 			return f
 		}

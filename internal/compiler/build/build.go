@@ -15,13 +15,17 @@ type Module struct {
 	program   *program.Program
 	live      liveness
 	shapes    map[*program.Function]*shape
+	weights   map[*program.Function]Weight
 	callSites map[int]int // by the callee's entry
+	// knownTargets holds the entries that each callx tests for, and calls directly.
+	knownTargets []int
 }
 
 // NewModule prepares to translate the functions of p.
 func NewModule(p *program.Program) *Module {
-	m := &Module{p, findLiveness(p), map[*program.Function]*shape{}, map[int]int{}}
+	m := &Module{p, findLiveness(p), map[*program.Function]*shape{}, map[*program.Function]Weight{}, map[int]int{}, findKnownTargets(p)}
 	for _, f := range p.Functions {
+		m.weights[f] = m.weigh(f)
 		for _, callee := range f.Callees {
 			m.callSites[callee]++
 		}
@@ -33,8 +37,8 @@ func NewModule(p *program.Program) *Module {
 type Plan struct {
 	Entry int
 	Root  bool
-	// Inline is how many instructions may be inlined.
-	Inline int
+	// Inline is how much may be inlined.
+	Inline Weight
 }
 
 // Translate translates one function.

@@ -18,7 +18,8 @@ const (
 	// knows where the callee's pointers point.
 	tinyCallee      = 64
 	smallExpansion  = 4096
-	maxKnownTargets = 8 // of a callx, each of which costs a comparison
+	maxKnownTargets = 8    // of a callx, each of which costs a comparison
+	maxKnownCalls   = 1024 // of all of them together
 )
 
 func (b *builder) callLocal(callee *program.Function) {
@@ -27,7 +28,7 @@ func (b *builder) callLocal(callee *program.Function) {
 		b.callCompiled(callee)
 		return
 	}
-	b.plan.Inline -= len(callee.Body)
+	b.plan.Inline -= b.weights[callee]
 	before, pos := b.registers, b.Pos
 	if !b.function(callee) {
 		// The rest of the caller cannot run. Analyze removes it.
@@ -52,7 +53,7 @@ func (b *builder) inlines(callee *program.Function) bool {
 		}
 	}
 	size, sites := len(callee.Body), b.callSites[callee.Entry]
-	return b.current.Depth+1 < maxInlineDepth && size <= b.plan.Inline &&
+	return b.current.Depth+1 < maxInlineDepth && b.weights[callee] <= b.plan.Inline &&
 		(size <= tinyCallee || sites <= max(smallExpansion/size, 1))
 }
 
@@ -103,20 +104,35 @@ func (b *builder) lookUp(array *sandbox.Array) *ir.Value {
 	return b.Choose(isa.JumpLt, 64, key, b.Const(array.Entries), value, b.Const(0))
 }
 
+// findKnownTargets returns the functions whose address is taken, if they are few enough to test for.
+func findKnownTargets(p *program.Program) []int {
+	targets, calls := len(p.Layout.Callbacks), 0
+	if targets == 0 || targets > maxKnownTargets {
+		return nil
+	}
+	for i := range p.Code {
+		if p.Code[i].Op == isa.CallRegister {
+			calls += targets
+		}
+	}
+	if calls > maxKnownCalls {
+		return nil
+	}
+	return slices.Sorted(maps.Keys(p.Layout.Callbacks))
+}
+
 // callRegister calls a function whose address is taken directly, and leaves anything else to Go.
 func (b *builder) callRegister(target *ir.Value) {
 	var done join
-	if callbacks := b.program.Layout.Callbacks; len(callbacks) <= maxKnownTargets {
-		for _, entry := range slices.Sorted(maps.Keys(callbacks)) {
-			var known, other join
-			b.branch(isa.JumpEq, 64, target, b.Const(sandbox.CodeHandle.Handle(entry)))
-			b.arrive(&known)
-			b.arrive(&other)
-			b.enter(&known, 0, false)
-			b.callBack(b.program.Functions[entry])
-			b.jump(&done)
-			b.enter(&other, 0, false)
-		}
+	for _, entry := range b.knownTargets {
+		var known, other join
+		b.branch(isa.JumpEq, 64, target, b.Const(sandbox.CodeHandle.Handle(entry)))
+		b.arrive(&known)
+		b.arrive(&other)
+		b.enter(&known, 0, false)
+		b.callBack(b.program.Functions[entry])
+		b.jump(&done)
+		b.enter(&other, 0, false)
 	}
 	b.Put(ir.RegisterWord(isa.R0), target)
 	b.callHost(ir.ServeAddress.With(0), b.program.MovesInput)

@@ -184,7 +184,7 @@ func (f *Func) findLoops() {
 		if len(work) == 0 {
 			continue
 		}
-		loop := &Loop{Header: header, Leaf: true, end: 1}
+		loop := &Loop{Header: header, end: 1}
 		header.Loop, f.Loops = loop, append(f.Loops, loop)
 		for len(work) > 0 {
 			b := work[len(work)-1].Block
@@ -192,7 +192,7 @@ func (f *Func) findLoops() {
 			if b.Loop == nil {
 				b.Loop, work = loop, append(work, b.Preds...)
 			} else if inner := outermost(b.Loop); inner != loop {
-				inner.Parent, outer[inner], loop.Leaf = loop, loop, false
+				inner.Parent, outer[inner], loop.Height = loop, loop, max(loop.Height, inner.Height+1)
 				loop.end += inner.end
 				work = append(work, inner.Header.Preds...)
 			}

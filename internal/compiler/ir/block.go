@@ -154,11 +154,16 @@ type Loop struct {
 	Depth  int
 	// Last is the greatest Index in the loop.
 	Last int32
-	// Leaf is set if no other loop is nested in this one.
-	Leaf bool
+	// Height is how many levels of loops are nested in this one.
+	Height int
 	// first and end span the loop's subtree in a preorder of the loop forest.
 	first, end int
 }
+
+// IsShallow reports whether values may be kept live throughout the loop to save
+// computing them in it. Were that done at every level, a deep nest would have
+// values live in proportion to its depth, and take quadratic time to allocate.
+func (l *Loop) IsShallow() bool { return l.Height < 5 }
 
 // Contains reports whether b is in the loop.
 func (l *Loop) Contains(b *Block) bool {

@@ -16,7 +16,7 @@ func hoist(f *ir.Func) {
 	hoisted := map[*ir.Loop][]*ir.Value{}
 	for _, b := range f.Blocks {
 		loop := b.Loop
-		if loop == nil || b.Cold {
+		if loop == nil || b.Cold || !loop.IsShallow() {
 			continue
 		}
 		pre := loop.Preheader()

@@ -6,7 +6,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 )
 
-// reach is how far back, in values, number looks. Reusing an older value would
+// reach is how far back, in values and blocks, number looks. Reusing an older value would
 // only trade an instruction for a spill, and the limit also bounds how many values
 // are live at once, which keeps register allocation linear.
 const reach = 400
@@ -18,6 +18,7 @@ func number(f *ir.Func) {
 	place := int32(0)
 	for _, b := range f.Blocks {
 		clock.enter(b)
+		place++
 		for _, v := range b.Values {
 			v.Resolve()
 			clock.pass(v)
@@ -110,7 +111,8 @@ func endsEpoch(v *ir.Value) bool { return v.Op.IsCall() || v.Op == ir.Store && v
 func newEpochs(f *ir.Func) *epochs {
 	e := &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: map[*ir.Loop]bool{}}
 	for _, loop := range f.Loops {
-		e.quiet[loop] = true
+		// A value that is reused in a loop is live in all of it, however far that reaches.
+		e.quiet[loop] = loop.IsShallow() && loop.Last-loop.Header.Index <= reach
 	}
 	for _, b := range f.Blocks {
 		for _, v := range b.Values {

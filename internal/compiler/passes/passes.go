@@ -60,6 +60,12 @@ func hasExposedFrame(f *ir.Func) bool {
 	return slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Function.Frame.Exposed })
 }
 
+// room returns how many values a pass may add to f. Only a large module comes near it.
+func room(f *ir.Func) int {
+	const factor, perModule = 4, 1 << 20
+	return f.NumValues() * (factor + min(perModule/len(f.Program.Code), 1<<8))
+}
+
 // Run applies the pass to a tidy function, and leaves it tidy.
 func (p Pass) Run(f *ir.Func) {
 	if p.applies == nil || p.applies(f) {

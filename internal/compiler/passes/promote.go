@@ -92,12 +92,12 @@ type promoter struct {
 
 func promote(f *ir.Func, eligible func(*ir.Frame) bool) {
 	p := &promoter{Cursor: ir.Cursor{Func: f}, cells: findCells(f, eligible), first: make([]int, len(f.Frames))}
-	variables := 0
+	variables, most := 0, min(room(f)/max(mergingEdges(f), 1), maxVariables)
 	for id, frame := range f.Frames {
 		if frame.Caller != nil {
 			p.first[id] = p.first[frame.Caller.ID] + len(p.cells[frame.Caller.ID])
 		}
-		p.cells[id] = p.cells[id][max(len(p.cells[id])+p.first[id]-maxVariables, 0):]
+		p.cells[id] = p.cells[id][max(len(p.cells[id])+p.first[id]-most, 0):]
 		variables = max(variables, p.first[id]+len(p.cells[id]))
 		for _, c := range p.cells[id] {
 			frame.Promoted.Add(c.bytes())
@@ -118,6 +118,16 @@ func promote(f *ir.Func, eligible func(*ir.Frame) bool) {
 			p.value(v)
 		}
 	})
+}
+
+// mergingEdges counts the edges that may each need to bring every variable to a phi.
+func mergingEdges(f *ir.Func) (edges int) {
+	for _, b := range f.Blocks {
+		if len(b.Preds) > 1 {
+			edges += len(b.Preds)
+		}
+	}
+	return edges
 }
 
 func findCells(f *ir.Func, eligible func(*ir.Frame) bool) [][]cell {

@@ -19,7 +19,11 @@ const (
 // unroll repeats the body of each short loop that is one block and counts its turns.
 func unroll(f *ir.Func) {
 	f.AddPreheaders()
+	limit := f.NumValues() + room(f)/4
 	for _, loop := range f.Loops {
+		if f.NumValues() > limit {
+			return
+		}
 		b := loop.Header
 		entry, latch := loop.Edges()
 		if loop.Last != b.Index || !exits(b, loop) || entry < 0 || latch < 0 || len(b.Values) > maxUnrolledSize/2 ||

@@ -91,7 +91,7 @@ func (a *allocator) enterLoop(header *ir.Block, main ir.Edge) {
 	// spare is how many registers the loop can do without.
 	spare := room - (loop.pressure - idle)
 	isPhi := func(v *ir.Value) bool { return v.Block == header }
-	if spare < 0 && header.Loop.Leaf {
+	if spare < 0 && header.Loop.Height == 0 {
 		// What never changes can stay in memory at no cost but its loads, so give up
 		// those with the fewest rather than evict and reload on every turn.
 		invariants := needed[len(slices.DeleteFunc(slices.Clone(needed), func(v *ir.Value) bool { return !isPhi(v) })):]
@@ -160,6 +160,7 @@ func (a *allocator) finishMerge(b *ir.Block) {
 type transfer struct {
 	to, from Loc
 	floating *ir.Value
+	readers  int // how many moves have yet to read to
 }
 
 // connect adds to the end of pred the moves that its only successor expects.
@@ -177,13 +178,13 @@ func (a *allocator) connect(pred *ir.Block) {
 		}
 		to, wanted := after.find(v)
 		if wanted && Loc(to) != from {
-			moves = append(moves, transfer{Loc(to), from, floating})
+			moves = append(moves, transfer{to: Loc(to), from: from, floating: floating})
 		}
 		if v.Op == ir.Materialize || wanted && !after.saved.Has(to) {
 			return
 		}
 		if slot := a.slotOf(v); !stored || floating != nil || slot != a.slotOf(source) {
-			moves = append(moves, transfer{slot, from, floating})
+			moves = append(moves, transfer{to: slot, from: from, floating: floating})
 		}
 	}
 	for _, phi := range succ.Phis {
@@ -235,13 +236,22 @@ func (a *allocator) hoistMoves(b *ir.Block) {
 
 // sequence orders moves so that none overwrites what another has yet to read.
 func (a *allocator) sequence(moves []transfer, free Set) {
+	count := func(from Loc, change int) {
+		for i := range moves {
+			if moves[i].to == from {
+				moves[i].readers += change
+			}
+		}
+	}
+	for _, m := range moves {
+		count(m.from, 1)
+	}
 	for len(moves) > 0 {
-		ready := slices.IndexFunc(moves, func(m transfer) bool {
-			return !slices.ContainsFunc(moves, func(other transfer) bool { return other.from == m.to })
-		})
-		if ready >= 0 {
-			a.move(moves[ready].to, moves[ready].from, moves[ready].floating)
+		if ready := slices.IndexFunc(moves, func(m transfer) bool { return m.readers == 0 }); ready >= 0 {
+			m := moves[ready]
+			a.move(m.to, m.from, m.floating)
 			moves = slices.Delete(moves, ready, ready+1)
+			count(m.from, -1)
 			continue
 		}
 		// Only cycles are left. Break one by setting a value aside.
@@ -253,6 +263,7 @@ func (a *allocator) sequence(moves []transfer, free Set) {
 		for i := range moves {
 			if moves[i].from == from {
 				moves[i].from = aside
+				count(from, -1)
 			}
 		}
 	}

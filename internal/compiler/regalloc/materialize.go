@@ -1,6 +1,8 @@
 package regalloc
 
 import (
+	"slices"
+
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 )
 
@@ -30,11 +32,13 @@ func materialize(f *ir.Func, demandOf func(*ir.Value) Demand) {
 		}
 	}
 	preloaded, count, nearby := map[key]*ir.Value{}, map[*ir.Loop]int{}, map[*ir.Value]recent{}
+	var block *ir.Block
 	place := 0
 	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
-		if place++; v.Op.IsCall() {
+		if place++; v.Op.IsCall() || c.Block != block && startsDeepCycle(c.Block) {
 			place += reach
 		}
+		block = c.Block
 		for i, arg := range v.Args {
 			if !arg.Op.IsFloating() || demandOf(v).Inline.Has(i) {
 				continue
@@ -44,7 +48,7 @@ func materialize(f *ir.Func, demandOf func(*ir.Value) Demand) {
 			if loop != nil && preloaded[k] == nil && loop.Parent != nil {
 				preloaded[k] = preloaded[key{loop.Parent, arg}]
 			}
-			if preloaded[k] == nil && loop != nil && !hasCall[loop] && !c.Block.Cold && count[loop] < maxPreloaded && loop.Preheader() != nil {
+			if preloaded[k] == nil && loop != nil && loop.IsShallow() && !hasCall[loop] && !c.Block.Cold && count[loop] < maxPreloaded && loop.Preheader() != nil {
 				preloaded[k] = (&ir.Cursor{Func: f, Block: loop.Preheader()}).Emit(ir.Materialize, 64, arg)
 				count[loop]++
 			}
@@ -57,5 +61,12 @@ func materialize(f *ir.Func, demandOf func(*ir.Value) Demand) {
 			}
 			v.Args[i], nearby[arg] = last.value, recent{last.value, place}
 		}
+	})
+}
+
+// startsDeepCycle reports whether b is where some cycle closes, other than a shallow loop.
+func startsDeepCycle(b *ir.Block) bool {
+	return slices.ContainsFunc(b.Preds, func(pred ir.Edge) bool {
+		return pred.Retreats(b) && (!b.Dominates(pred.Block) || !b.Loop.IsShallow())
 	})
 }
