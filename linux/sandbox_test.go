@@ -79,6 +79,7 @@ func TestMisuseFaults(t *testing.T) {
 			{lookUp + "r6 = r0; r1 = r0; call bpf_spin_lock; r1 = r6; r1 += 4; call bpf_spin_lock", hash, bpfvm.HelperFailed, "already holds"},
 			{lookUp + "r1 = r0; call bpf_spin_unlock", hash, bpfvm.HelperFailed, "does not hold"},
 			{lookUp + "r1 = r0; r1 += 1; call bpf_spin_lock", hash, bpfvm.HelperFailed, "not aligned"},
+			{"r1 = r10; r1 += -4; call bpf_spin_lock", hash, bpfvm.HelperFailed, "not on the stack"},
 			{"call bpf_skb_vlan_pop", hash, bpfvm.HelperFailed, "a program of type xdp cannot call this helper"},
 			{"call 9999", hash, bpfvm.HelperFailed, "helper_9999: this function is not built in"},
 			// A bound in the context is only the program's own opinion.
@@ -142,6 +143,7 @@ func TestHelpersChargeForTheirWork(t *testing.T) {
 		"reserve":  "r1 = m1 ll; r2 = 65536; r3 = 0; call bpf_ringbuf_reserve",
 		"resize":   "r6 = r1; r2 = 16000; call bpf_skb_change_tail; r1 = r6; r2 = 1; call bpf_skb_change_head",
 		"pad":      `r1 = 0x643939393925 ll; *(u64 *)(r10 - 8) = r1; r1 = r10; r1 += -8; r2 = 8; call bpf_trace_printk`,
+		"bad verb": `r1 = 0x25643939393925 ll; *(u64 *)(r10 - 8) = r1; r1 = r10; r1 += -8; r2 = 8; call bpf_trace_printk`,
 		"walk":     "r1 = m2 ll; r2 = main ll; call bpf_for_each_map_elem",
 	} {
 		c, p := assemble(t, linux.Options{Engine: bpfvm.Interpreter, Budget: 3000, Type: ebpf.SchedCLS}, code+"\nexit",
@@ -153,6 +155,12 @@ func TestHelpersChargeForTheirWork(t *testing.T) {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}
+}
+
+func TestNestedWalksAreBounded(t *testing.T) {
+	c, p := assemble(t, linux.Options{}, "r1 = m0 ll; r2 = main ll; r4 = 0; call bpf_for_each_map_elem; exit", definition(ebpf.Hash, 1<<20, 4, 2, 0))
+	check(t, c.Maps["m0"].Put(make([]byte, 1<<20), uint32(0)))
+	wantFault(t, p, bpfvm.HelperFailed, "more than 16 MiB of keys")
 }
 
 func heapSize() int64 {

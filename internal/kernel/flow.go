@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/cilium/ebpf"
@@ -54,6 +55,9 @@ func loop(call *bpfvm.Call) (uint64, error) {
 	return count, nil
 }
 
+// maxWalkedBytes bounds the copies of keys that nested walks hold, apart from the innermost's.
+const maxWalkedBytes = 16 << 20
+
 func forEachMapElem(call *bpfvm.Call) (uint64, error) {
 	// What it costs us to start, and to lend each value.
 	const startCost, entryCost = 64, 16
@@ -61,10 +65,16 @@ func forEachMapElem(call *bpfvm.Call) (uint64, error) {
 	if err != nil || call.Arg(3) != 0 {
 		return errno.EINVAL.R0(), err
 	}
+	r := runOf(call)
+	if r.walkedBytes > maxWalkedBytes {
+		return 0, errors.New("the walks that this one is nested in are over more than 16 MiB of keys")
+	}
 	keys, key := m.Table.Keys(), make([]byte, m.KeySize)
+	defer func(before uint64) { r.walkedBytes = before }(r.walkedBytes)
 	cost := startCost + uint64(m.KeySize)
 	if m.Hash != nil {
 		cost += keys.Len * uint64(1+m.KeySize/8)
+		r.walkedBytes += (keys.Len + 1) * uint64(m.KeySize)
 	}
 	if err := call.Charge(cost); err != nil {
 		return 0, err
@@ -77,7 +87,7 @@ func forEachMapElem(call *bpfvm.Call) (uint64, error) {
 	var visited uint64
 	for i := range keys.Len {
 		keys.Get(i, key)
-		value, e := m.Table.Lookup(key, runOf(call).setup.CPU)
+		value, e := m.Table.Lookup(key, r.setup.CPU)
 		if e == errno.ENOENT {
 			continue // deleted since we started
 		}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/internal/store"
 )
 
@@ -68,6 +69,9 @@ func spinLock(call *bpfvm.Call) (uint64, error) {
 		return 0, err
 	case r.lock != nil:
 		return 0, errHoldsLock
+	case sandbox.NearestSlot(call.Arg(0)).IsFrame():
+		// After a tail call, that memory could be another run's by the time we unlock it.
+		return 0, errors.New("a lock must be in a map's value or a global, not on the stack")
 	}
 	if err := acquire(lock, patientProgram(call)); err != nil {
 		return 0, err

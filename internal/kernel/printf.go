@@ -61,6 +61,9 @@ func snprintf(call *bpfvm.Call) (uint64, error) {
 		return 0, err
 	}
 	format, err := call.CString(call.Arg(2), maxFormat)
+	if err == nil {
+		err = charge(call, len(format))
+	}
 	if err != nil {
 		return 0, err
 	}
@@ -93,15 +96,20 @@ func formatArgs(call *bpfvm.Call, arg int, room *[maxFormatArgs]uint64) (args []
 
 // sprintf formats as Linux does for programs. The result is good until the next helper.
 func sprintf(call *bpfvm.Call, format []byte, args []uint64) (out []byte, ok bool) {
-	r := runOf(call)
-	out = r.scratch[:0]
-	if len(format) > maxFormat || call.Charge(uint64(len(format))) != nil {
+	if len(format) > maxFormat {
 		return nil, false
 	}
+	r := runOf(call)
+	r.scratch, ok = appendFormat(r.scratch[:0], call, format, args)
+	// A format that turns out to be bad has cost as much as a good one.
+	return r.scratch, call.Charge(uint64(len(format)+len(r.scratch))) == nil && ok
+}
+
+func appendFormat(out []byte, call *bpfvm.Call, format []byte, args []uint64) ([]byte, bool) {
 	for len(format) > 0 {
 		switch c := format[0]; {
 		case c > '~' || c < ' ' && (c < '\t' || c > '\r'):
-			return nil, false
+			return out, false
 		case c != '%':
 			out, format = append(out, c), format[1:]
 		case len(format) > 1 && format[1] == '%':
@@ -109,13 +117,12 @@ func sprintf(call *bpfvm.Call, format []byte, args []uint64) (out []byte, ok boo
 		default:
 			var v verb
 			if format = v.parse(format[1:]); v.name == "" || len(args) == 0 {
-				return nil, false
+				return out, false
 			}
 			out, args = v.append(out, call, args[0]), args[1:]
 		}
 	}
-	r.scratch = out
-	return out, call.Charge(uint64(len(out))) == nil
+	return out, true
 }
 
 // A verb is one conversion of a format.

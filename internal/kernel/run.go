@@ -106,8 +106,9 @@ type Run struct {
 	clonedBytes  int
 	tunnel       Tunnel
 
-	key     [8]byte
-	scratch []byte
+	walkedBytes uint64 // of keys, in the calls of bpf_for_each_map_elem that are under way
+	key         [8]byte
+	scratch     []byte
 }
 
 func runOf(call *bpfvm.Call) *Run { return call.Host().(*Run) }
