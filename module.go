@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -23,6 +22,7 @@ type Module struct {
 	layout    *sandbox.Layout
 	functions []*object.Function // parallel to programs
 	programs  []*Program
+	byName    programIndex
 	data      map[int]sandbox.Slot // by Ref
 	engine    Engine
 	scratch   int // bytes that the engine needs in each machine
@@ -106,15 +106,17 @@ func (m *Module) choosePrograms(names []string) ([]int, error) {
 	if len(names) == 0 {
 		m.functions = all
 	}
+	index, chosen := indexPrograms(all), make([]bool, len(all))
 	for _, name := range names {
-		i, err := findProgram(all, name)
+		i, err := index.find(all, name)
 		if err != nil {
 			return nil, err
 		}
-		if !slices.Contains(m.functions, all[i]) {
-			m.functions = append(m.functions, all[i])
+		if !chosen[i] {
+			m.functions, chosen[i] = append(m.functions, all[i]), true
 		}
 	}
+	m.byName = indexPrograms(m.functions)
 	var entries []int
 	for i, f := range m.functions {
 		m.programs = append(m.programs, &Program{module: m, index: i})
@@ -127,7 +129,7 @@ func (m *Module) choosePrograms(names []string) ([]int, error) {
 // name. The empty name picks the module's only program, or else the only one
 // that has a section of its own.
 func (m *Module) Program(name string) (*Program, error) {
-	i, err := findProgram(m.functions, name)
+	i, err := m.byName.find(m.functions, name)
 	if err != nil {
 		return nil, err
 	}

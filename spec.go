@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -84,8 +85,28 @@ func functionNames(functions []*object.Function) []string {
 	return names
 }
 
-// findProgram returns the index of the program that name picks, as Module.Program describes.
-func findProgram(programs []*object.Function, name string) (int, error) {
+// A programIndex holds the index of each program whose name is its own. A host may
+// ask for every program by name, and a guest chooses how many there are.
+type programIndex map[string]int
+
+func indexPrograms(programs []*object.Function) programIndex {
+	const shared = -1
+	index := make(programIndex, len(programs))
+	for i, f := range programs {
+		if _, seen := index[f.Name]; seen {
+			i = shared
+		}
+		index[f.Name] = i
+	}
+	maps.DeleteFunc(index, func(name string, i int) bool { return i == shared || name == "" })
+	return index
+}
+
+// find returns the index of the program that name picks, as Module.Program describes.
+func (index programIndex) find(programs []*object.Function, name string) (int, error) {
+	if i, ok := index[name]; ok {
+		return i, nil
+	}
 	rules := []func(*object.Function) bool{
 		func(f *object.Function) bool { return f.Name == name },
 		func(f *object.Function) bool { return f.Section == name },
