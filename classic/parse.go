@@ -2,6 +2,7 @@ package classic
 
 import (
 	"errors"
+	"fmt"
 	"math"
 	"regexp"
 	"strconv"
@@ -12,11 +13,17 @@ import (
 	"github.com/bpfvm/bpfvm/internal/text"
 )
 
+// maxTextSize has room for the longest filter as tcpdump lists it, in UTF-16.
+const maxTextSize = 8 << 20
+
 // Parse reads a filter as tcpdump prints it with -d, -dd or -ddd, or as iptables
 // and tc take it, with commas between the instructions. It accepts UTF-16, any
 // line ends, either case and comments. It does not validate the filter. A
 // mistake is an error of the asm package's type, with its line and column.
 func Parse(source string) (Filter, error) {
+	if len(source) > maxTextSize {
+		return nil, fmt.Errorf("the filter's text has more than the limit of %d MiB", maxTextSize>>20)
+	}
 	lines := meaningfulLines(text.Decode([]byte(source)))
 	switch {
 	case len(lines) == 0:

@@ -136,10 +136,10 @@ var pastLimits = []struct {
 	{"hex", "run file", "limit is 2097152", func(c *capped) { c.text(strings.Repeat("9500000000000000\n", tooMany)) }},
 	{"assembly", "run file", "more than 2097152 instructions", func(c *capped) { c.text(strings.Repeat("r0 += 1\n", tooMany)) }},
 	{"line of assembly", "run file", "split it", func(c *capped) { c.text(strings.Repeat("r0 += 1;", tooMany)) }},
-	{"data in assembly", "run file", "more than 256 MiB", func(c *capped) { c.text("exit\n.bss\n.zero 268435457\n") }},
+	{"data in assembly", "run file", "more than 256 MiB", func(c *capped) { c.text("exit\n.bss\n.zero 268435456\n") }},
 	{"expression", "run file", "nested too deeply", func(c *capped) { c.text("r0 = " + strings.Repeat("(", 100_000)) }},
 	{"code in an object", "run file", "limit is 2097152", func(c *capped) { c.grown(".text", 8*tooMany) }},
-	{"data in an object", "run file", "limit is", func(c *capped) { c.grown(".bss", object.MaxDataSize+1) }},
+	{"data in an object", "run file", "limit of 268435456", func(c *capped) { c.grown(".bss", object.MaxDataSize+1) }},
 	{"symbols", "run file", "limit is 1048576", func(c *capped) { c.grown(".symtab", 24*(1<<20+1)) }},
 	{"sections", "run file", "limit is 131072", func(c *capped) {
 		data := c.object("exit")

@@ -124,7 +124,7 @@ func (f *linuxFlags) configure(m *manifest.Manifest) (*setup.File, setup.Types, 
 		}
 	}
 	if f.setupPath != "" {
-		data, err := readFile(f.setupPath, object.MaxFileSize)
+		data, err := readFile(f.setupPath, text.MaxSize)
 		if err != nil {
 			return nil, types, err
 		}

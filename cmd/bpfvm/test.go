@@ -8,7 +8,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/conformance"
-	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/text"
 )
 
 type testCommand struct {
@@ -54,7 +54,7 @@ func (c *testCommand) run(paths []string) error {
 	}
 	failed := 0
 	for _, file := range files {
-		contents, err := readFile(file, object.MaxFileSize)
+		contents, err := readFile(file, text.MaxSize)
 		if err != nil {
 			return err
 		}

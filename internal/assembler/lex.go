@@ -49,10 +49,13 @@ func (t token) name() (name string, ok bool) {
 // A lexer splits lines into tokens. It remembers whether a /* comment is open.
 type lexer struct{ inComment bool }
 
-// split appends the tokens of line[from:], and then a tokenEnd.
+// maxTokens bounds the memory that one line takes.
+const maxTokens = 1 << 20
+
+// split appends the tokens of line[from:], stopping at maxTokens, and then a tokenEnd.
 func (l *lexer) split(list []token, line string, from int) []token {
 	end := from
-	for at := from; at < len(line); {
+	for at := from; at < len(line) && len(list) < maxTokens; {
 		rest := line[at:]
 		r, size := utf8.DecodeRuneInString(rest)
 		switch {

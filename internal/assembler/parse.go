@@ -6,6 +6,7 @@ import (
 	"math/big"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/text"
@@ -59,6 +60,9 @@ func newParser(order isa.ByteOrder) *parser {
 }
 
 func (p *parser) parse(source string) (*Unit, error) {
+	if line, found := excessLine(source); found {
+		return nil, tooManyInstructions(line)
+	}
 	var opened text.Line
 	for p.line = range text.Lines(source) {
 		if !p.inComment {
@@ -82,6 +86,27 @@ func (p *parser) parse(source string) (*Unit, error) {
 	return &p.Unit, nil
 }
 
+// excessLine finds a line that is plainly past the limit on instructions. Parsing
+// up to there would find it too, but takes seconds.
+func excessLine(source string) (text.Line, bool) {
+	if strings.Count(source, "\n") < object.MaxInstructions || strings.Contains(source, "/*") {
+		return text.Line{}, false
+	}
+	instructions := 0
+	for line := range text.Lines(source) {
+		if s := strings.TrimSpace(line.Text); s != "" && unicode.IsLetter(rune(s[0])) && !strings.Contains(s, ":") {
+			if instructions++; instructions > object.MaxInstructions {
+				return line, true
+			}
+		}
+	}
+	return text.Line{}, false
+}
+
+func tooManyInstructions(line text.Line) error {
+	return line.Errorf(0, "there are more than %d instructions", object.MaxInstructions)
+}
+
 // errorf reports a mistake at the next token.
 func (p *parser) errorf(format string, args ...any) error {
 	return p.line.Errorf(p.peek().offset, format, args...)
@@ -97,7 +122,10 @@ func (p *parser) parseLine() error {
 	if pasted {
 		return err
 	}
-	for p.start(p.line.Text, 0); err == nil && !p.atEnd(); {
+	if p.start(p.line.Text, 0); len(p.tokens) > maxTokens {
+		return p.line.Errorf(0, "the line has %d or more words and signs: split it", maxTokens)
+	}
+	for err == nil && !p.atEnd() {
 		switch {
 		case p.tokens[p.at+1].is(":"):
 			err = p.label()
@@ -227,7 +255,7 @@ func (p *parser) emit(s statement) error {
 	case at.offset%isa.SlotSize != 0:
 		return p.line.Errorf(0, "the data before this instruction is not a multiple of %d bytes", isa.SlotSize)
 	case at.offset/isa.SlotSize+s.form.Slots() > object.MaxInstructions:
-		return p.line.Errorf(0, "there are more than %d instructions", object.MaxInstructions)
+		return tooManyInstructions(p.line)
 	}
 	if err := p.grow(s.form.Slots() * isa.SlotSize); err != nil {
 		return err

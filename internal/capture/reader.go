@@ -30,21 +30,41 @@ type Reader struct {
 	pcap   *pcapgo.Reader // one of these two
 	pcapng *pcapgo.NgReader
 	packet Packet
+	in     allowance
+}
+
+// maxPacketSize bounds what a small compressed file can make a Reader hold.
+const maxPacketSize = 64 << 20
+
+// An allowance fails once too much has been read for one packet.
+type allowance struct {
+	io.Reader
+	used int
+}
+
+func (a *allowance) Read(p []byte) (int, error) {
+	if a.used > maxPacketSize {
+		return 0, fmt.Errorf("it has more than the limit of %d MiB", maxPacketSize>>20)
+	}
+	n, err := a.Reader.Read(p)
+	a.used += n
+	return n, err
 }
 
 const bufferSize = 1 << 16
 
 // NewReader reads the header of a pcap or pcapng file, which may be compressed with gzip.
 func NewReader(file io.Reader) (*Reader, error) {
+	r := new(Reader)
 	in := bufio.NewReaderSize(file, bufferSize)
-	if startsWith(in, "\x1f\x8b") {
+	if r.in.Reader = in; startsWith(in, "\x1f\x8b") {
 		unpacked, err := gzip.NewReader(in)
 		if err != nil {
 			return nil, fmt.Errorf("its gzip header is damaged: %w", err)
 		}
-		in = bufio.NewReaderSize(unpacked, bufferSize)
+		r.in.Reader = unpacked
 	}
-	r := new(Reader)
+	in = bufio.NewReaderSize(&r.in, bufferSize)
 	var err error
 	switch _, peekErr := in.Peek(1); {
 	case errors.Is(peekErr, io.EOF):
@@ -79,7 +99,7 @@ func (r *Reader) Next() (*Packet, error) {
 	var info gopacket.CaptureInfo
 	var link layers.LinkType
 	var err error
-	if r.pcap != nil {
+	if r.in.used = 0; r.pcap != nil {
 		data, info, err = r.pcap.ZeroCopyReadPacketData()
 		link = r.pcap.LinkType()
 	} else if data, info, err = r.pcapng.ZeroCopyReadPacketData(); err == nil {

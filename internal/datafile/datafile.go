@@ -34,7 +34,9 @@ var sectionNames = []string{"asm", "raw", "mem", "result", "error", "c", "no reg
 var programHeader = regexp.MustCompile(`(?im)^[\pZ\t]*--[\pZ\t]*(asm|raw)\b`)
 
 // Is reports whether decoded text looks like a test file.
-func Is(source string) bool { return programHeader.MatchString(source) }
+func Is(source string) bool {
+	return strings.Contains(source, "--") && programHeader.MatchString(source)
+}
 
 // Parse reads decoded text.
 func Parse(source string) (*File, error) {

@@ -70,7 +70,7 @@ func detectText(source string) (Format, error) {
 		return Classic, nil
 	case hexStart.MatchString(start):
 		return Hex, nil
-	case cStart.MatchString(source):
+	case strings.Contains(source, "include") && cStart.MatchString(source):
 		return "", errors.New("this is C: compile it first, with clang -target bpf -O2 -c")
 	}
 	return Assembly, nil

@@ -55,7 +55,10 @@ type Program struct {
 func Parse(name string, data []byte, options Options) (*Program, error) {
 	p := &Program{Name: name, Format: options.Format}
 	var err error
-	if p.Format == "" || p.Format == Auto {
+	switch {
+	case len(data) > text.MaxSize && !object.IsELF(data):
+		err = fmt.Errorf("the file has more than the limit of %d MiB for anything but an ELF object", text.MaxSize>>20)
+	case p.Format == "" || p.Format == Auto:
 		p.Format, err = detect(data)
 	}
 	if err == nil {

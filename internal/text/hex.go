@@ -16,12 +16,12 @@ type Field struct {
 	Offset int // in bytes
 }
 
-// Fields splits s at white space and at the given separators.
+// Fields splits s at white space and at the given separators, which are not hex digits.
 func Fields(s, separators string) iter.Seq[Field] {
 	return func(yield func(Field) bool) {
 		start := -1
 		for i, r := range s + " " {
-			separates := unicode.IsSpace(r) || strings.ContainsRune(separators, r)
+			separates := !isHexDigit(r) && (unicode.IsSpace(r) || strings.ContainsRune(separators, r))
 			switch {
 			case !separates && start < 0:
 				start = i
@@ -50,6 +50,8 @@ const HexSeparators = `,"\`
 
 var punctuatedHex = regexp.MustCompile(`^[[:xdigit:]]{2}([:-][[:xdigit:]]{2})+$`)
 
+func isHexDigit(r rune) bool { return '0' <= r && r <= '9' || 'a' <= r|0x20 && r|0x20 <= 'f' }
+
 // AppendHex appends the bytes on a line: pairs of digits, alone or in groups, as
 // in "b7 00", "b700", "b7:00", "0xb7, 0x0" or "\xb7\x00". If words is not nil,
 // "0x" and 16 digits are one number, stored in that order.
@@ -61,10 +63,10 @@ func (l Line) AppendHex(data []byte, words binary.ByteOrder) ([]byte, error) {
 			digits = "0" + digits
 		case field.Offset > 0 && l.Text[field.Offset-1] == '\\':
 			digits = strings.TrimPrefix(digits, "x")
-		case punctuatedHex.MatchString(digits):
+		case len(digits) > 2 && !isHexDigit(rune(digits[2])) && punctuatedHex.MatchString(digits):
 			digits = strings.NewReplacer(":", "", "-", "").Replace(digits)
 		}
-		if i := strings.IndexFunc(digits, func(r rune) bool { return !unicode.Is(unicode.ASCII_Hex_Digit, r) }); i >= 0 {
+		if i := strings.IndexFunc(digits, func(r rune) bool { return !isHexDigit(r) }); i >= 0 {
 			return nil, l.Errorf(max(field.Offset+len(field.Text)-len(digits), field.Offset)+i, "%q is not a hex digit", []rune(digits[i:])[0])
 		}
 		if len(digits)%2 != 0 || digits == "" {

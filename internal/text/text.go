@@ -13,6 +13,9 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
+// MaxSize is the most bytes that a file of text may have. Parsing takes many times that in memory.
+const MaxSize = 64 << 20
+
 // Decode returns data as UTF-8 with "\n" line ends and no byte-order mark or colour. It
 // reads UTF-8, UTF-16 with or without a mark, and UTF-32 with one. Bytes of a
 // legacy code page pass unchanged: they are harmless in a comment, and a
@@ -23,8 +26,11 @@ func Decode(data []byte) string {
 		data, _ = wide.NewDecoder().Bytes(data)
 	}
 	// A DOS editor may end the file with Ctrl-Z.
-	s := cleaner.Replace(strings.TrimSuffix(string(data), "\x1a"))
-	if strings.ContainsAny(s, "\x1b`") {
+	s := strings.TrimSuffix(string(data), "\x1a")
+	if strings.Contains(s, "\r") || strings.Contains(s, "\ufeff") {
+		s = cleaner.Replace(s)
+	}
+	if strings.Contains(s, "\x1b") || strings.Contains(s, "`") {
 		s = pasteResidue.ReplaceAllString(s, "")
 	}
 	return s
