@@ -56,8 +56,7 @@ func TestHardenedCodeHoldsNoGuestConstant(t *testing.T) {
 				t.Error("the search is blind")
 			}
 		}
-		// A random key may spell the constant by chance, but not twice.
-		if holds(image(t, source, true, Settings{})) && holds(image(t, source, true, Settings{})) {
+		if holds(image(t, source, true, Settings{})) {
 			t.Errorf("%s: hardened code holds the constant", use)
 		}
 	}
