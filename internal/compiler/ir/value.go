@@ -51,7 +51,7 @@ const (
 	Signed                     // a Load sign-extends to 64 bits
 	Swapped                    // a Load or Store reverses the bytes
 	Remaps                     // a Store is to the region table
-	Small                      // a Branch compares numbers below 2⁶²
+	Small                      // a Branch compares numbers below 2⁶²; an Add's second argument is within ±2³⁷
 	Loan                       // a Load gives 0, or an address that a helper has lent
 	Inverted                   // a Branch or Select tests the opposite of Cond
 )
@@ -85,7 +85,7 @@ func (v *Value) SetArgs(args ...*Value) {
 
 // Become turns v into another operation with the same result.
 func (v *Value) Become(op Op, width isa.Width, args ...*Value) {
-	v.Op, v.Width, v.Aux, v.Cond = op, width, 0, 0
+	v.Op, v.Width, v.Aux, v.Cond, v.Flags = op, width, 0, 0, 0
 	v.SetArgs(args...)
 }
 

@@ -77,6 +77,18 @@ func (p *prover) access(v *ir.Value) {
 	}
 }
 
+// markIndex notes that the Add v, which could lead anywhere, adds a bounded index to something.
+func (p *prover) markIndex(v *ir.Value) {
+	const bound = 1 << (sandbox.SlotShift - 3)
+	for i, arg := range v.Args {
+		if index := p.of(arg); arg.Op != ir.Const && -bound < index.SMin() && index.SMax() < bound {
+			v.SetArgs(v.Args[1-i], arg)
+			v.Flags |= ir.Small
+			return
+		}
+	}
+}
+
 // judge decides what can be said of the access v, given the fact about its address.
 func (p *prover) judge(v *ir.Value, address fact) (sandbox.Slot, ir.Proof) {
 	slot := sandbox.NearestSlot(uint64(address.SMin()))

@@ -1,6 +1,10 @@
 package passes
 
-import "github.com/bpfvm/bpfvm/internal/compiler/ir"
+import (
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+)
 
 // flow joins blocks that always run one after the other, and merges their counts.
 func flow(f *ir.Func) {
@@ -8,6 +12,27 @@ func flow(f *ir.Func) {
 		absorbSuccessors(f, b)
 		mergeCounts(b)
 	}
+	for _, b := range f.Blocks {
+		skipBareJump(f, b)
+	}
+}
+
+// skipBareJump has a branch go straight to where b leads, if b is only a goto.
+// clang often ends a loop so, which would hide that the branch is its latch.
+func skipBareJump(f *ir.Func, b *ir.Block) {
+	if len(b.Preds) != 1 || len(b.Succs) != 1 || len(b.Values) != 1 || b.Values[0].Op != ir.Count || b.Values[0].Aux != 1 || b.Cold {
+		return
+	}
+	from, to := b.Preds[0], b.Succs[0]
+	count := firstCount(slices.Backward(from.Values))
+	if len(from.Succs) != 2 || !b.Retreats(to.Block) || !addToCount(count, 0, 1+uint64(b.Values[0].Uncounted)) {
+		return
+	}
+	for _, phi := range to.Phis {
+		phi.Args = append(phi.Args, phi.Args[to.Back])
+	}
+	f.Redirect(from.Block, from.Back, to.Block)
+	f.Disconnect(b)
 }
 
 func absorbSuccessors(f *ir.Func, b *ir.Block) {

@@ -47,6 +47,9 @@ func (k *knowledge) boundCounters(loop *ir.Loop, starts []fact) (trips uint64) {
 		c := counter{phi: phi, first: phi.Args[entry].Resolved(), next: phi.Args[latch].Resolved(), start: starts[n]}
 		var ok bool
 		if c.step, ok = stepOf(c.next, phi); !ok || c.step == 0 {
+			if n, exact := countStrides(c, loop.Header.Preds[latch]); exact {
+				turns, trips = min(turns, n), n+1
+			}
 			continue
 		}
 		counters = append(counters, c)
@@ -186,6 +189,25 @@ func (k *knowledge) turn(c counter, t test, now fact) (fact, bool) {
 	}
 	ok := k.assume(t, learnDepth)
 	return k.fresh(c.next, 1), ok
+}
+
+// countStrides is countTurns for a step of any size, where the latch tests for a
+// constant that the counter reaches exactly. clang makes such counters from products.
+func countStrides(c counter, back ir.Edge) (uint64, bool) {
+	from, step := c.next.Offset()
+	first, known := c.first.Const()
+	if from.Resolved() != c.phi || step == 0 || !known || back.End.Op != ir.Branch {
+		return 0, false
+	}
+	t := outcome(back.End, back.Back)
+	if t.cond != isa.JumpNe || t.width != 64 || t.a != c.next || t.b.Op != ir.Const {
+		return 0, false
+	}
+	distance := t.b.Aux - first - step
+	if int64(step) < 0 {
+		distance, step = -distance, -step
+	}
+	return distance / step, distance%step == 0 && distance/step <= math.MaxInt32
 }
 
 // countTurns returns how many times t holds before it first fails.

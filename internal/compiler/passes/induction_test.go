@@ -22,6 +22,8 @@ func TestProveLoops(t *testing.T) {
 			counts{`proved`: 0}, true},
 		{"a pointer until the end", `r0 = 0; r2 += r1; loop: if r1 >= r2 goto out; r0 = *(u8 *)(r1 + 0); r1 += 1; goto loop; out: exit`,
 			counts{`proved`: 1}, false},
+		{"a large step", `r0 = 0; r3 = 0; r4 = 0x700000000 ll; loop: r0 ^= r3; r3 += 0x70000000; if r3 != r4 goto loop; exit`,
+			counts{`trips 16`: 1}, false},
 		{"a second exit", `r0 = 0; r3 = 0; loop: r0 = *(u8 *)(r1 + 0); if r0 == 0 goto out; r3 += 1; if r3 < 9 goto loop; out: exit`,
 			counts{`trips`: 0}, true},
 	})

@@ -1,7 +1,6 @@
 package passes
 
 import (
-	"math/bits"
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
@@ -10,7 +9,8 @@ import (
 )
 
 // lower turns accesses to guest memory into accesses to host memory, behind
-// whatever checks their proofs leave. Every check that compiled code makes is made here.
+// whatever checks their proofs leave. Every check that compiled code makes is made
+// here, or in lookup.go.
 func lower(f *ir.Func) {
 	// A frame must start as zeros wherever something might read it.
 	readable := make([]ir.Bytes, len(f.Frames))
@@ -21,15 +21,16 @@ func lower(f *ir.Func) {
 			}
 		}
 	}
+	early := newEarlyLookUps(f)
 	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
 		switch frame := f.Frames[v.Pos.Frame]; v.Op {
 		case ir.Read:
-			v.Replace(c.Load(v.Width, locate(c, v)))
+			v.Replace(c.Load(v.Width, locate(c, v, early)))
 		case ir.Write:
-			c.Store(v.Width, locate(c, v), v.Args[1])
+			c.Store(v.Width, locate(c, v, early), v.Args[1])
 			v.Remove()
 		case ir.Locate:
-			v.Replace(locate(c, v))
+			v.Replace(locate(c, v, early))
 		case ir.FrameRead:
 			v.Replace(c.Load(v.Width, frameHost(c, frame, v.Aux)))
 		case ir.FrameWrite:
@@ -92,9 +93,9 @@ func mapFrame(c *ir.Cursor, frame *ir.Frame, size uint64) {
 }
 
 // locate checks the access v, and returns its host address.
-func locate(c *ir.Cursor, v *ir.Value) *ir.Value {
+func locate(c *ir.Cursor, v *ir.Value, early *earlyLookUps) *ir.Value {
 	if v.Proof == ir.Unknown {
-		return lookUp(c, v)
+		return early.locate(c, v)
 	}
 	slot := sandbox.Slot(v.Aux)
 	offset := sumOf(v.Args[0])
@@ -138,33 +139,6 @@ func region(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) (host, limit *ir.Value
 		return frameHost(c, frame, 0), limit
 	}
 	return c.Const(uint64(sandbox.HostAddress(c.Program.Layout.Static(slot).Data))), limit
-}
-
-// lookUp is the general case, which goes through the region table.
-//
-// A valid address has its slot in the top 24 bits, then 8 zeros, then Origin plus
-// its offset. Adding a small displacement changes only that last part, so the
-// accesses to one structure all share the first check and the table's entry.
-func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
-	base, displacement := v.Args[0].Resolved().Offset()
-	if displacement+1<<20 >= 1<<21 {
-		base, displacement = v.Args[0], 0
-	}
-	slot := c.EmitAux(ir.Rotate, 32, 64-sandbox.SlotShift, c.EmitConst(ir.Shr, 64, base, 32))
-	slots := c.Peek(c.State(), uint64(ir.TableLenWord))
-	check(c, v, ir.Guard, displacement, slot, slots, base).Cond = isa.JumpLt
-	slot = clamp(c, isa.JumpLt, slot, slots, slot, c.Const(0))
-
-	power := uint64(bits.TrailingZeros64(ir.RegionSize))
-	index := c.EmitConst(ir.Shl, 64, c.EmitConst(ir.Mul, 64, slot, ir.RegionSize>>power), power)
-	entry, field := c.Emit(ir.Add, 64, c.Peek(c.State(), uint64(ir.TableWord)), index), ir.RegionReadable
-	if writes(v) {
-		field = ir.RegionWritable
-	}
-	offset := c.EmitConst(ir.Add, 32, base, (displacement-sandbox.Origin)&low32)
-	limit := c.Plus(c.Peek(entry, field), uint64(1-v.Width.Bytes()))
-	check(c, v, ir.Guard, displacement, offset, limit, base).Cond = isa.JumpSLt
-	return clampAddress(c, isa.JumpSLt, offset, limit, c.Emit(ir.Add, 64, c.Peek(entry, ir.RegionHost), offset))
 }
 
 // A sum is an address with its constants gathered.

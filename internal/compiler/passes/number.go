@@ -2,6 +2,7 @@ package passes
 
 import (
 	"math/bits"
+	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 )
@@ -18,6 +19,9 @@ func number(f *ir.Func) {
 	place := int32(0)
 	for _, b := range f.Blocks {
 		clock.enter(b)
+		if b.IsHeader() {
+			mergeTwins(b.Phis)
+		}
 		place++
 		for _, v := range b.Values {
 			v.Resolve()
@@ -35,6 +39,20 @@ func number(f *ir.Func) {
 			}
 		}
 		clock.leave(b)
+	}
+}
+
+// mergeTwins replaces each phi that has the same arguments as an earlier one.
+// clang often gives a loop two copies of its counter.
+func mergeTwins(phis []*ir.Value) {
+	for i, phi := range phis {
+		phi.Resolve()
+		for _, earlier := range phis[:i] {
+			if earlier.Op == ir.Phi && slices.Equal(earlier.Args, phi.Args) {
+				phi.Replace(earlier)
+				break
+			}
+		}
 	}
 }
 
@@ -109,19 +127,23 @@ type epochs struct {
 func endsEpoch(v *ir.Value) bool { return v.Op.IsCall() || v.Op == ir.Store && v.Flags&ir.Remaps != 0 }
 
 func newEpochs(f *ir.Func) *epochs {
-	e := &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: map[*ir.Loop]bool{}}
+	return &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: quietLoops(f, endsEpoch)}
+}
+
+// quietLoops returns the loops in which no value is noisy.
+func quietLoops(f *ir.Func, noisy func(*ir.Value) bool) map[*ir.Loop]bool {
+	quiet := map[*ir.Loop]bool{}
 	for _, loop := range f.Loops {
-		// A value that is reused in a loop is live in all of it, however far that reaches.
-		e.quiet[loop] = loop.IsShallow() && loop.Last-loop.Header.Index <= reach
+		quiet[loop] = true
 	}
 	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			for loop := b.Loop; endsEpoch(v) && e.quiet[loop]; loop = loop.Parent {
-				e.quiet[loop] = false
+		if b.Loop != nil && slices.ContainsFunc(b.Values, noisy) {
+			for loop := b.Loop; quiet[loop]; loop = loop.Parent {
+				quiet[loop] = false
 			}
 		}
 	}
-	return e
+	return quiet
 }
 
 func (e *epochs) enter(b *ir.Block) {

@@ -1,6 +1,7 @@
 package passes
 
 import (
+	"math"
 	"math/bits"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
@@ -100,6 +101,9 @@ func (p *prover) weaken(v *ir.Value, a, b fact) {
 			v.Op = ir.Shr
 		}
 	case ir.Add, ir.Shl:
+		if v.Op == ir.Add && v.Width == 64 && v.Block.Loop != nil && v.Args[1].Op != ir.Const && max(a.UMax(), b.UMax()) == math.MaxUint64 {
+			p.markIndex(v)
+		}
 		// In 64 bits, these can become part of an address.
 		if c, ok := v.Args[1].Const(); ok && v.Width == 32 && c < 1<<31 && a.UMax() <= low32 &&
 			(v.Op == ir.Add && a.UMax()+c <= low32 || v.Op == ir.Shl && c <= 3 && a.UMax()<<c <= low32) {

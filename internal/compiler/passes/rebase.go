@@ -39,6 +39,11 @@ func rebase(f *ir.Func) {
 			compareOffsets(&ir.Cursor{Func: f, Block: b, Pos: b.End.Pos}, b.End)
 		}
 	}
+	if len(rebased) > 0 {
+		// Leave counters in the form that unroll looks for.
+		simplify(f)
+		number(f)
+	}
 }
 
 // startOf returns the start of the region that v has been derived from, if that can be seen.

@@ -121,17 +121,17 @@ func replaceBranch(f *ir.Func, b *ir.Block) bool {
 // recount adds the arms' instructions to a Count that runs whenever they would:
 // b's last, or the join's first. It reports false if neither can leave so many uncounted.
 func recount(b, join *ir.Block, counted, uncounted uint64) bool {
-	candidates := []*ir.Value{firstCount(slices.Backward(b.Values))}
-	if len(join.Preds) == 2 {
-		candidates = append(candidates, firstCount(slices.All(join.Values)))
+	return addToCount(firstCount(slices.Backward(b.Values)), counted, uncounted) ||
+		len(join.Preds) == 2 && addToCount(firstCount(slices.All(join.Values)), counted, uncounted)
+}
+
+// addToCount makes count stand for more instructions, if it is not nil and has room for them.
+func addToCount(count *ir.Value, counted, uncounted uint64) bool {
+	if count == nil || uint64(count.Uncounted)+uncounted > count.Aux+counted || count.Aux+counted > 2*maxCount {
+		return false
 	}
-	for _, count := range candidates {
-		if count != nil && uint64(count.Uncounted)+uncounted <= count.Aux+counted && count.Aux+counted <= 2*maxCount {
-			count.Aux, count.Uncounted = count.Aux+counted, count.Uncounted+uint16(uncounted)
-			return true
-		}
-	}
-	return false
+	count.Aux, count.Uncounted = count.Aux+counted, count.Uncounted+uint16(uncounted)
+	return true
 }
 
 // firstCount returns the first Count that comes before any call.

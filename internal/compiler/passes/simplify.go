@@ -43,7 +43,7 @@ func simplifyOnce(f *ir.Func, v *ir.Value) bool {
 		return false
 	}
 	if v.Op.IsCommutative() && v.Args[0].Op == ir.Const {
-		v.Args[0], v.Args[1] = v.Args[1], v.Args[0]
+		v.Args[0], v.Args[1], v.Flags = v.Args[1], v.Args[0], 0
 	}
 	width := v.Width
 	if v.Op == ir.SignExtend {
