@@ -65,7 +65,10 @@ func load(m *manifest.Manifest, options *Options) (*Collection, error) {
 		return nil, err
 	}
 	c := &Collection{Programs: map[string]*Program{}, Maps: map[string]*Map{}, declared: m.Programs}
-	host := &bpfvm.Options{Engine: options.Engine, Budget: options.Budget, Groups: options.Groups, Coverage: options.Coverage, PerfMap: options.PerfMap}
+	host := &bpfvm.Options{
+		Engine: options.Engine, Budget: options.Budget, Groups: options.Groups,
+		Hardened: options.Hardened, Coverage: options.Coverage, PerfMap: options.PerfMap,
+	}
 	if host.Maps, err = c.createMaps(m, system, options); err != nil {
 		return nil, err
 	}

@@ -16,12 +16,13 @@ const DefaultMaxMemory = 256 << 20
 
 // Options configure loading. The zero value suits most objects.
 type Options struct {
-	// These five are as in [bpfvm.Options].
+	// These six are as in [bpfvm.Options].
 	Engine   bpfvm.Engine
 	Budget   uint64
 	Groups   isa.Groups
 	Coverage *bpfvm.Coverage
 	PerfMap  bool
+	Hardened bool
 
 	// Programs limits the load to the programs named, and those that the object's
 	// program arrays start with. By default all are loaded.

@@ -152,7 +152,7 @@ func (f *linuxFlags) load(o *object.Object, m *manifest.Manifest, program string
 		return nil, err
 	}
 	f.options.Engine, f.options.Budget, f.options.Groups = common.Engine, common.Budget, common.Groups
-	f.options.Coverage, f.options.PerfMap = common.Coverage, common.PerfMap
+	f.options.Coverage, f.options.PerfMap, f.options.Hardened = common.Coverage, common.PerfMap, common.Hardened
 	if f.calls {
 		logCalls(f.options.Helpers)
 	}

@@ -40,6 +40,7 @@ func (f *loadFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.program, "program", "", "`NAME` of the function to use, where there are several")
 	flags.BoolVar(&f.json, "json", false, "print one JSON object a line")
+	flags.BoolVar(&f.options.Hardened, "hardened", false, "compile slower code that resists speculative execution")
 	flags.BoolVar(&f.options.PerfMap, "perf-map", false, "name compiled code for Linux's perf, in /tmp/perf-PID.map")
 	flags.StringVar(&f.mem, "mem", "", "read the input from `FILE`")
 	flags.StringVar(&f.pcap, "pcap", "", "run once for each packet of a pcap or pcapng `FILE`")

@@ -60,8 +60,8 @@ func assemble(p *program.Program, marks bool) (*native.Plan, *native.Image, erro
 // Growth is bounded, so that compile time stays in proportion to the code.
 const (
 	// maxWeight bounds the memory that a guest can make the compiler use, and keeps
-	// offsets in the code within 32 bits. It admits a million ordinary instructions.
-	maxWeight = 1 << 22
+	// offsets in the code within 32 bits. It admits a million branches or calls.
+	maxWeight = 1 << 23
 	// inlineAllowance is how much a module may inline beyond its own weight.
 	inlineAllowance = 1 << 17
 	// maxVersioned is how many values a program may have and still be compiled twice.

@@ -167,10 +167,10 @@ func foldOperand(v, x, y *ir.Value) bool {
 		return false
 	}
 	if (v.Op == ir.Add || v.Op == ir.Sub) && y.Op == ir.Mul && y.Width >= v.Width {
-		if v.Op == ir.Sub {
-			v.Flags |= ir.Inverted
+		subtracts := v.Op == ir.Sub
+		if v.Become(ir.MulAdd, v.Width, y.Args[0], y.Args[1], x); subtracts {
+			v.Flags = ir.Inverted
 		}
-		v.Become(ir.MulAdd, v.Width, y.Args[0], y.Args[1], x)
 		return true
 	}
 	match := arithmeticOperand
