@@ -7,14 +7,14 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/compiler"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/printable"
 )
 
 // writePerfMap adds the names of code's functions to the file in which perf looks for them.
 func writePerfMap(code *compiler.Code, o *object.Object) error {
 	var lines []byte
 	for _, symbol := range code.Symbols(o) {
-		lines = fmt.Appendf(lines, "%x %x bpf:%s\n", symbol.Address, symbol.Size, text.Printable(symbol.Name))
+		lines = fmt.Appendf(lines, "%x %x bpf:%s\n", symbol.Address, symbol.Size, printable.Line(symbol.Name))
 	}
 	// Perf ignores TMPDIR. Anyone can write in /tmp, so a link there is not followed.
 	path := fmt.Sprintf("/tmp/perf-%d.map", os.Getpid())

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/printable"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -78,14 +78,14 @@ func (s *Step) String() string {
 	var out strings.Builder
 	indent := strings.Repeat("  ", min(s.Depth, deepest))
 	if s.NewLine && s.File != "" {
-		fmt.Fprintln(&out, text.Printable(strings.TrimRight(indent+s.prefix()+strings.TrimSpace(s.Source), " ")))
+		fmt.Fprintln(&out, printable.Line(strings.TrimRight(indent+s.prefix()+strings.TrimSpace(s.Source), " ")))
 	} else if s.NewLine && s.Function != "" {
-		fmt.Fprintln(&out, text.Printable(indent+s.Function+":"))
+		fmt.Fprintln(&out, printable.Line(indent+s.Function+":"))
 	}
 	lead := fmt.Sprintf("%s%6d  %-*s  ", indent, s.Instruction, width, isa.Format(s.object.Code, s.Instruction))
 	effects := s.effects()
 	for i, effect := range effects {
-		effects[i] = text.Printable(effect)
+		effects[i] = printable.Line(effect)
 	}
 	out.WriteString(strings.TrimRight(lead+strings.Join(effects, "\n"+strings.Repeat(" ", len(lead))), " "))
 	return out.String()

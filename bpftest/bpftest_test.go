@@ -252,3 +252,10 @@ func read(t *testing.T, path string) string {
 	}
 	return string(data)
 }
+
+func TestTheManualQuotesTheExample(t *testing.T) {
+	_, rest, _ := strings.Cut(read(t, "../docs/testing.md"), "```go\n")
+	if snippet, _, _ := strings.Cut(rest, "```"); snippet == "" || !strings.Contains(read(t, "../examples/firewall/firewall_test.go"), snippet) {
+		t.Errorf("the example does not have:\n%s", snippet)
+	}
+}

@@ -58,10 +58,13 @@ func (in *Interpreter) function(m *sandbox.Machine, entry int) error {
 	}
 	for pc := entry; pc != exited; {
 		pc = in.stream.run(m, frame, pc)
-		next, err := exited, pay(m)
-		if err == nil {
-			next, err = in.step(m, frame, pc)
+		if m.Fuel--; m.Fuel < 0 {
+			if err := m.Refuel(); err != nil {
+				m.Unwind(pc)
+				return err
+			}
 		}
+		next, err := in.step(m, frame, pc)
 		if err != nil {
 			m.Unwind(pc)
 			return err
@@ -75,15 +78,7 @@ func (in *Interpreter) function(m *sandbox.Machine, entry int) error {
 // exited is the index that follows a function's last instruction.
 const exited = -1
 
-// pay spends the fuel of one instruction.
-func pay(m *sandbox.Machine) error {
-	if m.Fuel--; m.Fuel >= 0 {
-		return nil
-	}
-	return m.Refuel()
-}
-
-// step runs the one instruction at pc, and returns the index of the next.
+// step runs the one instruction at pc, which has been paid for, and returns the index of the next.
 func (in *Interpreter) step(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, pc int) (int, error) {
 	var err error
 	switch ins := &in.program.Code[pc]; ins.Op {

@@ -62,7 +62,8 @@ func (in *Interpreter) watch(m *sandbox.Machine, frame *[sandbox.FrameSize]byte,
 		if m.Observer == nil {
 			pc = in.stream.run(m, frame, pc)
 		}
-		next, err := exited, pay(m)
+		m.Fuel--
+		next, err := exited, m.Settle()
 		if counts != nil {
 			// An instruction counts from when it is paid for, whether or not it returns.
 			end := pc + 1

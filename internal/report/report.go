@@ -12,8 +12,8 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/atomicfile"
 	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/printable"
 	"github.com/bpfvm/bpfvm/internal/tally"
-	"github.com/bpfvm/bpfvm/internal/text"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -93,7 +93,7 @@ func firstLine(o *object.Object, f object.Function) *object.Line {
 
 func (r *Report) file(name string) *file {
 	if r.files[name] == nil {
-		r.files[name] = &file{name: text.Printable(name), lines: map[int]*line{}, functions: map[string]*function{}}
+		r.files[name] = &file{name: printable.Line(name), lines: map[int]*line{}, functions: map[string]*function{}}
 	}
 	return r.files[name]
 }
@@ -148,7 +148,7 @@ func jumpTargets(o *object.Object, f object.Function) map[int]bool {
 }
 
 func (f *file) addListing(counts tally.Counts, from object.Function) {
-	f.text = append(f.text, text.Printable(from.Name)+":")
+	f.text = append(f.text, printable.Line(from.Name)+":")
 	f.addFunction(counts, from, len(f.text)+1)
 	for index := from.Start; index < from.End; index++ {
 		if counts.Code[index].Form() == nil {
@@ -163,7 +163,7 @@ func (f *file) addListing(counts tally.Counts, from object.Function) {
 
 func (f *file) addFunction(counts tally.Counts, from object.Function, number int) {
 	if f.functions[from.Name] == nil {
-		f.functions[from.Name] = &function{name: text.Printable(from.Name), line: number}
+		f.functions[from.Name] = &function{name: printable.Line(from.Name), line: number}
 	}
 	// A function may start with a loop, whose turns are not calls.
 	calls := counts.Ran[from.Start]

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm/internal/atomicfile"
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/printable"
 )
 
 // An object can name any file, and a page may be published. So only what looks like source is read.
@@ -143,7 +143,7 @@ func (f *file) standIn() []string {
 	}
 	lines := make([]string, last)
 	for number, l := range f.lines {
-		lines[number-1] = text.Printable(l.known())
+		lines[number-1] = printable.Line(l.known())
 	}
 	return lines
 }
