@@ -105,12 +105,16 @@ func TestCoverageAddsUpAcrossGoroutinesAndLoads(t *testing.T) {
 
 // A trace takes one instruction at a time and shares nothing with the counters.
 func TestCoverageAgreesWithTheTrace(t *testing.T) {
+	budgets := []uint64{1009, 0}
+	if testing.Short() {
+		budgets = budgets[:1]
+	}
 	for _, w := range workloads.All() {
 		spec, err := bpfvm.Parse(w.ELF)
 		if err != nil {
 			t.Fatal(err)
 		}
-		for _, budget := range []uint64{0, 1009} {
+		for _, budget := range budgets {
 			for _, input := range [][]byte{w.Input, w.Input[:100]} {
 				steps, coverage := map[int]uint64{}, new(bpfvm.Coverage)
 				traced := mustFind(t, mustLoad(t, spec, bpfvm.Options{Engine: bpfvm.Interpreter, Budget: budget}), "").NewRunner()
