@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
@@ -81,8 +82,10 @@ var accesses = map[string]string{
 
 // isClamp reports whether a Select falls back on the decoy, or keeps an index below a bound.
 func isClamp(v *ir.Value) bool {
-	safe := v.Args[3]
-	return safe.Op == ir.Add && safe.Args[0].Op == ir.State && unclamped(safe) == nil || v.Args[2] == v.Args[0] && safe.Is(0)
+	// arm64 may swap the choices, to fold an increment into the second.
+	return v.Args[2] == v.Args[0] && v.Args[3].Is(0) || slices.ContainsFunc(v.Args[2:], func(safe *ir.Value) bool {
+		return safe.Op == ir.Add && safe.Args[0].Op == ir.State && unclamped(safe) == nil
+	})
 }
 
 // unclamped returns what an address depends on that is neither fixed nor chosen without a branch.
