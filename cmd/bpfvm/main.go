@@ -56,6 +56,9 @@ func execute(args []string) int {
 		return exitUsage
 	}
 	fmt.Fprintf(os.Stderr, "bpfvm: %v\n", err)
+	if errors.Is(err, bpfvm.ErrNoProgram) && cmd.Flag("program") != nil && !cmd.Flag("program").Changed {
+		fmt.Fprintln(os.Stderr, "Choose one with --program NAME.")
+	}
 	if isUsage(err) {
 		return exitUsage
 	}
