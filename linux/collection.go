@@ -178,6 +178,9 @@ func (c *Collection) fillMaps(m *manifest.Manifest, options *Options) error {
 // Program returns the program with a name, or the only one in a section of that
 // name. The empty name picks the only program.
 func (c *Collection) Program(name string) (*Program, error) {
+	if p := c.Programs[name]; p != nil && name != "" {
+		return p, nil
+	}
 	declared, err := manifest.Find(c.declared, name)
 	if err != nil {
 		return nil, err
