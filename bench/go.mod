@@ -9,7 +9,6 @@ require (
 )
 
 require (
-	golang.org/x/arch v0.33.0
 	golang.org/x/net v0.64.0
 	golang.org/x/sys v0.50.0 // indirect
 	golang.org/x/text v0.44.0 // indirect
