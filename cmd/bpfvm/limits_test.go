@@ -151,7 +151,7 @@ var pastLimits = []struct {
 		c.write("file", c.object(".globl f\n.type f,@function\nf: call "+strings.Repeat("x", 513)+"\nexit"), 0)
 	}},
 	{"code to compile", "run file --engine compiler", "as much as the compiler takes on|no compiler", func(c *capped) {
-		c.text(strings.Repeat("\xdb\x01\x00\x00\x00\x00\x00\x00", 300_000) + "\x95\x00\x00\x00\x00\x00\x00\x00")
+		c.text(strings.Repeat("\xdb\x01\x00\x00\x00\x00\x00\x00", 600_000) + "\x95\x00\x00\x00\x00\x00\x00\x00")
 	}},
 	{"classic filter", "run file", "limit is 65535", func(c *capped) { c.text(strings.Repeat("{ 0x6, 0, 0, 0x00000000 },\n", classic.MaxInstructions+1)) }},
 	{"classic text", "run file --format classic", "limit of 8 MiB", func(c *capped) { c.text(strings.Repeat("1 ", 5<<20)) }},
