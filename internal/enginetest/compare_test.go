@@ -73,7 +73,7 @@ func TestKept(t *testing.T) {
 	if err != nil || len(paths) == 0 {
 		t.Fatal("found no programs:", err)
 	}
-	for _, path := range paths {
+	for n, path := range paths {
 		t.Run(filepath.Base(path), func(t *testing.T) {
 			text, err := os.ReadFile(path)
 			if err != nil {
@@ -83,7 +83,11 @@ func TestKept(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if err := Compare(p, chosenConfigurations(t)); err != nil {
+			chosen := chosenConfigurations(t)
+			if testing.Short() {
+				chosen = share(chosen, uint64(n))
+			}
+			if err := Compare(p, chosen); err != nil {
 				t.Error(err)
 			}
 		})
