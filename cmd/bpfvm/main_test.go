@@ -22,9 +22,7 @@ func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"bpfvm": main
 //	unhex FROM TO         writes the bytes that a file spells in hex
 //	need TOOL...          skips the script, except in CI, unless each is installed; "shared" also sets $SHARED
 func TestScripts(t *testing.T) {
-	if self, err := os.Executable(); err != nil || exec.Command(self, "-test.run=^$").Run() != nil {
-		t.Skip("the test binary cannot start itself, as under an emulator")
-	}
+	needSelf(t)
 	root := testenv.Root(t)
 	testscript.Run(t, testscript.Params{
 		Dir:                 "testdata/script",
@@ -37,6 +35,13 @@ func TestScripts(t *testing.T) {
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){"status": status, "unhex": unhex, "need": need},
 	})
+}
+
+// needSelf skips a test that runs bpfvm, which is the test binary under another name, where that cannot be done.
+func needSelf(t *testing.T) {
+	if self, err := os.Executable(); err != nil || exec.Command(self, "-test.run=^$").Run() != nil {
+		t.Skip("the test binary cannot start itself, as under an emulator")
+	}
 }
 
 type testKey struct{}
@@ -72,15 +77,12 @@ func need(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 func TestEveryCommandHasAnExampleAndIsDocumented(t *testing.T) {
-	manual, err := os.ReadFile(testenv.Root(t, "docs", "cli.md"))
-	if err != nil {
-		t.Fatal(err)
-	}
+	page := manual(t)[testenv.Root(t, "docs", "cli.md")]
 	for _, cmd := range newRootCommand().Commands() {
 		if !strings.Contains(cmd.Example, "bpfvm "+cmd.Name()) {
 			t.Errorf("%s has no example", cmd.Name())
 		}
-		if !strings.Contains(string(manual), "`"+cmd.Name()) {
+		if !strings.Contains(page, "`"+cmd.Name()) {
 			t.Errorf("docs/cli.md does not mention %s", cmd.Name())
 		}
 	}
