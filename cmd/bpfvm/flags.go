@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"os"
@@ -127,11 +128,21 @@ func readFile(path string, limit int64) ([]byte, error) {
 	if info, err := file.Stat(); err == nil && info.Size() > limit {
 		return nil, tooLarge
 	}
-	data, err := io.ReadAll(io.LimitReader(file, limit+1))
-	if int64(len(data)) > limit {
+	// Joining comes last, so that refusing a pipe costs no second copy of it.
+	var data pieces
+	n, err := io.Copy(&data, io.LimitReader(file, limit+1))
+	if n > limit {
 		return nil, tooLarge
 	}
-	return data, err
+	return bytes.Join(data, nil), err
+}
+
+// pieces keeps a copy of each write.
+type pieces [][]byte
+
+func (p *pieces) Write(data []byte) (int, error) {
+	*p = append(*p, bytes.Clone(data))
+	return len(data), nil
 }
 
 // checkWritable fails now, rather than after a long run, if an output file cannot be written.
