@@ -15,6 +15,15 @@ var missing = math.NaN()
 // A loop does something n times, checks the results, and says how long that took.
 type loop func(n int) (time.Duration, error)
 
+// warm runs the loop once before it counts. After the thread has slept, as it does in
+// Linux's test runs, the processor takes milliseconds to run each piece of code at full speed.
+func (l loop) warm(n int) (time.Duration, error) {
+	if _, err := l(n); err != nil {
+		return 0, err
+	}
+	return l(n)
+}
+
 // timed makes a loop of an operation that is slow beside a function call.
 func timed(operation func() error) loop {
 	return func(n int) (time.Duration, error) {
@@ -90,7 +99,7 @@ func (c *contest) run() (timings, error) {
 				counts[i], err = calibrate(c.loops[i], c.slice)
 				best[e] = math.Inf(1)
 			} else {
-				took, err = c.loops[i](counts[i])
+				took, err = c.loops[i].warm(counts[i])
 				best[e] = min(best[e], float64(took)/float64(counts[i]))
 			}
 			if err != nil {
