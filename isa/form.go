@@ -21,6 +21,8 @@ type Form struct {
 	Mnemonic, LLVM string
 
 	operands Operand
+	// An instruction is of the form if its fields, under mask, are pattern.
+	mask, pattern uint64
 }
 
 // An Operand is a part of an instruction that varies within a [Form].
@@ -58,13 +60,22 @@ func (f *Form) Slots() int {
 func Forms() iter.Seq[*Form] { return slices.Values(table) }
 
 // Form returns the row that ins is an instance of, or nil if there is none.
-func (ins Instruction) Form() *Form {
+func (ins Instruction) Form() *Form { return ins.form() }
+
+// form takes a pointer, because copying fields that were just stored one by one stalls the processor.
+func (ins *Instruction) form() *Form {
+	fields := ins.fields()
 	for _, form := range byOpcode[ins.Opcode] {
-		if form.withoutOperands(ins) == form.Fixed {
+		if fields&form.mask == form.pattern {
 			return form
 		}
 	}
 	return nil
+}
+
+// fields packs all but the opcode into a word.
+func (ins *Instruction) fields() uint64 {
+	return uint64(ins.Dst) | uint64(ins.Src)<<8 | uint64(uint16(ins.Offset))<<16 | uint64(ins.Imm)<<32
 }
 
 // withoutOperands clears the fields of ins that the form leaves free.
@@ -98,5 +109,7 @@ func row(op Op, width Width, group Groups, fixed Instruction, mnemonic, llvm str
 			form.operands |= operand
 		}
 	}
+	mask := form.withoutOperands(Instruction{Dst: 0xff, Src: 0xff, Offset: -1, Imm: -1})
+	form.mask, form.pattern = mask.fields(), fixed.fields()
 	return []*Form{form}
 }

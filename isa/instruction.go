@@ -51,7 +51,7 @@ func Imm64(code []Instruction, at int) uint64 {
 // Target returns the index that a jump, local call or code address at index at
 // refers to. It reports false for other instructions.
 func (ins Instruction) Target(at int) (target int, ok bool) {
-	switch form := ins.Form(); {
+	switch form := ins.form(); {
 	case form == nil:
 		return 0, false
 	case form.Has(OperandJump):

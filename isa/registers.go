@@ -9,7 +9,7 @@ func (s Registers) Has(r Register) bool { return s>>r&1 != 0 }
 // Reads returns the registers that ins itself reads. What a called function
 // reads, and the result that exit hands back, depend on the program and are left out.
 func (ins Instruction) Reads() Registers {
-	form := ins.Form()
+	form := ins.form()
 	if form == nil {
 		return 0
 	}
@@ -31,7 +31,7 @@ func (ins Instruction) Reads() Registers {
 
 // Writes returns the registers that ins itself sets, leaving out those that a call clobbers.
 func (ins Instruction) Writes() Registers {
-	form := ins.Form()
+	form := ins.form()
 	if form == nil {
 		return 0
 	}

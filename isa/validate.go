@@ -22,7 +22,7 @@ func Validate(code []Instruction) error {
 		return errors.New("the program has no instructions")
 	}
 	last := 0
-	for at := 0; at < len(code); at += code[at].Form().Slots() {
+	for at := 0; at < len(code); at += code[at].form().Slots() {
 		if reason := flaw(code, at); reason != "" {
 			return &Error{at, reason}
 		}
@@ -37,7 +37,7 @@ func Validate(code []Instruction) error {
 // encodingFlaw says why code[at] is not an instruction, if it is not.
 func encodingFlaw(code []Instruction, at int) string {
 	ins := code[at]
-	switch form := ins.Form(); {
+	switch form := ins.form(); {
 	case form == nil:
 		return whyUnknown(ins)
 	case form.Has(OperandDst) && ins.Dst > R10:

@@ -8,39 +8,58 @@ import (
 
 // ALU returns the results of op, one of isa.Add to isa.Mov, with dst in a and
 // src in b. The width is 32 or 64; 32-bit results are zero-extended.
-func ALU(op isa.Op, size isa.Width, a, b Range) Range {
-	w := width(size)
-	switch {
+func ALU(op isa.Op, size isa.Width, a, b Range) (r Range) {
+	r.SetALU(op, size, &a, &b)
+	return r
+}
+
+// SetALU is ALU without the copies. r must be neither a nor b.
+func (r *Range) SetALU(op isa.Op, size isa.Width, a, b *Range) {
+	switch w := width(size); {
 	case op == isa.Mov:
-		return b.Truncate(size)
+		*r = b.Truncate(size)
 	case op == isa.Neg:
-		op, a, b = isa.Sub, Const(0), a
+		r.SetALU(isa.Sub, size, &Range{}, a)
 	case op > isa.Mov:
-		return Any()
+		*r = any64
+	case a.wide.unknown|b.wide.unknown == 0:
+		r.SetConst(w.evaluate(op, a.wide.ones&w.mask(), b.wide.ones&w.mask()))
+	case (op == isa.Add || op == isa.Sub || op == isa.Xor) && (a.isFull(w) || b.isFull(w)):
+		if *r = any64; w == w32 {
+			*r = any32
+		}
+	default:
+		r.apply(op, w, a, b)
 	}
-	if a.wide.unknown|b.wide.unknown == 0 {
-		return Const(w.evaluate(op, a.wide.ones&w.mask(), b.wide.ones&w.mask()))
-	}
+}
+
+func (r *Range) apply(op isa.Op, w width, a, b *Range) {
+	var low, x, y span
+	a.low(&x)
+	b.low(&y)
 	if w == w32 {
-		return zeroExtend(w32, w32.apply(op, a.low(), b.low()))
+		w32.apply(op, &low, &x, &y)
+		r.zeroExtend(w32, &low)
+		return
 	}
-	wide, low := w64.apply(op, a.wide, b.wide), w32.any()
+	w64.apply(op, &r.wide, &a.wide, &b.wide)
+	low.setAny(w32)
 	switch op {
 	case isa.Add, isa.Sub, isa.Mul, isa.Or, isa.And, isa.Xor:
-		low = w32.apply(op, a.low(), b.low())
+		w32.apply(op, &low, &x, &y)
 	case isa.Lsh:
-		switch count, most := w64.counts(b.wide); {
+		switch count, most := w64.counts(&b.wide); {
 		case count != most:
 		case count < 32:
-			low = w32.shiftLeft(a.low(), count, count)
+			w32.shiftLeft(&low, &x, count, count)
 		default:
 			// Only the low half survives. Compilers extend it by shifting it back.
-			half := a.low()
-			high := span{half.umin << 32, half.umax << 32, half.smin << 32, half.smax << 32, half.ones << 32, half.unknown << 32}
-			wide = w64.shiftLeft(high, count-32, count-32)
+			x.set(x.umin<<32, x.umax<<32, x.smin<<32, x.smax<<32, x.ones<<32, x.unknown<<32)
+			r.wide.setAny(w64)
+			w64.shiftLeft(&r.wide, &x, count-32, count-32)
 		}
 	}
-	return orAny(combine(wide, low))
+	r.combineOrAny(&low)
 }
 
 // evaluate applies a binary operation to two zero-extended values.
@@ -79,54 +98,61 @@ func (w width) evaluate(op isa.Op, a, b uint64) uint64 {
 	return a & w.mask()
 }
 
-// apply applies a binary operation to two sets. The result is not yet tightened.
-func (w width) apply(op isa.Op, a, b span) span {
+// apply sets s to the results of a binary operation on two other sets. They are not
+// yet tightened. Each of the operations below narrows an s that starts as anything.
+func (w width) apply(op isa.Op, s, a, b *span) {
 	if a.unknown|b.unknown == 0 {
-		return w.constant(w.evaluate(op, a.ones, b.ones))
+		s.setConst(w, w.evaluate(op, a.ones, b.ones))
+		return
 	}
-	switch op {
+	var notA, notB span
+	switch s.setAny(w); op {
 	case isa.Add:
-		return w.add(a, b)
+		w.add(s, a, b)
 	case isa.Sub:
 		// a - b is the complement of (the complement of a) + b.
-		return w.complement(w.add(w.complement(a), b))
+		w.add(s, w.complement(&notA, a), b)
+		w.complement(s, s)
 	case isa.Mul:
-		return w.multiply(a, b)
+		w.multiply(s, a, b)
 	case isa.Div, isa.Mod:
-		return w.divide(op, a, b)
+		divide(op, s, a, b)
 	case isa.SDiv, isa.SMod:
-		return w.divideSigned(op, a, b)
+		w.divideSigned(op, s, a, b)
 	case isa.And:
-		return w.and(a, b)
+		and(s, a, b)
 	case isa.Or:
-		return w.complement(w.and(w.complement(a), w.complement(b)))
+		and(s, w.complement(&notA, a), w.complement(&notB, b))
+		w.complement(s, s)
 	case isa.Xor:
-		s := w.any()
 		s.unknown = a.unknown | b.unknown
 		s.ones = (a.ones ^ b.ones) &^ s.unknown
-		return s
+	case isa.Lsh:
+		least, most := w.counts(b)
+		w.shiftLeft(s, a, least, most)
+	default:
+		least, most := w.counts(b)
+		w.shiftRight(op, s, a, least, most)
 	}
-	least, most := w.counts(b)
-	if op == isa.Lsh {
-		return w.shiftLeft(a, least, most)
-	}
-	return w.shiftRight(op, a, least, most)
 }
 
-func (w width) complement(s span) span {
-	return span{w.mask() - s.umax, w.mask() - s.umin, ^s.smax, ^s.smin, w.mask() &^ s.possible(), s.unknown}
-}
-
-func (w width) add(a, b span) span {
-	s := w.any()
-	for _, pair := range [...][2]arc{{a.unsignedArc(), b.unsignedArc()}, {a.signedArc(), b.signedArc()}} {
-		if length, carry := bits.Add64(pair[0].length, pair[1].length, 0); carry == 0 {
-			w.confine(&s, arc{pair[0].start + pair[1].start, length})
-		}
-	}
-	s.ones, s.unknown = addBits(a.ones, a.unknown, b.ones, b.unknown)
-	s.ones, s.unknown = s.ones&w.mask(), s.unknown&w.mask()
+// complement sets s to the complements of the members of a, and returns it.
+func (w width) complement(s, a *span) *span {
+	s.set(w.mask()-a.umax, w.mask()-a.umin, ^a.smax, ^a.smin, w.mask()&^a.possible(), a.unknown)
 	return s
+}
+
+func (w width) add(s, a, b *span) {
+	w.confineToSum(s, a.unsignedArc(), b.unsignedArc())
+	w.confineToSum(s, a.signedArc(), b.signedArc())
+	ones, unknown := addBits(a.ones, a.unknown, b.ones, b.unknown)
+	s.ones, s.unknown = ones&w.mask(), unknown&w.mask()
+}
+
+func (w width) confineToSum(s *span, a, b arc) {
+	if length, carry := bits.Add64(a.length, b.length, 0); carry == 0 {
+		w.confine(s, arc{a.start + b.start, length})
+	}
 }
 
 // addBits adds by known bits. Carries grow with the operands, so a carry is
@@ -137,15 +163,14 @@ func addBits(aOnes, aUnknown, bOnes, bUnknown uint64) (ones, unknown uint64) {
 	return least &^ unknown, unknown
 }
 
-func (w width) multiply(a, b span) span {
-	s := w.any()
+func (w width) multiply(s, a, b *span) {
 	if high, product := bits.Mul64(a.umax, b.umax); high == 0 {
-		w.confine(&s, arc{a.umin * b.umin, product - a.umin*b.umin})
+		w.confine(s, arc{a.umin * b.umin, product - a.umin*b.umin})
 	}
 	if high, product := bits.Mul64(a.magnitude(), b.magnitude()); high == 0 && int64(product) >= 0 {
 		p, q, r, t := a.smin*b.smin, a.smin*b.smax, a.smax*b.smin, a.smax*b.smax
 		lo, hi := min(p, q, r, t), max(p, q, r, t)
-		w.confine(&s, arc{uint64(lo), uint64(hi - lo)})
+		w.confine(s, arc{uint64(lo), uint64(hi - lo)})
 	}
 	// Long multiplication, by the operand that has fewer bits to visit.
 	if bits.OnesCount64(a.possible()) < bits.OnesCount64(b.possible()) {
@@ -164,31 +189,27 @@ func (w width) multiply(a, b span) span {
 		}
 	}
 	s.ones, s.unknown = ones&w.mask(), unknown&w.mask()
-	return s
 }
 
 // magnitude returns the greatest absolute value of a signed member.
 func (s *span) magnitude() uint64 { return max(uint64(-min(s.smin, 0)), uint64(max(s.smax, 0))) }
 
-func (w width) divide(op isa.Op, a, b span) span {
-	s := w.any()
+func divide(op isa.Op, s, a, b *span) {
 	switch {
 	case op == isa.Div && b.umin == 0:
 		s.umax = a.umax
 	case op == isa.Div:
 		s.umin, s.umax = a.umin/b.umax, a.umax/b.umin
 	case a.umax < b.umin:
-		return a
+		*s = *a
 	case b.umin == 0:
 		s.umax = a.umax
 	default:
 		s.umax = min(a.umax, b.umax-1)
 	}
-	return s
 }
 
-func (w width) divideSigned(op isa.Op, a, b span) span {
-	s := w.any()
+func (w width) divideSigned(op isa.Op, s, a, b *span) {
 	switch {
 	case op == isa.SMod:
 		s.smin, s.smax = min(a.smin, 0), max(a.smax, 0)
@@ -201,22 +222,19 @@ func (w width) divideSigned(op isa.Op, a, b span) span {
 	case a.smin > w.smallest():
 		s.smin, s.smax = -int64(a.magnitude()), int64(a.magnitude())
 	}
-	return s
 }
 
-func (w width) and(a, b span) span {
-	s := w.any()
+func and(s, a, b *span) {
 	s.ones = a.ones & b.ones
 	s.unknown = a.possible() & b.possible() &^ s.ones
 	s.umax = min(a.umax, b.umax)
 	// A negative result keeps the leading ones that all negative operands have.
 	s.smin = -1 << bits.Len64(uint64(^min(a.smin, b.smin, -1)))
 	s.smax = max(a.smax, b.smax)
-	return s
 }
 
 // counts returns the least and greatest shift that the members of s ask for.
-func (w width) counts(s span) (least, most uint64) {
+func (w width) counts(s *span) (least, most uint64) {
 	mask := uint64(w - 1)
 	if s.umax <= mask {
 		return s.umin, s.umax
@@ -224,26 +242,25 @@ func (w width) counts(s span) (least, most uint64) {
 	return s.ones & mask, s.possible() & mask
 }
 
-func (w width) shiftLeft(a span, least, most uint64) span {
-	s := w.any()
+func (w width) shiftLeft(s, a *span, least, most uint64) {
 	if least != most {
 		if a.umax <= w.mask()>>most {
 			s.umin, s.umax = a.umin<<least, a.umax<<most
 		}
 		s.unknown = w.mask() << (least + uint64(bits.TrailingZeros64(a.possible()))) & w.mask()
-		return s
+		return
 	}
-	for _, from := range [...]arc{a.unsignedArc(), a.signedArc()} {
+	confine := func(from arc) {
 		if from.length <= w.mask()>>least {
-			w.confine(&s, arc{from.start << least, from.length << least})
+			w.confine(s, arc{from.start << least, from.length << least})
 		}
 	}
+	confine(a.unsignedArc())
+	confine(a.signedArc())
 	s.ones, s.unknown = a.ones<<least&w.mask(), a.unknown<<least&w.mask()
-	return s
 }
 
-func (w width) shiftRight(op isa.Op, a span, least, most uint64) span {
-	s := w.any()
+func (w width) shiftRight(op isa.Op, s, a *span, least, most uint64) {
 	ones, unknown := a.ones>>least, a.unknown>>least
 	if op == isa.Rsh {
 		s.umin, s.umax = a.umin>>most, a.umax>>least
@@ -257,5 +274,4 @@ func (w width) shiftRight(op isa.Op, a span, least, most uint64) span {
 			s.umin, s.umax = uint64(w.signed(a.umin)>>least)&w.mask(), uint64(w.signed(a.umax)>>least)&w.mask()
 		}
 	}
-	return s
 }

@@ -4,52 +4,54 @@ import "github.com/bpfvm/bpfvm/isa"
 
 // Assume narrows a and b to the values for which the jump condition cond,
 // compared at a width of 32 or 64, holds or does not. It reports false if that
-// outcome is impossible.
+// outcome is impossible, and then the sets are meaningless.
 func Assume(cond isa.Op, size isa.Width, a, b Range, holds bool) (Range, Range, bool) {
+	ok := Narrow(cond, size, &a, &b, holds)
+	return a, b, ok
+}
+
+// Narrow is Assume in place.
+func Narrow(cond isa.Op, size isa.Width, a, b *Range, holds bool) bool {
+	var x, y span
 	w := width(size)
-	x, y, ok := w.assume(cond, a.view(w), b.view(w), holds)
-	if !ok {
-		return a, b, false
-	}
-	a, aPossible := a.narrow(w, x)
-	b, bPossible := b.narrow(w, y)
-	return a, b, aPossible && bPossible
+	a.view(w, &x)
+	b.view(w, &y)
+	return w.assume(cond, &x, &y, holds) && a.narrow(w, &x) && b.narrow(w, &y)
 }
 
 // narrow replaces what is known of the low w bits with s, which says more.
-func (r Range) narrow(w width, s span) (Range, bool) {
-	switch {
-	case s == r.view(w):
-		return r, true
-	case w == w32:
-		return combine(r.wide, s)
+func (r *Range) narrow(w width, s *span) bool {
+	var low span
+	if r.low(&low); w == w32 {
+		return s.equals(&low) || r.combine(s)
 	}
-	return combine(s, r.low())
+	if s.equals(&r.wide) {
+		return true
+	}
+	r.wide.set(s.umin, s.umax, s.smin, s.smax, s.ones, s.unknown)
+	return r.combine(&low)
 }
 
-// assume is Assume at one width. Its results are not yet tightened, and may be empty.
-func (w width) assume(cond isa.Op, a, b span, holds bool) (_, _ span, ok bool) {
+// assume is Narrow at one width. Its results are not yet tightened, and may be empty.
+func (w width) assume(cond isa.Op, a, b *span, holds bool) bool {
 	switch cond {
 	case isa.JumpEq, isa.JumpNe:
 		if holds == (cond == isa.JumpEq) {
-			a, ok = a.intersect(b)
-			return a, a, ok
+			return a.intersect(b) && b.intersect(a)
 		}
-		ok = w.exclude(&a, b) && w.exclude(&b, a)
+		return w.exclude(a, b) && w.exclude(b, a)
 	case isa.JumpSet:
-		ok = w.assumeSet(&a, &b, holds)
+		return w.assumeSet(a, b, holds)
 	case isa.JumpLt, isa.JumpGe:
-		ok = order(&a, &b, holds == (cond == isa.JumpLt))
+		return order(a, b, holds == (cond == isa.JumpLt))
 	case isa.JumpGt, isa.JumpLe:
-		ok = order(&b, &a, holds == (cond == isa.JumpGt))
+		return order(b, a, holds == (cond == isa.JumpGt))
 	case isa.JumpSLt, isa.JumpSGe:
-		ok = orderSigned(&a, &b, holds == (cond == isa.JumpSLt))
+		return orderSigned(a, b, holds == (cond == isa.JumpSLt))
 	case isa.JumpSGt, isa.JumpSLe:
-		ok = orderSigned(&b, &a, holds == (cond == isa.JumpSGt))
-	default:
-		ok = true
+		return orderSigned(b, a, holds == (cond == isa.JumpSGt))
 	}
-	return a, b, ok
+	return true
 }
 
 // order assumes that a < b, or else that a >= b.
@@ -79,7 +81,7 @@ func orderSigned(a, b *span, less bool) bool {
 
 // exclude assumes that s differs from other, which tells something only if
 // other is a constant at one end of s.
-func (w width) exclude(s *span, other span) bool {
+func (w width) exclude(s, other *span) bool {
 	if other.unknown != 0 {
 		return true
 	}
@@ -112,5 +114,5 @@ func (w width) assumeSet(a, b *span, holds bool) bool {
 		a.ones, a.unknown = a.ones|shared, a.unknown&^shared
 		b.ones, b.unknown = b.ones|shared, b.unknown&^shared
 	}
-	return shared != 0 && w.exclude(a, span{}) && w.exclude(b, span{})
+	return shared != 0 && w.exclude(a, &span{}) && w.exclude(b, &span{})
 }

@@ -36,14 +36,20 @@ func compare(cond isa.Op, w width, a, b uint64) bool {
 	}[cond]
 }
 
+func constant(w width, v uint64) *span {
+	var s span
+	s.setConst(w, v&w.mask())
+	return &s
+}
+
 // smallSets returns the tightest span of every set of 4-bit values.
 func smallSets() (spans []span, members [][]uint64) {
 	const w = width(4)
 	seen := map[span]bool{}
 	for set := uint(1); set < 1<<16; set++ {
-		s := w.constant(uint64(bits.TrailingZeros(set)))
+		s := *constant(w, uint64(bits.TrailingZeros(set)))
 		for rest := set; rest != 0; rest &= rest - 1 {
-			s = s.union(w.constant(uint64(bits.TrailingZeros(rest))))
+			s.unite(constant(w, uint64(bits.TrailingZeros(rest))))
 		}
 		if seen[s] {
 			continue
@@ -51,7 +57,7 @@ func smallSets() (spans []span, members [][]uint64) {
 		seen[s] = true
 		var all []uint64
 		for v := range uint64(16) {
-			if s.includes(w.constant(v)) {
+			if s.includes(constant(w, v)) {
 				all = append(all, v)
 			}
 		}
@@ -66,8 +72,9 @@ func TestSmallWidthIsSound(t *testing.T) {
 	spans, members := smallSets()
 	random := rand.New(rand.NewPCG(1, 1))
 	holds := func(s span, v uint64) bool {
-		low := half.any()
-		return reconcile(w, half, &s, &low) && s.includes(w.constant(v)) && low.includes(half.constant(v))
+		var low span
+		low.setAny(half)
+		return reconcile(w, half, &s, &low) && s.includes(constant(w, v)) && low.includes(constant(half, v))
 	}
 	for i, a := range spans {
 		for range 4 {
@@ -76,12 +83,13 @@ func TestSmallWidthIsSound(t *testing.T) {
 			for _, x := range members[i] {
 				for _, y := range members[j] {
 					for op := isa.Add; op <= isa.Arsh; op++ {
-						if got := w.apply(op, a, b); !holds(got, compute(op, w, x, y)) {
+						var got span
+						if w.apply(op, &got, &a, &b); !holds(got, compute(op, w, x, y)) {
 							t.Fatalf("op %d of %d in %+v and %d in %+v is not in %+v", op, x, a, y, b, got)
 						}
 					}
 					for cond := isa.JumpEq; cond <= isa.JumpSet; cond++ {
-						if p, q, ok := w.assume(cond, a, b, compare(cond, w, x, y)); !ok || !holds(p, x) || !holds(q, y) {
+						if p, q := a, b; !w.assume(cond, &p, &q, compare(cond, w, x, y)) || !holds(p, x) || !holds(q, y) {
 							t.Fatalf("condition %d loses %d in %+v or %d in %+v", cond, x, a, y, b)
 						}
 					}
@@ -133,7 +141,7 @@ func TestChainsAreSound(t *testing.T) {
 		x, y := *a, *b
 		size, narrow := isa.Width32<<random.IntN(2), isa.Width8<<random.IntN(4)
 		op, ok := isa.Op(0), true
-		switch random.IntN(12) {
+		switch random.IntN(14) {
 		case 0, 1, 2:
 			*a = randomRange(random)
 		case 3, 4, 5, 6:
@@ -148,6 +156,12 @@ func TestChainsAreSound(t *testing.T) {
 		case 10:
 			*a = witnessed{x.Swap(narrow), bits.ReverseBytes64(x.member) >> (64 - narrow)}
 		case 11:
+			by := random.IntN(int(size))
+			*a = witnessed{x.Rotate(size, by), compute(isa.Lsh, width(size), x.member, uint64(by)) | x.member&width(size).mask()>>(int(size)-by)}
+		case 12:
+			changed := a.Meet(new(y.Union(Const(x.member))))
+			ok = changed == (a.Range != x.Range) && x.Includes(a.Range)
+		case 13:
 			union := y.Union(Const(x.member))
 			a.Range, ok = x.Intersect(union)
 			ok = ok && union.Includes(y.Range) && (!x.Includes(y.Range) || x.Contains(y.member))

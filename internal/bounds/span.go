@@ -21,40 +21,45 @@ func (w width) signed(v uint64) int64 { return int64(v<<((64-w)&63)) >> ((64 - w
 
 // A span is a set of values of one width. Its signed bounds are sign-extended,
 // and its other fields zero-extended.
+//
+// Spans are changed in place. Go would copy one with loads wider than the stores
+// that made it, and waiting for those stores costs more than the arithmetic.
 type span struct {
 	umin, umax    uint64
 	smin, smax    int64
 	ones, unknown uint64 // disjoint; the bits in neither are 0
 }
 
-func (w width) any() span { return span{0, w.mask(), w.smallest(), w.largest(), 0, w.mask()} }
-
-func (w width) constant(v uint64) span {
-	v &= w.mask()
-	return span{v, v, w.signed(v), w.signed(v), v, 0}
+func (s *span) set(umin, umax uint64, smin, smax int64, ones, unknown uint64) {
+	s.umin, s.umax, s.smin, s.smax, s.ones, s.unknown = umin, umax, smin, smax, ones, unknown
 }
+
+func (s *span) setAny(w width) { s.set(0, w.mask(), w.smallest(), w.largest(), 0, w.mask()) }
+
+func (s *span) setConst(w width, v uint64) { s.set(v, v, w.signed(v), w.signed(v), v, 0) }
 
 // possible returns the bits that may be 1.
 func (s *span) possible() uint64 { return s.ones | s.unknown }
 
-func (s *span) includes(t span) bool {
+func (s *span) equals(t *span) bool {
+	return s.umin == t.umin && s.umax == t.umax && s.smin == t.smin && s.smax == t.smax && s.ones == t.ones && s.unknown == t.unknown
+}
+
+func (s *span) includes(t *span) bool {
 	return s.umin <= t.umin && t.umax <= s.umax && s.smin <= t.smin && t.smax <= s.smax &&
 		(t.unknown|(s.ones^t.ones))&^s.unknown == 0
 }
 
-func (s *span) union(t span) span {
-	return span{
-		min(s.umin, t.umin), max(s.umax, t.umax), min(s.smin, t.smin), max(s.smax, t.smax),
-		s.ones & t.ones, s.unknown | t.unknown | (s.ones ^ t.ones),
-	}
+func (s *span) unite(t *span) {
+	s.set(min(s.umin, t.umin), max(s.umax, t.umax), min(s.smin, t.smin), max(s.smax, t.smax),
+		s.ones&t.ones, s.unknown|t.unknown|(s.ones^t.ones))
 }
 
 // intersect reports false if the known bits disagree. Bounds that cross are left for tighten to find.
-func (s *span) intersect(t span) (span, bool) {
-	return span{
-		max(s.umin, t.umin), min(s.umax, t.umax), max(s.smin, t.smin), min(s.smax, t.smax),
-		s.ones | t.ones, s.unknown & t.unknown,
-	}, (s.ones^t.ones)&^(s.unknown|t.unknown) == 0
+func (s *span) intersect(t *span) bool {
+	agree := (s.ones^t.ones)&^(s.unknown|t.unknown) == 0
+	s.set(max(s.umin, t.umin), min(s.umax, t.umax), max(s.smin, t.smin), min(s.smax, t.smax), s.ones|t.ones, s.unknown&t.unknown)
+	return agree
 }
 
 // An arc is the values from start to start+length, counted round the end of the word.
@@ -119,10 +124,13 @@ func (w width) truncate(from width, s, into *span) {
 		w.confine(into, s.signedArc())
 		if sign := from.signBit(); s.umin < sign && s.umax >= sign {
 			// The set has two parts, each of which may be short although neither arc is.
-			pos, neg := w.any(), w.any()
+			var pos, neg span
+			pos.setAny(w)
+			neg.setAny(w)
 			w.confine(&pos, arc{s.umin, uint64(s.smax) - s.umin})
 			w.confine(&neg, arc{uint64(s.smin), (s.umax - uint64(s.smin)) & from.mask()})
-			*into, _ = into.intersect(pos.union(neg))
+			pos.unite(&neg)
+			into.intersect(&pos)
 		}
 	}
 	into.ones, into.unknown = (into.ones|s.ones)&w.mask(), into.unknown&s.unknown
@@ -143,6 +151,12 @@ func (w width) clip(lo, hi uint64, a arc) (uint64, uint64) {
 	return lo + up, hi - down
 }
 
+// clipTo is clip for both of the arcs of s.
+func (w width) clipTo(lo, hi uint64, s *span) (uint64, uint64) {
+	lo, hi = w.clip(lo, hi, s.unsignedArc())
+	return w.clip(lo, hi, s.signedArc())
+}
+
 // reconcile lets a set of w-bit values and the set of their low half bits narrow
 // each other. It reports false if no value is in both.
 func reconcile(w, half width, wide, low *span) bool {
@@ -158,20 +172,17 @@ func reconcile(w, half width, wide, low *span) bool {
 			wide.ones, wide.unknown = low.ones, low.unknown
 			return true
 		}
-		before := *wide
-		wide.ones, wide.unknown = wide.ones|low.ones, wide.unknown&(low.unknown|^half.mask())
 		const bias = 1 << 63 // makes the signed order unsigned
-		smin, smax := uint64(wide.smin)^bias, uint64(wide.smax)^bias
-		for _, a := range [...]arc{low.unsignedArc(), low.signedArc()} {
-			wide.umin, wide.umax = half.clip(wide.umin, wide.umax, a)
-			smin, smax = half.clip(smin, smax, a)
-		}
-		if wide.umin > wide.umax || smin > smax {
+		umin, umax := half.clipTo(wide.umin, wide.umax, low)
+		least, most := half.clipTo(uint64(wide.smin)^bias, uint64(wide.smax)^bias, low)
+		if umin > umax || least > most {
 			return false
 		}
-		if wide.smin, wide.smax = int64(smin^bias), int64(smax^bias); *wide == before {
+		smin, smax, unknown := int64(least^bias), int64(most^bias), wide.unknown&(low.unknown|^half.mask())
+		if umin == wide.umin && umax == wide.umax && smin == wide.smin && smax == wide.smax && unknown == wide.unknown {
 			return true
 		}
+		wide.set(umin, umax, smin, smax, wide.ones|low.ones, unknown)
 	}
 	return w.tighten(wide)
 }

@@ -77,6 +77,9 @@ func (f *Func) float(op Op, aux uint64) *Value {
 	return v
 }
 
+// Floating returns the floating values that have been asked for.
+func (f *Func) Floating() []*Value { return f.floating }
+
 // Const returns the one value for the constant c.
 func (f *Func) Const(c uint64) *Value {
 	recent := &f.recent[(c^c>>6)%uint64(len(f.recent))]

@@ -52,10 +52,11 @@ func (p *prover) access(v *ir.Value) {
 	if v.Proof == ir.Proved {
 		return // by a test that the builder made
 	}
-	address := p.fresh(v.Args[0], 0)
+	address := new(fact)
+	p.fresh(address, v.Args[0], 0)
 	slot, proof := p.judge(v, address)
 	if proof != ir.Proved {
-		address = p.fresh(v.Args[0], learnDepth)
+		p.fresh(address, v.Args[0], learnDepth)
 		slot, proof = p.judge(v, address)
 	}
 	if proof == ir.Confined {
@@ -90,7 +91,7 @@ func (p *prover) markIndex(v *ir.Value) {
 }
 
 // judge decides what can be said of the access v, given the fact about its address.
-func (p *prover) judge(v *ir.Value, address fact) (sandbox.Slot, ir.Proof) {
+func (p *prover) judge(v *ir.Value, address *fact) (sandbox.Slot, ir.Proof) {
 	slot := sandbox.NearestSlot(uint64(address.SMin()))
 	length, known := regionSize(p.f, v, slot)
 	if !known || slot != sandbox.NearestSlot(uint64(address.SMax())) {
@@ -127,14 +128,14 @@ func (p *prover) passCheck(v *ir.Value, slot sandbox.Slot) {
 	if length < size {
 		return
 	}
-	p.learn(v.Args[0], fact{bounds.Unsigned(start, start+length-size), over}, learnDepth)
+	p.learn(v.Args[0], &fact{bounds.Unsigned(start, start+length-size), over}, learnDepth)
 	if least := p.of(v.Args[0]).UMin(); variable != nil && least >= start {
-		p.learn(variable, only(bounds.Unsigned(least-start+size, sandbox.MaxRegionSize)), 0)
+		p.learn(variable, new(only(bounds.Unsigned(least-start+size, sandbox.MaxRegionSize))), 0)
 	}
 }
 
 // reach records which stack bytes an access may touch.
-func (p *prover) reach(v *ir.Value, address fact, slot sandbox.Slot, proof ir.Proof, size int64) {
+func (p *prover) reach(v *ir.Value, address *fact, slot sandbox.Slot, proof ir.Proof, size int64) {
 	if proof == ir.Unknown {
 		if address.UMax() >= sandbox.FirstFrameSlot.Start()-1<<(sandbox.SlotShift-1) &&
 			address.UMin() < sandbox.FirstStaticSlot.Start()-1<<(sandbox.SlotShift-1) {
@@ -150,7 +151,8 @@ func (p *prover) reach(v *ir.Value, address fact, slot sandbox.Slot, proof ir.Pr
 
 // key records the bytes that an Expose lets Go read.
 func (p *prover) key(v *ir.Value) {
-	address := p.fresh(v.Args[0], learnDepth)
+	address := new(fact)
+	p.fresh(address, v.Args[0], learnDepth)
 	slot, proof := p.judge(v, address)
 	p.reach(v, address, slot, proof, int64(v.Aux))
 }

@@ -67,6 +67,6 @@ func compute(v, x *ir.Value, n uint64) uint64 {
 	case ir.SMulHigh:
 		return high - a>>63*b - b>>63*a
 	}
-	result, _ := evaluate(v, bounds.Const(a), bounds.Const(b)).Const()
+	result, _ := fold(v, a, b)
 	return result
 }

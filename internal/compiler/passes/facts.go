@@ -2,7 +2,6 @@ package passes
 
 import (
 	"math"
-	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/bounds"
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
@@ -23,15 +22,16 @@ const unbounded = 1 << 50
 
 func only(r bounds.Range) fact { return fact{r, unbounded} }
 
-func (a fact) union(b fact) fact { return fact{a.Union(b.Range), max(a.over, b.over)} }
+func (f *fact) join(other *fact) {
+	f.Join(&other.Range)
+	f.over = max(f.over, other.over)
+}
 
-// meet combines two facts about one value. If they contradict, the point cannot
-// be reached, and either will do.
-func (a fact) meet(b fact) fact {
-	if both, ok := a.Intersect(b.Range); ok {
-		a.Range = both
-	}
-	return fact{a.Range, min(a.over, b.over)}
+// meet adds another fact about the same value. If they contradict, the point
+// cannot be reached, and either will do.
+func (f *fact) meet(other *fact) {
+	f.Meet(&other.Range)
+	f.over = min(f.over, other.over)
 }
 
 // raised returns over + n.
@@ -71,77 +71,113 @@ func newKnowledge(f *ir.Func) *knowledge {
 		contextLength: f.Invariant(ir.LimitWord(sandbox.ContextSlot, 8)),
 	}
 	k.facts, k.learned = make([]fact, f.NumValues()), make([]int32, f.NumValues())
+	for _, v := range f.Floating() {
+		k.facts[v.ID].setFloating(v)
+	}
 	k.facts[k.length.ID] = fact{bounds.Unsigned(f.MinInput, sandbox.MaxRegionSize), 0}
 	k.facts[k.contextLength.ID] = only(bounds.Unsigned(0, sandbox.MaxRegionSize))
 	return k
+}
+
+func (f *fact) setFloating(v *ir.Value) {
+	if f.over = unbounded; v.Op == ir.Const {
+		f.SetConst(v.Aux)
+	} else {
+		f.Range = bounds.Any()
+	}
 }
 
 func (k *knowledge) tracks(v *ir.Value) bool {
 	return v.Block != nil || v == k.length || v == k.contextLength
 }
 
-// of returns what is known of v.
-func (k *knowledge) of(v *ir.Value) fact {
-	f := only(bounds.Any())
-	switch {
-	case v.Op == ir.Const:
-		f.Range = bounds.Const(v.Aux)
-	case k.tracks(v):
-		f = k.facts[v.ID]
+// of returns what is known of v. Facts are too large to copy freely, so this is
+// the table's own, which follows what is learned and must not be changed.
+func (k *knowledge) of(v *ir.Value) *fact {
+	if int(v.ID) < len(k.facts) {
+		return &k.facts[v.ID]
 	}
-	if f.UMax() < unbounded {
-		f.over = min(f.over, int64(f.UMax())-int64(k.facts[k.length.ID].UMin()))
-	}
-	return f
+	made := new(fact) // of a constant that has turned up on the way
+	made.setFloating(v)
+	return made
 }
 
-// fresh is like of, but also applies what has been learned of v's arguments since v was computed.
-func (k *knowledge) fresh(v *ir.Value, depth int) fact {
-	if v = v.Resolved(); !k.hasNews(v, depth) {
-		return k.of(v)
+// over returns f's over, or a lower one that follows from the least length.
+func (k *knowledge) over(f *fact) int64 {
+	if f.UMax() >= unbounded {
+		return f.over
 	}
-	return k.of(v).meet(k.derive(v, depth-1))
+	return min(f.over, int64(f.UMax())-int64(k.facts[k.length.ID].UMin()))
+}
+
+// fresh sets f to what is known of v, given also what has been learned of v's arguments since v was computed.
+func (k *knowledge) fresh(f *fact, v *ir.Value, depth int) {
+	v = v.Resolved()
+	if *f = *k.of(v); k.hasNews(v, depth) {
+		var derived fact
+		k.derive(&derived, v, depth-1)
+		f.meet(&derived)
+	}
+	f.over = k.over(f)
 }
 
 // hasNews reports whether anything has been learned of what v is computed from, up to depth steps back.
 func (k *knowledge) hasNews(v *ir.Value, depth int) bool {
-	return depth > 0 && v.Op.IsPure() && slices.ContainsFunc(v.Args, func(arg *ir.Value) bool {
-		arg = arg.Resolved()
-		return k.tracks(arg) && k.learned[arg.ID] > 0 || k.hasNews(arg, depth-1)
-	})
+	if depth <= 0 || !v.Op.IsPure() {
+		return false
+	}
+	for _, arg := range v.Args {
+		if arg = arg.Resolved(); k.tracks(arg) && (k.learned[arg.ID] > 0 || k.hasNews(arg, depth-1)) {
+			return true
+		}
+	}
+	return false
 }
 
-// derive works out a fact about v from its arguments.
-func (k *knowledge) derive(v *ir.Value, depth int) fact {
-	switch {
-	case v.Op == ir.Select:
-		return k.fresh(v.Args[2], depth).union(k.fresh(v.Args[3], depth))
-	case !v.Op.IsPure():
-		return only(bounds.Unsigned(0, possibleBits(v)))
+// derive sets f, which is not the fact of any of v's arguments, to what follows from theirs.
+func (k *knowledge) derive(f *fact, v *ir.Value, depth int) {
+	if !v.Op.IsPure() {
+		f.Range, f.over = bounds.Bits(0, possibleBits(v)), unbounded
+		return
 	}
-	a := k.fresh(v.Args[0], depth)
-	b := a
-	if len(v.Args) == 2 {
-		b = k.fresh(v.Args[1], depth)
+	x, y := v.Args[0], v.Args[len(v.Args)-1]
+	if v.Op == ir.Select {
+		x = v.Args[2]
 	}
-	result := only(evaluate(v, a.Range, b.Range))
-	switch v.Op {
+	if depth <= 0 {
+		k.combine(f, v, k.of(x.Resolved()), k.of(y.Resolved()))
+		return
+	}
+	var a, b fact
+	k.fresh(&a, x, depth)
+	k.fresh(&b, y, depth)
+	k.combine(f, v, &a, &b)
+}
+
+// combine is derive, given the facts about v's operands or its choices.
+func (k *knowledge) combine(f *fact, v *ir.Value, a, b *fact) {
+	if v.Op == ir.Select {
+		f.Range, f.over = a.Range, max(k.over(a), k.over(b))
+		f.Join(&b.Range)
+		return
+	}
+	evaluate(&f.Range, v, &a.Range, &b.Range)
+	switch f.over = unbounded; v.Op {
 	case ir.Add:
 		// Wrapping only makes a sum smaller.
-		result.over = min(raised(a.over, b.UMax()), raised(b.over, a.UMax()))
+		f.over = min(raised(k.over(a), b.UMax()), raised(k.over(b), a.UMax()))
 		if c, ok := b.Const(); ok && -c&ir.Mask(v.Width) <= a.UMin() && a.UMax() <= ir.Mask(v.Width) {
-			result.over = min(result.over, lowered(a.over, -c&ir.Mask(v.Width)))
+			f.over = min(f.over, lowered(k.over(a), -c&ir.Mask(v.Width)))
 		}
 	case ir.Sub:
 		if k.isRemainder(v, a, b) {
-			result = result.meet(fact{bounds.Unsigned(0, a.UMax()), lowered(a.over, b.UMin())})
+			f.meet(&fact{bounds.Unsigned(0, a.UMax()), lowered(k.over(a), b.UMin())})
 		}
 	case ir.And:
-		result.over = min(a.over, b.over)
+		f.over = min(k.over(a), k.over(b))
 	case ir.Shr, ir.Div, ir.Mod:
-		result.over = a.over
+		f.over = k.over(a)
 	}
-	return result
 }
 
 // lengthPlus matches the input's length plus a small constant.
@@ -152,15 +188,16 @@ func (k *knowledge) lengthPlus(v *ir.Value) (int64, bool) {
 }
 
 // isRemainder reports whether the Sub v takes from the length something that is no greater.
-func (k *knowledge) isRemainder(v *ir.Value, a, b fact) bool {
+func (k *knowledge) isRemainder(v *ir.Value, a, b *fact) bool {
 	n, ok := k.lengthPlus(v.Args[0])
-	return ok && b.over <= n && a.UMax() <= ir.Mask(v.Width)
+	return ok && k.over(b) <= n && a.UMax() <= ir.Mask(v.Width)
 }
 
 // set replaces the fact about v until the next forget.
-func (k *knowledge) set(v *ir.Value, f fact) {
-	k.undo = append(k.undo, replaced{v.ID, k.facts[v.ID]})
-	k.facts[v.ID] = f
+func (k *knowledge) set(v *ir.Value, f *fact) {
+	k.undo = append(k.undo, replaced{id: v.ID})
+	k.undo[len(k.undo)-1].fact = k.facts[v.ID]
+	k.facts[v.ID] = *f
 	k.learned[v.ID]++
 }
 
@@ -202,9 +239,10 @@ func (k *knowledge) assume(t test, depth int) bool {
 	case isa.JumpGt, isa.JumpGe, isa.JumpSGt, isa.JumpSGe:
 		t = t.mirrored()
 	}
-	a, b := k.fresh(t.a, 1), k.fresh(t.b, 1)
-	var feasible bool
-	if a.Range, b.Range, feasible = bounds.Assume(t.cond, t.width, a.Range, b.Range, t.holds); !feasible {
+	var a, b fact
+	k.fresh(&a, t.a, 1)
+	k.fresh(&b, t.b, 1)
+	if !bounds.Narrow(t.cond, t.width, &a.Range, &b.Range, t.holds) {
 		return false
 	}
 	// If the bits of a that are compared are all of it, and count as a natural
@@ -225,8 +263,8 @@ func (k *knowledge) assume(t test, depth int) bool {
 		k.exclude(&a, t.b)
 		k.exclude(&b, t.a)
 	}
-	k.learn(t.a, a, depth)
-	k.learn(t.b, b, depth)
+	k.learn(t.a, &a, depth)
+	k.learn(t.b, &b, depth)
 	return true
 }
 
@@ -238,54 +276,56 @@ func (k *knowledge) exclude(f *fact, other *ir.Value) {
 }
 
 // learn adds a fact about v, and what follows for its arguments.
-func (k *knowledge) learn(v *ir.Value, f fact, depth int) {
+func (k *knowledge) learn(v *ir.Value, news *fact, depth int) {
 	if v = v.Resolved(); !k.tracks(v) {
 		return
 	}
-	old := k.of(v)
-	if f = old.meet(f); f == old {
+	f := *k.of(v)
+	over := k.over(&f)
+	if !f.Meet(&news.Range) && news.over >= over {
 		return
 	}
-	if k.set(v, f); depth == 0 {
+	f.over = min(over, news.over)
+	if k.set(v, &f); depth == 0 {
 		return
 	}
 	switch v.Op {
 	case ir.Load:
 		if v.Flags&ir.Loan != 0 && !f.Contains(0) {
-			k.set(v, f.meet(only(bounds.Unsigned(sandbox.FirstStaticSlot.Start(), uint64(sandbox.CodeHandle)))))
+			k.learn(v, new(only(bounds.Unsigned(sandbox.FirstStaticSlot.Start(), uint64(sandbox.CodeHandle)))), 0)
 		}
 	case ir.Add:
-		k.learnAddend(v, f, v.Args[0], v.Args[1], depth-1)
-		k.learnAddend(v, f, v.Args[1], v.Args[0], depth-1)
+		k.learnAddend(v, &f, v.Args[0], v.Args[1], depth-1)
+		k.learnAddend(v, &f, v.Args[1], v.Args[0], depth-1)
 	case ir.Sub:
-		if a, b := k.fresh(v.Args[0], 0), k.fresh(v.Args[1], 0); k.isRemainder(v, a, b) {
+		if k.isRemainder(v, k.of(v.Args[0].Resolved()), k.of(v.Args[1].Resolved())) {
 			n, _ := k.lengthPlus(v.Args[0])
-			k.learn(v.Args[1], fact{bounds.Any(), lowered(n, f.UMin())}, depth-1)
+			k.learn(v.Args[1], &fact{bounds.Any(), lowered(n, f.UMin())}, depth-1)
 		}
 	case ir.Select:
 		// Ruling out one choice, typically null, tells which way the condition went.
 		for i, choice := range v.Args[2:] {
 			if c, ok := choice.Resolved().Const(); ok && !f.Contains(c) && k.assume(outcome(v, 1-i), depth-1) {
-				k.learn(v, k.fresh(v.Args[3-i], learnDepth), 0)
+				var other fact
+				k.fresh(&other, v.Args[3-i], learnDepth)
+				k.learn(v, &other, 0)
 			}
 		}
 	}
 }
 
 // learnAddend learns about x from the fact about v, which is x + y.
-func (k *knowledge) learnAddend(v *ir.Value, sum fact, x, y *ir.Value, depth int) {
-	if x.Op == ir.Const {
+func (k *knowledge) learnAddend(v *ir.Value, sum *fact, x, y *ir.Value, depth int) {
+	a, b, most := k.of(x.Resolved()), k.of(y.Resolved()), ir.Mask(v.Width)
+	if x.Op == ir.Const || a.UMax() > most {
 		return
 	}
-	a, b, most := k.fresh(x, 0), k.fresh(y, 0), ir.Mask(v.Width)
-	if a.UMax() > most {
-		return
-	}
-	f := only(bounds.ALU(isa.Sub, v.Width, sum.Range, b.Range))
+	f := fact{over: unbounded}
+	f.SetALU(isa.Sub, v.Width, &sum.Range, &b.Range)
 	if b.UMax() <= most-a.UMax() {
 		f.over = lowered(sum.over, b.UMin())
 	} else if c, ok := b.Const(); ok {
 		f.over = raised(sum.over, -c&most)
 	}
-	k.learn(x, f, depth)
+	k.learn(x, &f, depth)
 }

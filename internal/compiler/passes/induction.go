@@ -63,13 +63,13 @@ func (k *knowledge) boundCounters(loop *ir.Loop, starts []fact) (trips uint64) {
 				}
 			}
 			if f, ok := k.verify(c, k.ordered(c, t)); ok {
-				k.facts[phi.ID] = k.facts[phi.ID].meet(f)
+				k.facts[phi.ID].meet(&f)
 				turns = min(turns, uint64(f.SMax()-f.SMin())/uint64(max(c.step, -c.step)))
 			}
 		}
 	}
 	for _, c := range counters {
-		k.facts[c.phi.ID] = k.facts[c.phi.ID].meet(only(c.within(turns)))
+		k.facts[c.phi.ID].Meet(new(c.within(turns)))
 	}
 	loop.Header.MaxTrips = turns + 1
 	return trips
@@ -114,8 +114,8 @@ func (k *knowledge) firstTested(c counter, t test) (fact, bool) {
 	first, addWidth := c.start, c.next.Width
 	if t.a != c.phi {
 		mark := len(k.undo)
-		k.set(c.phi, c.start)
-		first = k.derive(t.a, 0)
+		k.set(c.phi, &c.start)
+		k.derive(&first, t.a, 0)
 		k.forget(mark)
 		if t.a.Width > addWidth && t.width > addWidth {
 			return first, false
@@ -162,33 +162,39 @@ func (k *knowledge) verify(c counter, t test) (fact, bool) {
 	if c.start.SMin() < -far || c.start.SMax() > far {
 		return fact{}, false
 	}
+	reach := c.within(math.MaxUint64)
 	for _, end := range ends {
 		low, high := min(c.start.SMin(), end), max(c.start.SMax(), end)
 		// A 32-bit counter that could wrap would no longer move one way.
 		if c.next.Width == 32 && (low < 0 || high+max(c.step, 0) > math.MaxUint32) {
 			continue
 		}
-		guess := only(bounds.Signed(low, high)).meet(only(c.within(math.MaxUint64)))
-		if next, ok := k.turn(c, t, guess); ok && guess.Includes(next.Range) {
+		guess := only(bounds.Signed(low, high))
+		guess.Meet(&reach)
+		if next, ok := k.turn(c, t, &guess); ok && guess.Includes(next.Range) {
 			if c.next.Width == 32 && c.step < 0 && next.SMax() > high+c.step {
 				continue
 			}
-			return c.start.union(next), true
+			next.join(&c.start)
+			return next, true
 		}
 	}
 	return fact{}, false
 }
 
 // turn returns the fact about c's next value, given one about the present value and that t holds.
-func (k *knowledge) turn(c counter, t test, now fact) (fact, bool) {
+func (k *knowledge) turn(c counter, t test, now *fact) (next fact, ok bool) {
 	defer k.forget(len(k.undo))
 	k.set(c.phi, now)
-	k.set(c.next, k.derive(c.next, 0))
+	k.derive(&next, c.next, 0)
+	k.set(c.next, &next)
 	if t.a != c.phi {
-		k.set(t.a, k.derive(t.a, 0))
+		k.derive(&next, t.a, 0)
+		k.set(t.a, &next)
 	}
-	ok := k.assume(t, learnDepth)
-	return k.fresh(c.next, 1), ok
+	ok = k.assume(t, learnDepth)
+	k.fresh(&next, c.next, 1)
+	return next, ok
 }
 
 // countStrides is countTurns for a step of any size, where the latch tests for a

@@ -85,7 +85,7 @@ func (p *prover) value(v *ir.Value) {
 }
 
 // weaken turns v into something cheaper that has the same result on a and b.
-func (p *prover) weaken(v *ir.Value, a, b fact) {
+func (p *prover) weaken(v *ir.Value, a, b *fact) {
 	largest := ir.Mask(v.Width) >> 1
 	switch v.Op {
 	case ir.And:

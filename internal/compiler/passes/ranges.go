@@ -19,7 +19,7 @@ type survey struct {
 	// Until a block is entered, its phis' facts are what has arrived by forward edges.
 	arrived []bool // by block
 	// returned holds what has come to each phi by the other edges, and previous what did in the last walk.
-	returned, previous map[*ir.Value]fact
+	returned, previous map[*ir.Value]*fact
 	starts             []fact // of the phis of the loop in hand
 	singleExit         map[*ir.Loop]bool
 }
@@ -38,7 +38,7 @@ type visitor interface {
 func (s *survey) walk(visit visitor) {
 	s.reached, s.arrived = make([]bool, len(s.order)), make([]bool, len(s.order))
 	s.reached[0] = true
-	s.previous, s.returned = s.returned, map[*ir.Value]fact{}
+	s.previous, s.returned = s.returned, map[*ir.Value]*fact{}
 	type scope struct {
 		block *ir.Block
 		undo  int
@@ -64,7 +64,7 @@ func (s *survey) walk(visit visitor) {
 			if v.Op != ir.Phi {
 				v.Resolve()
 				if v.Op.HasResult() {
-					s.facts[v.ID] = s.derive(v, 0)
+					s.derive(&s.facts[v.ID], v, 0)
 				}
 			}
 			visit.value(v)
@@ -99,10 +99,10 @@ func (s *survey) enter(b *ir.Block) {
 	for _, phi := range b.Phis {
 		f := &s.facts[phi.ID]
 		s.starts = append(s.starts, *f)
-		if back, returned := s.previous[phi]; !s.arrived[b.Index] || s.previous == nil {
+		if back := s.previous[phi]; !s.arrived[b.Index] || s.previous == nil {
 			*f = only(bounds.Any())
-		} else if returned {
-			*f = f.union(back)
+		} else if back != nil {
+			f.join(back)
 		}
 	}
 	if b.IsHeader() && !enteredSideways(b) {
@@ -134,15 +134,16 @@ func (s *survey) carry(b *ir.Block, succ ir.Edge) {
 		depth = learnDepth // a loop's test often comes after what it bounds
 	}
 	for _, phi := range succ.Phis {
-		f := s.fresh(phi.Args[succ.Back], depth)
-		switch {
+		var f fact
+		switch s.fresh(&f, phi.Args[succ.Back], depth); {
 		case b.Retreats(succ.Block):
-			if others, ok := s.returned[phi]; ok {
-				f = f.union(others)
+			if others := s.returned[phi]; others != nil {
+				others.join(&f)
+			} else {
+				s.returned[phi] = new(f)
 			}
-			s.returned[phi] = f
 		case s.arrived[succ.Index]:
-			s.facts[phi.ID] = s.facts[phi.ID].union(f)
+			s.facts[phi.ID].join(&f)
 		default:
 			s.facts[phi.ID] = f
 		}

@@ -36,8 +36,7 @@ func simplifyOnce(f *ir.Func, v *ir.Value) bool {
 		return false
 	}
 	if v.Args[0].Op == ir.Const && v.Args[len(v.Args)-1].Op == ir.Const {
-		result, exact := evaluate(v, bounds.Const(v.Args[0].Aux), bounds.Const(v.Args[len(v.Args)-1].Aux)).Const()
-		if exact {
+		if result, ok := fold(v, v.Args[0].Aux, v.Args[len(v.Args)-1].Aux); ok {
 			v.Replace(f.Const(result))
 		}
 		return false
@@ -64,20 +63,29 @@ func simplifyOnce(f *ir.Func, v *ir.Value) bool {
 	return skipExtension(v, 1, v.Width) || simplifyBinary(f, v, v.Args[0], v.Args[1])
 }
 
-// evaluate returns the results of a pure operation other than Select on a and, if it has two arguments, b.
-func evaluate(v *ir.Value, a, b bounds.Range) bounds.Range {
+// evaluate sets r to the results of a pure operation other than Select on a and, if it has two arguments, b.
+func evaluate(r *bounds.Range, v *ir.Value, a, b *bounds.Range) {
 	switch op := v.Op.BPF(); {
 	case op != 0:
-		return bounds.ALU(op, v.Width, a, b)
+		r.SetALU(op, v.Width, a, b)
 	case v.Op == ir.Swap:
-		return a.Swap(v.Width)
+		*r = a.Swap(v.Width)
 	case v.Op == ir.SignExtend:
-		return a.SignExtend(isa.Width(v.Aux)).Truncate(v.Width)
+		*r = a.SignExtend(isa.Width(v.Aux)).Truncate(v.Width)
 	case v.Op == ir.Rotate:
-		left, right := bounds.Const(v.Aux), bounds.Const(uint64(v.Width)-v.Aux)
-		return bounds.ALU(isa.Or, v.Width, bounds.ALU(isa.Lsh, v.Width, a, left), bounds.ALU(isa.Rsh, v.Width, a, right))
+		*r = a.Rotate(v.Width, int(v.Aux))
+	default:
+		*r = bounds.Any()
 	}
-	return bounds.Any()
+}
+
+// fold is evaluate for constants. It reports false for an operation that it does not know.
+func fold(v *ir.Value, x, y uint64) (uint64, bool) {
+	var r, a, b bounds.Range
+	a.SetConst(x)
+	b.SetConst(y)
+	evaluate(&r, v, &a, &b)
+	return r.Const()
 }
 
 // skipExtension bypasses an argument that only changes bits above the width that v reads.
@@ -127,7 +135,7 @@ func simplifyWithConst(f *ir.Func, v, x *ir.Value, c uint64) bool {
 			return truncate(f, v, x, w)
 		}
 		if y, inner, ok := x.WithConst(v.Op, w); ok {
-			both, _ := evaluate(v, bounds.Const(inner), bounds.Const(c)).Const()
+			both, _ := fold(v, inner, c)
 			return become(f, v, v.Op, w, y, both)
 		}
 	case ir.Mul, ir.Div, ir.SDiv:
