@@ -136,7 +136,7 @@ func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
 				frame.Pinned = previous[i].Reached
 			}
 		}
-		passes.Tidy(f)
+		f.Tidy()
 		c.check(f, "build")
 		c.run(f, passes.Early)
 		if previous = f.Frames; !slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Promoted.Overlaps(frame.Reached) }) {

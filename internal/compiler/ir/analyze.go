@@ -224,15 +224,17 @@ func (f *Func) measureLoops() {
 	}
 }
 
-// AddPreheaders gives every loop a Preheader.
-func (f *Func) AddPreheaders() {
+// AddPreheaders gives every loop a Preheader, and reports whether any had none.
+func (f *Func) AddPreheaders() (added bool) {
 	f.Analyze()
 	for _, loop := range f.Loops {
 		if loop.Preheader() == nil {
 			f.addPreheader(loop)
+			added = true
 		}
 	}
 	f.Analyze()
+	return added
 }
 
 func (f *Func) addPreheader(loop *Loop) {

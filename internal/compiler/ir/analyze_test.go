@@ -82,11 +82,14 @@ func TestAnalyze(t *testing.T) {
 	}
 }
 
-func TestCheckFindsAUseBeforeItsValue(t *testing.T) {
+func TestCheckFindsMisplacedAndMiscountedUses(t *testing.T) {
 	f := &Func{}
 	c := &Cursor{Func: f, Block: f.NewBlock()}
 	c.Put(FuelWord, c.Get(FuelWord))
-	c.End(Return, 0)
+	if c.End(Return, 0); f.Check() == nil {
+		t.Errorf("accepted uses that were never counted")
+	}
+	f.Tidy()
 	if err := f.Check(); err != nil {
 		t.Fatal(err)
 	}

@@ -40,8 +40,8 @@ type Edge struct {
 
 // NewBlock adds an empty block.
 func (f *Func) NewBlock() *Block {
-	b := &Block{ID: f.numBlocks}
-	b.Succs, b.Preds = b.succs[:0], b.preds[:0]
+	b := f.arena.blocks.next()
+	b.ID, b.Succs, b.Preds = f.numBlocks, b.succs[:0], b.preds[:0]
 	f.numBlocks++
 	f.Blocks, f.analyzed = append(f.Blocks, b), false
 	return b
@@ -50,7 +50,7 @@ func (f *Func) NewBlock() *Block {
 // NewPhi adds a phi to b.
 func (f *Func) NewPhi(b *Block, args ...*Value) *Value {
 	phi := f.NewValue(Phi, 64, Pos{}, args...)
-	phi.Block, b.Phis = b, append(b.Phis, phi)
+	phi.Block, b.Phis = b, f.arena.add(b.Phis, phi)
 	return phi
 }
 
@@ -129,10 +129,9 @@ func (f *Func) Absorb(b *Block) {
 		}
 	}
 	for _, v := range next.Values {
-		v.Block = b
+		v.Block, b.Values = b, f.arena.add(b.Values, v)
 	}
-	b.Values, b.End = append(b.Values, next.Values...), next.End
-	b.End.Block = b
+	b.End, next.End.Block = next.End, b
 	b.Succs = append(b.Succs[:0], next.Succs...)
 	for i, succ := range b.Succs {
 		succ.Preds[succ.Back] = Edge{b, i}

@@ -21,6 +21,12 @@ func (f *Func) Check() error {
 	if len(f.Blocks[0].Preds) > 0 {
 		return fmt.Errorf("the entry has predecessors")
 	}
+	uses := make(map[*Value]int32)
+	for v := range place {
+		for _, arg := range v.Args {
+			uses[arg]++
+		}
+	}
 	for _, b := range f.Blocks {
 		if err := b.checkEdges(); err != nil {
 			return fmt.Errorf("%v: %w", b, err)
@@ -29,6 +35,11 @@ func (f *Func) Check() error {
 			if err := v.check(b, place); err != nil {
 				return fmt.Errorf("%v: %s: %w", b, v.Long(), err)
 			}
+		}
+	}
+	for v := range place {
+		if v.Uses != uses[v] {
+			return fmt.Errorf("%s: it counts %d uses, but has %d", v.Long(), v.Uses, uses[v])
 		}
 	}
 	return nil

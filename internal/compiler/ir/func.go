@@ -3,8 +3,6 @@
 package ir
 
 import (
-	"slices"
-
 	"github.com/bpfvm/bpfvm/internal/program"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -29,8 +27,8 @@ type Func struct {
 	recent    [64]*Value // constants, in front of the map
 	floating  []*Value   // the same, in order
 	present   uint64     // a bit for each Op
-	work      []*Value   // scratch
-	spare     []Value
+	sweep     sweep
+	arena     arena
 	numValues int32
 	numBlocks int32
 	search    search
@@ -47,11 +45,7 @@ func (f *Func) NumValues() int { return int(f.numValues) }
 
 // NewValue returns a value that is in no block yet.
 func (f *Func) NewValue(op Op, width isa.Width, pos Pos, args ...*Value) *Value {
-	if len(f.spare) == 0 {
-		f.spare = make([]Value, min(max(f.numValues/2, 32), 1024))
-	}
-	v := &f.spare[0]
-	f.spare = f.spare[1:]
+	v := f.arena.values.next()
 	v.ID, v.Op, v.Width, v.Pos = f.numValues, op, width, pos
 	v.SetArgs(args...)
 	f.numValues++
@@ -95,86 +89,6 @@ func (f *Func) State() *Value { return f.float(State, 0) }
 // Invariant returns a word of State that is the same throughout the function.
 func (f *Func) Invariant(word Word) *Value { return f.float(Invariant, uint64(word)) }
 
-// RemoveDead resolves copies, deletes the values that no effect depends on, and
-// counts uses. It numbers the values afresh, to keep tables by ID small.
-func (f *Func) RemoveDead() {
-	for _, v := range f.floating {
-		v.Uses = 0
-	}
-	live := f.work[:0]
-	for _, b := range f.Blocks {
-		for _, v := range b.Phis {
-			v.Uses = 0
-		}
-		for _, v := range b.Values {
-			v.Uses = 0
-		}
-	}
-	// Going backwards meets most uses before their values, while those are still in
-	// the cache. Only a phi's arguments can have been passed already.
-	for _, b := range slices.Backward(f.Blocks) {
-		live = b.End.use(live)
-		for _, values := range [...][]*Value{b.Values, b.Phis} {
-			for _, v := range slices.Backward(values) {
-				if v.Uses > 0 || v.Op.HasEffect() {
-					live = v.use(live)
-				} else {
-					v.Uses = passed
-				}
-			}
-		}
-	}
-	for len(live) > 0 {
-		live = live[len(live)-1].use(live[:len(live)-1])
-	}
-	f.work, f.numValues, f.present = live, int32(len(f.floating)), 0
-	for id, v := range f.floating {
-		v.ID = int32(id)
-	}
-	for _, b := range f.Blocks {
-		b.Phis, b.Values = f.keepLive(b.Phis), f.keepLive(b.Values)
-		f.number(b.End)
-	}
-}
-
-// passed is the Uses of a value that RemoveDead has found no use for so far.
-const passed = -1
-
-// use counts v's arguments as used, and adds to revived those that had been passed.
-func (v *Value) use(revived []*Value) []*Value {
-	v.Resolve()
-	for _, arg := range v.Args {
-		if arg.Uses == passed {
-			arg.Uses, revived = 0, append(revived, arg)
-		}
-		arg.Uses++
-	}
-	return revived
-}
-
-func (f *Func) keepLive(values []*Value) []*Value {
-	kept := 0
-	for i, v := range values {
-		if v.Uses != passed {
-			if f.number(v); kept != i {
-				values[kept] = v
-			}
-			kept++
-		}
-	}
-	return values[:kept]
-}
-
-func (f *Func) number(v *Value) {
-	v.ID, f.present = f.numValues, f.present|1<<v.Op
-	f.numValues++
-}
-
-// Has reports whether the function had any of ops at the last RemoveDead.
-func (f *Func) Has(ops ...Op) bool {
-	return slices.ContainsFunc(ops, func(op Op) bool { return f.present>>op&1 != 0 })
-}
-
 // A Cursor adds values to the end of a block.
 type Cursor struct {
 	*Func
@@ -184,7 +98,7 @@ type Cursor struct {
 
 // Append adds v.
 func (c *Cursor) Append(v *Value) *Value {
-	v.Block, c.Block.Values = c.Block, append(c.Block.Values, v)
+	v.Block, c.Block.Values = c.Block, c.arena.add(c.Block.Values, v)
 	return v
 }
 
@@ -269,7 +183,7 @@ func (f *Func) Rewrite(visit func(c *Cursor, v *Value)) {
 			if visit(c, v); inPlace && len(b.Values) == i {
 				b.Values = old[: i+1 : i+1]
 			} else {
-				b.Values = append(slices.Grow(b.Values, len(old)-i), v)
+				c.Append(v)
 			}
 		}
 		b.End.Resolve()

@@ -65,7 +65,6 @@ func (host) AnyHelper()                              {}
 // Build translates p's program, with room to inline.
 func Build(p *program.Program) *ir.Func {
 	f := build.NewModule(p).Translate(build.Plan{Root: true, Inline: 1 << 16})
-	f.Analyze()
-	f.RemoveDead()
+	f.Tidy()
 	return f
 }

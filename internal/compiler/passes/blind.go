@@ -9,7 +9,7 @@ import (
 // blind spells each constant of more than a byte as two random numbers, so that a
 // guest cannot place bytes of its own choosing in executable memory. Nothing that
 // folds constants may follow it.
-func blind(f *ir.Func) {
+func blind(f *ir.Func) bool {
 	hide := func(c *ir.Cursor, v *ir.Value) *ir.Value {
 		if v.Op != ir.Const || v.Aux == uint64(int8(v.Aux)) {
 			return v
@@ -35,6 +35,7 @@ func blind(f *ir.Func) {
 			}
 		}
 	})
+	return true
 }
 
 func isHardened(f *ir.Func) bool { return f.Program.Layout.Hardened }

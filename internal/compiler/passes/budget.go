@@ -21,7 +21,7 @@ const (
 // with the least of their sums, so a run is never charged for what it did not do.
 // It makes up the difference only on a path that would otherwise have had more
 // instructions go uncounted than counted.
-func budget(f *ir.Func) {
+func budget(f *ir.Func) bool {
 	f.SplitCriticalEdges()
 	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: make([]account, len(f.Blocks)), atEnd: make([]account, len(f.Blocks)), open: findOpenLoops(f)}
 	var old []*ir.Value
@@ -33,6 +33,7 @@ func budget(f *ir.Func) {
 		}
 		p.leave(b)
 	}
+	return true
 }
 
 // An account is the state of the budget at some point.

@@ -12,7 +12,7 @@ import (
 //
 // A load is merged only if nothing else uses it. Reading a byte twice could give
 // two values, if another goroutine writes it, where the guest saw and tested one.
-func combineBytes(f *ir.Func) {
+func combineBytes(f *ir.Func) (changed bool) {
 	m := &merger{f: f, place: make([]place, f.NumValues()), merged: make([]bool, f.NumValues()), before: map[*ir.Value]*ir.Value{}}
 	stretch := int32(0)
 	for _, b := range f.Blocks {
@@ -25,8 +25,8 @@ func combineBytes(f *ir.Func) {
 		}
 		// Whole trees come before their parts this way.
 		for _, v := range slices.Backward(b.Values) {
-			if v.Op == ir.Or && !m.merged[v.ID] {
-				m.combine(v)
+			if v.Op == ir.Or && !m.merged[v.ID] && m.combine(v) {
+				changed = true
 			}
 		}
 	}
@@ -37,6 +37,7 @@ func combineBytes(f *ir.Func) {
 			}
 		})
 	}
+	return changed
 }
 
 // A place orders loads. Nothing writes memory between two in the same stretch.
@@ -112,19 +113,19 @@ func (m *merger) traceThrough(v *ir.Value) (s sources, ok bool) {
 	return s, true
 }
 
-func (m *merger) combine(v *ir.Value) {
+func (m *merger) combine(v *ir.Value) bool {
 	m.parts = m.parts[:0]
 	all := m.trace(v, true)
 	low := slices.IndexFunc(all[:], func(s source) bool { return s.value != nil })
 	if low < 0 {
-		return
+		return false
 	}
 	bytes := all[low:]
 	for bytes[len(bytes)-1].value == nil {
 		bytes = bytes[:len(bytes)-1]
 	}
 	if n := len(bytes); n != 2 && n != 4 && n != 8 || slices.Contains(bytes, source{}) || bytes[0].value == v {
-		return
+		return false
 	}
 	width := isa.Width(8 * len(bytes))
 	whole, reversed := m.wholeLoad(bytes)
@@ -133,7 +134,7 @@ func (m *merger) combine(v *ir.Value) {
 		whole, reversed = bytes[0].value, true
 		for i, s := range bytes {
 			if s != (source{whole, uint64(len(bytes) - 1 - i)}) {
-				return
+				return false
 			}
 		}
 	}
@@ -154,6 +155,7 @@ func (m *merger) combine(v *ir.Value) {
 		}
 		v.Become(ir.Shl, 64, whole, m.f.Const(uint64(8*low)))
 	}
+	return true
 }
 
 // wholeLoad returns one load of all the bytes, if they are neighbours in memory.

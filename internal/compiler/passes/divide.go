@@ -14,7 +14,7 @@ import (
 //
 // It must directly follow prove, which leaves in the Aux of a Div or Mod how many
 // leading zeros the dividend has where it stands.
-func divide(f *ir.Func) {
+func divide(f *ir.Func) bool {
 	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
 		if v.Op < ir.Div || v.Op > ir.SMod {
 			return
@@ -46,6 +46,7 @@ func divide(f *ir.Func) {
 			v.Replace(quotient)
 		}
 	})
+	return true
 }
 
 // reciprocal returns the least shift from least on, and m = ⌈2^shift / d⌉, such that

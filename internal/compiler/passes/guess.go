@@ -10,12 +10,12 @@ import (
 // guess gives each access that could go anywhere the region that its address was
 // derived from. A right guess is checked with one comparison. A wrong one is slow
 // but still right, so nothing here needs to be sound.
-func guess(f *ir.Func) {
+func guess(f *ir.Func) bool {
 	g := &guesser{f: f, origins: make([]origin, f.NumValues()), spills: map[spill]origin{}}
 	// Each round carries origins once more around loops and through spills.
 	for round, changed := 0, true; changed; round++ {
 		if round == 6 {
-			return
+			return false
 		}
 		changed = g.round()
 	}
@@ -30,6 +30,7 @@ func guess(f *ir.Func) {
 			}
 		}
 	}
+	return false
 }
 
 func isUnknownAccess(v *ir.Value) bool {

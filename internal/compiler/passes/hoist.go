@@ -11,8 +11,8 @@ const maxHoisted = 6
 
 // hoist moves arithmetic that a loop does not change to just before the loop. The
 // guest's compiler has mostly done so already; what is left comes from lowering.
-func hoist(f *ir.Func) {
-	f.AddPreheaders()
+func hoist(f *ir.Func) (changed bool) {
+	changed = f.AddPreheaders()
 	hoisted := map[*ir.Loop][]*ir.Value{}
 	for _, b := range f.Blocks {
 		loop := b.Loop
@@ -30,6 +30,7 @@ func hoist(f *ir.Func) {
 			}
 			if i := slices.IndexFunc(hoisted[loop], func(other *ir.Value) bool { return same(other, v) }); i >= 0 {
 				v.Replace(hoisted[loop][i])
+				changed = true
 				return true
 			}
 			if len(hoisted[loop]) == maxHoisted {
@@ -39,4 +40,5 @@ func hoist(f *ir.Func) {
 			return true
 		})
 	}
+	return changed
 }

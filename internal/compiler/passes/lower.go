@@ -11,7 +11,7 @@ import (
 // lower turns accesses to guest memory into accesses to host memory, behind
 // whatever checks their proofs leave. Every check that compiled code makes is made
 // here, or in lookup.go.
-func lower(f *ir.Func) {
+func lower(f *ir.Func) bool {
 	// A frame must start as zeros wherever something might read it.
 	readable := make([]ir.Bytes, len(f.Frames))
 	for _, b := range f.Blocks {
@@ -51,6 +51,7 @@ func lower(f *ir.Func) {
 			v.Remove()
 		}
 	})
+	return true
 }
 
 // perDepth returns base plus size for each frame above the function's own.

@@ -7,7 +7,7 @@ import (
 // narrow does in 32 bits whatever has a high half that nothing reads. Code built
 // for the first two versions of BPF has no 32-bit instructions, so this is what
 // uncovers its rotates and makes its extensions needless.
-func narrow(f *ir.Func) {
+func narrow(f *ir.Func) (changed bool) {
 	wide := make([]bool, f.NumValues())
 	var work []*ir.Value
 	need := func(v *ir.Value) {
@@ -40,11 +40,13 @@ func narrow(f *ir.Func) {
 			case wide[v.ID]:
 			case masks && mask&low32 == low32, v.Op == ir.SignExtend && v.Aux == 32:
 				v.Replace(v.Args[0])
+				changed = true
 			case narrows(v):
 				v.Width = 32
 			}
 		}
 	}
+	return changed
 }
 
 // narrows reports whether v has 64 bits, and the low half of its result is what

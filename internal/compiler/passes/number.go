@@ -13,14 +13,14 @@ import (
 const reach = 400
 
 // number reuses a value, or a check, in place of an equal one that it dominates.
-func number(f *ir.Func) {
-	table := make(recent, 1<<bits.Len(uint(2*min(f.NumValues(), reach))))
+func number(f *ir.Func) (changed bool) {
+	table := make(recent, 1<<bits.Len(uint(2*min(f.NumValues()/2, reach)|ways)))
 	clock := newEpochs(f)
 	place := int32(0)
 	for _, b := range f.Blocks {
 		clock.enter(b)
 		if b.IsHeader() {
-			mergeTwins(b.Phis)
+			changed = mergeTwins(b.Phis) || changed
 		}
 		place++
 		for _, v := range b.Values {
@@ -34,30 +34,37 @@ func number(f *ir.Func) {
 			case earlier == nil:
 			case v.Op == ir.Guard:
 				v.Remove()
+				changed = true
 			default:
 				v.Replace(earlier)
+				changed = true
 			}
 		}
 		clock.leave(b)
 	}
+	return changed
 }
 
 // mergeTwins replaces each phi that has the same arguments as an earlier one.
 // clang often gives a loop two copies of its counter.
-func mergeTwins(phis []*ir.Value) {
+func mergeTwins(phis []*ir.Value) (merged bool) {
 	for i, phi := range phis {
 		phi.Resolve()
 		for _, earlier := range phis[:i] {
 			if earlier.Op == ir.Phi && slices.Equal(earlier.Args, phi.Args) {
 				phi.Replace(earlier)
+				merged = true
 				break
 			}
 		}
 	}
+	return merged
 }
 
 // recent is a hash table that forgets: an entry gives way once it is the oldest of its bucket.
 type recent []entry
+
+const ways = 4 // entries to a bucket
 
 type entry struct {
 	value        *ir.Value
@@ -66,7 +73,6 @@ type entry struct {
 
 // find returns an earlier value that can stand for e's, or else remembers e.
 func (t recent) find(e entry) *ir.Value {
-	const ways = 4
 	bucket := t[hash(e.value)&uint64(len(t)-1)&^(ways-1):][:ways]
 	oldest := &bucket[0]
 	for i := range bucket {

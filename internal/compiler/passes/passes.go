@@ -9,11 +9,12 @@ import (
 )
 
 // A Pass changes a function without changing what it does. It may leave copies,
-// dead values and unreachable blocks behind.
+// dead values and unreachable blocks behind, if it says so.
 type Pass struct {
 	Name     string
 	Required bool
-	run      func(*ir.Func)
+	// run reports whether the function may need tidying.
+	run func(*ir.Func) bool
 	// applies, unless nil, reports whether the pass could find anything to do.
 	applies func(*ir.Func) bool
 }
@@ -68,48 +69,7 @@ func room(f *ir.Func) int {
 
 // Run applies the pass to a tidy function, and leaves it tidy.
 func (p Pass) Run(f *ir.Func) {
-	if p.applies == nil || p.applies(f) {
-		p.run(f)
-		Tidy(f)
+	if (p.applies == nil || p.applies(f)) && p.run(f) {
+		f.Tidy()
 	}
-}
-
-// Tidy removes what cannot run or is not used, and brings the analyses up to date.
-func Tidy(f *ir.Func) {
-	f.Analyze()
-	removeTrivialPhis(f)
-	f.RemoveDead()
-}
-
-// removeTrivialPhis replaces each phi that merges only one value, and perhaps
-// itself. One round is needed for each level of nesting; past a few, a phi that
-// is left costs only a move.
-func removeTrivialPhis(f *ir.Func) {
-	const rounds = 12
-	for round, changed := 0, true; changed && round < rounds; round++ {
-		changed = false
-		for _, b := range f.Blocks {
-			for _, phi := range b.Phis {
-				if only := onlyArgument(phi); only != nil {
-					phi.Replace(only)
-					changed = true
-				}
-			}
-		}
-	}
-}
-
-func onlyArgument(phi *ir.Value) (only *ir.Value) {
-	if phi.Op != ir.Phi {
-		return nil
-	}
-	for _, arg := range phi.Args {
-		if arg = arg.Resolved(); arg != phi && arg != only {
-			if only != nil {
-				return nil
-			}
-			only = arg
-		}
-	}
-	return only
 }

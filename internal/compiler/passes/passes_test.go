@@ -32,7 +32,7 @@ func through(t *testing.T, f *ir.Func, name string, with bool) *ir.Func {
 	for all[len(all)-1].Name != name {
 		all = all[:len(all)-1]
 	}
-	Tidy(f)
+	f.Tidy()
 	for _, pass := range all {
 		// prove does much of what simplify does, at greater cost.
 		if with || pass.Name != name && (name != "simplify" || pass.Name != "prove") {
@@ -82,7 +82,7 @@ func TestTidyRemovesNestedTrivialPhis(t *testing.T) {
 		inner: r6 += 1; if r6 < r4 goto inner
 		r5 += 1; if r5 < r4 goto outer
 		r0 = r3; exit`))
-	Tidy(f)
+	f.Tidy()
 	if pattern, got := (counts{"= phi": 2}).mismatch(f); pattern != "" {
 		t.Errorf("got %d phis, want only the two counters':\n%v", got, f)
 	}

@@ -9,13 +9,13 @@ import (
 )
 
 // promotePrivate keeps in values the stack slots of frames that no pointer can reach.
-func promotePrivate(f *ir.Func) {
-	promote(f, func(frame *ir.Frame) bool { return !frame.Function.Frame.Exposed })
+func promotePrivate(f *ir.Func) bool {
+	return promote(f, func(frame *ir.Frame) bool { return !frame.Function.Frame.Exposed })
 }
 
 // promoteExposed does the same for the other frames, on the guess that no computed
 // pointer reaches those slots. The compiler checks that against what prove finds.
-func promoteExposed(f *ir.Func) {
+func promoteExposed(f *ir.Func) bool {
 	shared := make([]bool, len(f.Frames))
 	for _, b := range f.Blocks {
 		for v := range b.All {
@@ -29,6 +29,7 @@ func promoteExposed(f *ir.Func) {
 		}
 	}
 	promote(f, func(frame *ir.Frame) bool { return frame.Function.Frame.Exposed && !shared[frame.ID] })
+	return true
 }
 
 // makeDirect turns an access at a fixed place in a live frame into one by name,
@@ -90,7 +91,7 @@ type promoter struct {
 	looping map[*ir.Block][]*ir.Value // the phi for each variable, or nil
 }
 
-func promote(f *ir.Func, eligible func(*ir.Frame) bool) {
+func promote(f *ir.Func, eligible func(*ir.Frame) bool) bool {
 	p := &promoter{Cursor: ir.Cursor{Func: f}, cells: findCells(f, eligible), first: make([]int, len(f.Frames))}
 	variables, most := 0, min(room(f)/max(mergingEdges(f), 1), maxVariables)
 	for id, frame := range f.Frames {
@@ -104,7 +105,7 @@ func promote(f *ir.Func, eligible func(*ir.Frame) bool) {
 		}
 	}
 	if variables == 0 {
-		return
+		return false
 	}
 	p.findWritten()
 	p.now, p.atEnd, p.looping = make([]*ir.Value, variables), make([][]*ir.Value, len(f.Blocks)), map[*ir.Block][]*ir.Value{}
@@ -118,6 +119,7 @@ func promote(f *ir.Func, eligible func(*ir.Frame) bool) {
 			p.value(v)
 		}
 	})
+	return true
 }
 
 // mergingEdges counts the edges that may each need to bring every variable to a phi.

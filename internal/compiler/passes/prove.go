@@ -11,7 +11,7 @@ import (
 // prove works out the range of every value. With that it finds each access's
 // region and whether it needs a check, decides branches, and drops operations
 // that change nothing.
-func prove(f *ir.Func) {
+func prove(f *ir.Func) bool {
 	f.AddPreheaders()
 	p := &prover{survey: newSurvey(f), f: f}
 	if len(f.Loops) > 0 {
@@ -30,6 +30,7 @@ func prove(f *ir.Func) {
 			f.Decide(d.block, d.successor)
 		}
 	}
+	return true
 }
 
 type prover struct {

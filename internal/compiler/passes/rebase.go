@@ -11,7 +11,7 @@ import (
 // rebase turns a pointer that moves through a region into an offset from the
 // region's start. Checks and host addresses are made from offsets, so the large
 // constant then disappears from the loop.
-func rebase(f *ir.Func) {
+func rebase(f *ir.Func) (changed bool) {
 	type moved struct {
 		phi   *ir.Value
 		start uint64
@@ -35,8 +35,8 @@ func rebase(f *ir.Func) {
 		}
 	}
 	for _, b := range f.Blocks {
-		if b.End.Op == ir.Branch && b.End.Width == 64 {
-			compareOffsets(&ir.Cursor{Func: f, Block: b, Pos: b.End.Pos}, b.End)
+		if b.End.Op == ir.Branch && b.End.Width == 64 && compareOffsets(&ir.Cursor{Func: f, Block: b, Pos: b.End.Pos}, b.End) {
+			changed = true
 		}
 	}
 	if len(rebased) > 0 {
@@ -44,6 +44,7 @@ func rebase(f *ir.Func) {
 		simplify(f)
 		number(f)
 	}
+	return changed || len(rebased) > 0
 }
 
 // startOf returns the start of the region that v has been derived from, if that can be seen.
@@ -75,17 +76,18 @@ func offsetFrom(c *ir.Cursor, pointer *ir.Value, start uint64) *ir.Value {
 }
 
 // compareOffsets has a branch on two pointers into one region compare their offsets.
-func compareOffsets(c *ir.Cursor, branch *ir.Value) {
+func compareOffsets(c *ir.Cursor, branch *ir.Value) bool {
 	start, known := startOf(branch.Args[0])
 	if other, ok := startOf(branch.Args[1]); !known || !ok || other != start {
-		return
+		return false
 	}
 	switch cond := branch.Cond; {
 	case cond == isa.JumpEq, cond == isa.JumpNe:
 	case cond == isa.JumpSet, branch.Flags&ir.Small == 0:
-		return
+		return false
 	case !ir.IsSigned(cond):
 		branch.Cond += isa.JumpSGt - isa.JumpGt
 	}
 	branch.SetArgs(offsetFrom(c, branch.Args[0], start), offsetFrom(c, branch.Args[1], start))
+	return true
 }

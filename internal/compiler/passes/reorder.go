@@ -4,7 +4,7 @@ import "github.com/bpfvm/bpfvm/internal/compiler/ir"
 
 // reorder regroups sums and the like in a loop, so that the operand which the
 // previous turn produces is needed last. Turns can then overlap further.
-func reorder(f *ir.Func) {
+func reorder(f *ir.Func) (changed bool) {
 	// How many steps each value is behind the start of its turn. Those that wait
 	// for nothing but a counter are as good as ready.
 	delay := make([]int32, f.NumValues())
@@ -35,6 +35,7 @@ func reorder(f *ir.Func) {
 				others := c.Emit(v.Op, v.Width, third, early)
 				others.Uses, delay = 1, append(delay, max(of(early), of(third)))
 				v.SetArgs(late, others)
+				changed = true
 				break
 			}
 		}
@@ -44,6 +45,7 @@ func reorder(f *ir.Func) {
 			}
 		}
 	})
+	return changed
 }
 
 func isAssociative(v *ir.Value) bool { return v.Op == ir.Add || v.Op == ir.Xor }

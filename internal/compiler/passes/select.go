@@ -14,7 +14,7 @@ const (
 )
 
 // selects replaces a branch around a little arithmetic with a Select.
-func selects(f *ir.Func) {
+func selects(f *ir.Func) bool {
 	// Joined blocks have larger Counts, so a second round can do what the first could not.
 	for round, changed := 0, true; changed && round < 2; round++ {
 		changed = false
@@ -28,9 +28,10 @@ func selects(f *ir.Func) {
 		if changed {
 			f.Analyze()
 			flow(f)
-			Tidy(f)
+			f.Tidy()
 		}
 	}
+	return false
 }
 
 // absorbShort joins b with what follows if the two could make an arm. Joining

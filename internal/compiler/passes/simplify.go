@@ -14,12 +14,21 @@ import (
 //
 // It leaves a constant as the second argument, a subtraction of one as an
 // addition, and every truncation as a 64-bit And.
-func simplify(f *ir.Func) {
-	f.Rewrite(func(_ *ir.Cursor, v *ir.Value) {
-		for simplifyOnce(f, v) {
-			v.Resolve()
+func simplify(f *ir.Func) (changed bool) {
+	visit := func(v *ir.Value) {
+		op := v.Op
+		for v.Resolve(); simplifyOnce(f, v); v.Resolve() {
+			changed = true
 		}
-	})
+		changed = changed || v.Op != op
+	}
+	for _, b := range f.Blocks {
+		for _, v := range b.Values {
+			visit(v)
+		}
+		visit(b.End)
+	}
+	return changed
 }
 
 const low32 = math.MaxUint32

@@ -8,7 +8,7 @@ import (
 
 // sink delays each step of a loop's counter until it is needed. The old value has
 // usually died by then, so the new one can take its register.
-func sink(f *ir.Func) {
+func sink(f *ir.Func) bool {
 	isStep := make([]bool, f.NumValues())
 	for _, loop := range f.Loops {
 		for _, phi := range loop.Header.Phis {
@@ -40,4 +40,5 @@ func sink(f *ir.Func) {
 		kept = append(kept, delayed...)
 		b.Values, delayed = kept, delayed[:0]
 	}
+	return false
 }

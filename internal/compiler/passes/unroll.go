@@ -17,12 +17,12 @@ const (
 )
 
 // unroll repeats the body of each short loop that is one block and counts its turns.
-func unroll(f *ir.Func) {
-	f.AddPreheaders()
-	limit := f.NumValues() + room(f)/4
+func unroll(f *ir.Func) bool {
+	added := f.AddPreheaders()
+	before, limit := f.NumValues(), f.NumValues()+room(f)/4
 	for _, loop := range f.Loops {
 		if f.NumValues() > limit {
-			return
+			break
 		}
 		b := loop.Header
 		entry, latch := loop.Edges()
@@ -46,6 +46,7 @@ func unroll(f *ir.Func) {
 			u.unrollBy(factor)
 		}
 	}
+	return added || f.NumValues() > before
 }
 
 type unroller struct {

@@ -31,6 +31,8 @@ func (a *allocator) enter(b *ir.Block) {
 	}
 	if len(b.Preds) > 1 {
 		a.finishMerge(b)
+	} else if b.Index >= main.Succs[len(main.Succs)-1-main.Back].Index {
+		a.discard(&a.atEnd[main.Index])
 	}
 	a.homes = 0
 	if b.Loop != nil {
@@ -128,14 +130,15 @@ func (a *allocator) enterLoop(header *ir.Block, main ir.Edge) {
 
 func (a *allocator) finishMerge(b *ir.Block) {
 	for r := range a.used.All {
-		v := a.holds[r]
-		if v.Block == b {
+		if v := a.holds[r]; v.Block == b {
 			a.settleHome(v, r)
 		}
-		// Rather than store on some edges, forget that the others have.
-		for _, pred := range b.Preds {
-			if before := a.atEnd[pred.Index]; !b.IsHeader() && a.saved.Has(r) && before != nil && !pred.Cold {
-				if held, ok := before.find(v); ok && !before.saved.Has(held) {
+	}
+	// Rather than store on some edges, forget that the others have.
+	for _, pred := range b.Preds {
+		if before := a.atEnd[pred.Index]; !b.IsHeader() && before != nil && !pred.Cold {
+			for held := range (before.used &^ before.saved).All {
+				if r, ok := a.regOf(before.holds[held]); ok {
 					a.saved &^= 1 << r
 				}
 			}
@@ -147,12 +150,17 @@ func (a *allocator) finishMerge(b *ir.Block) {
 			a.outside(v)
 		}
 	}
-	start := a.registers
-	a.atStart[b.Index] = &start
+	a.atStart[b.Index] = a.snapshot()
+	looped := false
 	for _, pred := range b.Preds {
-		if !pred.Retreats(b) {
+		if pred.Retreats(b) {
+			looped = true
+		} else {
 			a.connect(pred.Block)
 		}
+	}
+	if !looped {
+		a.discard(&a.atStart[b.Index])
 	}
 }
 
@@ -167,16 +175,22 @@ type transfer struct {
 func (a *allocator) connect(pred *ir.Block) {
 	succ := pred.Succs[0]
 	before, after := a.atEnd[pred.Index], a.atStart[succ.Index]
-	var moves []transfer
+	for r := range before.used.All {
+		a.info[before.holds[r].ID].wasIn = r
+	}
+	for r := range after.used.All {
+		a.info[after.holds[r].ID].goesTo = r
+	}
+	moves := a.moves[:0]
 	bring := func(v, source *ir.Value) {
 		var from Loc
 		var floating *ir.Value
-		r, held := before.find(source)
+		r, to := a.info[source.ID].wasIn, a.info[v.ID].goesTo
+		held, wanted := before.holds[r] == source, after.holds[to] == v
 		stored := !held || before.saved.Has(r)
 		if from = Loc(r); !held {
 			from, floating = a.outside(source)
 		}
-		to, wanted := after.find(v)
 		if wanted && Loc(to) != from {
 			moves = append(moves, transfer{to: Loc(to), from: from, floating: floating})
 		}
@@ -193,14 +207,14 @@ func (a *allocator) connect(pred *ir.Block) {
 	for _, id := range a.liveIn[succ.Index] {
 		bring(a.info[id].value, a.info[id].value)
 	}
-	a.atEnd[pred.Index] = nil
-	if len(moves) > 0 {
+	if a.moves = moves; len(moves) > 0 {
 		code := a.code[pred.Index]
 		a.insts = append(a.insts, code[:len(code)-1]...)
 		a.sequence(moves, a.usable&^(before.used|after.used))
 		a.insts = append(a.insts, code[len(code)-1])
 		a.code[pred.Index] = a.takeInsts()
 	}
+	a.discard(&a.atEnd[pred.Index])
 }
 
 // maxHoistedMoves is how many moves cost less than the jump that an edge's own block needs.

@@ -34,6 +34,8 @@ type info struct {
 
 	slot int32
 	reg  Reg // meaningful only while that register holds the value
+	// wasIn and goesTo are likewise, for the two ends of the edge in hand.
+	wasIn, goesTo Reg
 }
 
 // none stands for no slot or no block.

@@ -116,6 +116,10 @@ type allocator struct {
 	atStart, atEnd []*registers // by block, for those at either end of an edge to a merge
 	usedAtStart    []Set        // by block
 	code           [][]Inst
+
+	// These are kept for their memory.
+	discarded []*registers
+	moves     []transfer
 }
 
 // registers is what the registers hold at some point. A live value that is in none
@@ -155,8 +159,9 @@ func (a *allocator) allocateBlock(b *ir.Block) {
 	a.now++
 	a.allocate(b.End)
 	a.code[b.Index] = a.takeInsts()
-	end := a.registers
-	a.atEnd[b.Index] = &end
+	if len(b.Succs) > 0 {
+		a.atEnd[b.Index] = a.snapshot()
+	}
 	if len(b.Succs) == 1 && b.Retreats(b.Succs[0].Block) {
 		a.connect(b)
 	}

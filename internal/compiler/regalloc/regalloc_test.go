@@ -58,7 +58,7 @@ func TestOperandsAreWhereTheyAreSaidToBe(t *testing.T) {
 	for range 400 {
 		source := randomProgram(random)
 		f := irtest.Build(irtest.Link(t, source))
-		passes.Tidy(f)
+		f.Tidy()
 		for _, pass := range slices.Concat(passes.Early, passes.Late) {
 			if pass.Required || pass.Name == "promote" {
 				pass.Run(f)

@@ -19,6 +19,20 @@ func (s *registers) find(v *ir.Value) (Reg, bool) {
 	return 0, false
 }
 
+// snapshot returns a copy of what the registers hold now.
+func (a *allocator) snapshot() *registers {
+	last := len(a.discarded) - 1
+	if last < 0 {
+		return new(a.registers)
+	}
+	s := a.discarded[last]
+	*s, a.discarded = a.registers, a.discarded[:last]
+	return s
+}
+
+// discard gives up a snapshot that no edge needs any more.
+func (a *allocator) discard(s **registers) { a.discarded, *s = append(a.discarded, *s), nil }
+
 func (a *allocator) assign(r Reg, v *ir.Value, saved bool) {
 	a.holds[r], a.info[v.ID].reg = v, r
 	if a.used |= 1 << r; saved {
