@@ -41,20 +41,25 @@ func Image(p *program.Program) (*native.Image, error) {
 	return image, err
 }
 
+// assemble returns a plan whose functions are gone, and their code.
 func assemble(p *program.Program, marks bool) (*native.Plan, *native.Image, error) {
 	settings := currentSettings()
 	backend := hostBackend(settings)
 	if backend == nil {
 		return nil, nil, fmt.Errorf("there is no compiler for %s/%s: %w", runtime.GOOS, runtime.GOARCH, errors.ErrUnsupported)
 	}
-	module := build.NewModule(p)
+	arena := ir.NewArena()
+	defer arena.Release()
+	module := build.NewModule(p, arena)
 	if weight := module.Weight(); weight > maxWeight {
 		return nil, nil, fmt.Errorf("the code is %.1f times as much as the compiler takes on: load fewer programs at once, or interpret it",
 			math.Ceil(10*float64(weight)/maxWeight)/10)
 	}
 	plan := planModule(p, module, backend, settings)
 	plan.Marks = marks
-	return plan, backend.Assemble(plan), nil
+	image := backend.Assemble(plan)
+	plan.Roots, plan.Callees = nil, nil
+	return plan, image, nil
 }
 
 // Growth is bounded, so that compile time stays in proportion to the code.

@@ -165,6 +165,7 @@ func (l *linker) annotations(ext *section, table, words int, names *btfStrings) 
 			return found, errDamaged
 		}
 		data = data[8+len(records):]
+		found = slices.Grow(found, min(len(records)/int(size), len(l.object.Code)))
 		for s := byName[name]; len(records) > 0; records = records[size:] {
 			a := annotation{section: name, offset: l.fields.Uint32(records)}
 			if a.index, ok = l.codeIndex(s, int64(a.offset)); !ok {

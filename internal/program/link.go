@@ -104,7 +104,7 @@ func (l *linker) noteFrameUse(frame *sandbox.Frame, at int) {
 	storesR10 := ins.Op == isa.Store && ins.HasSrc && ins.Src == isa.R10
 	if offset, direct := ins.FrameOffset(); direct && !storesR10 {
 		frame.Size = max(frame.Size, int16(sandbox.FrameSize-offset))
-	} else if l.code[at].Reads().Has(isa.R10) {
+	} else if ins.Reads.Has(isa.R10) {
 		*frame = sandbox.Frame{Exposed: true, Size: sandbox.FrameSize}
 	}
 }
@@ -116,7 +116,7 @@ func (l *linker) decode(at int) (err error) {
 	ins := &l.Code[at]
 	*ins = Instruction{
 		Op: form.Op, Width: form.Width, Dst: raw.Dst, Src: raw.Src, HasSrc: form.Has(isa.OperandSrc),
-		Offset: raw.Offset, Imm: uint64(raw.Imm), Target: int32(target),
+		Offset: raw.Offset, Imm: uint64(raw.Imm), Target: int32(target), Reads: raw.Reads(), Writes: raw.Writes(),
 	}
 	switch op := form.Op; {
 	case op == isa.ToLittleEndian, op == isa.ToBigEndian:

@@ -33,6 +33,8 @@ type Instruction struct {
 	// the layout. Target is the index that a jump or local call goes to.
 	Imm    uint64
 	Target int32
+	// Reads and Writes are those of the instruction as it was encoded.
+	Reads, Writes isa.Registers
 }
 
 // Next returns the index of the instruction that follows ins, which is at index at.

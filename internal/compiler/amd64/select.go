@@ -2,6 +2,7 @@ package amd64
 
 import (
 	"math/bits"
+	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/compiler/native"
@@ -33,13 +34,8 @@ func (b Backend) Select(f *ir.Func) {
 		}
 	})
 	f.RemoveDead()
-	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
-		if v.Op == ir.Add {
-			selectSum(c, v)
-		}
-	})
-	f.RemoveDead()
 	for _, block := range f.Blocks {
+		selectSums(f, block)
 		fuseLoads(block)
 	}
 }
@@ -109,14 +105,24 @@ func selectAddress(c *ir.Cursor, v *ir.Value) {
 	v.Args[0], v.Aux = base, disp
 }
 
-// selectSum does a shift or a second addition along with an addition, where nothing else needs it.
-func selectSum(c *ir.Cursor, v *ir.Value) {
+// selectSums does shifts along with additions, where nothing else needs them.
+func selectSums(f *ir.Func, b *ir.Block) {
+	for _, v := range b.Values {
+		if v.Op == ir.Add {
+			selectSum(f, v)
+		}
+	}
+	b.Values = slices.DeleteFunc(b.Values, func(v *ir.Value) bool { return v.Op == ir.Invalid })
+}
+
+func selectSum(f *ir.Func, v *ir.Value) {
 	x, y := v.Args[0], v.Args[1]
 	foldable := func(part *ir.Value) bool { return part.Uses == 1 && part.Block == v.Block }
 	if disp, ok := y.Const(); ok {
 		if index, by := scaled(x, v.Width); by > 0 && foldable(x) && isImmediate(y, v.Width) {
-			v.Become(ir.Address, v.Width, c.Const(0), index)
+			v.Become(ir.Address, v.Width, f.Const(0), index)
 			v.Scale, v.Aux = by, disp
+			x.Remove()
 		}
 		return
 	}
@@ -124,6 +130,7 @@ func selectSum(c *ir.Cursor, v *ir.Value) {
 		if index, by := scaled(y, v.Width); by > 0 && foldable(y) {
 			v.Become(ir.Address, v.Width, x, index)
 			v.Scale = by
+			y.Remove()
 			return
 		}
 		x, y = y, x

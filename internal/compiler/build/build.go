@@ -13,6 +13,7 @@ import (
 // A Module holds what the translations of one program's functions share.
 type Module struct {
 	program   *program.Program
+	arena     *ir.Arena
 	live      liveness
 	shapes    map[*program.Function]*shape
 	weights   map[*program.Function]Weight
@@ -21,9 +22,9 @@ type Module struct {
 	knownTargets []int
 }
 
-// NewModule prepares to translate the functions of p.
-func NewModule(p *program.Program) *Module {
-	m := &Module{p, findLiveness(p), map[*program.Function]*shape{}, map[*program.Function]Weight{}, map[int]int{}, findKnownTargets(p)}
+// NewModule prepares to translate the functions of p, into arena.
+func NewModule(p *program.Program, arena *ir.Arena) *Module {
+	m := &Module{p, arena, findLiveness(p), map[*program.Function]*shape{}, map[*program.Function]Weight{}, map[int]int{}, findKnownTargets(p)}
 	for _, f := range p.Functions {
 		m.weights[f] = m.weigh(f)
 		for _, callee := range f.Callees {
@@ -44,7 +45,8 @@ type Plan struct {
 // Translate translates one function.
 func (m *Module) Translate(plan Plan) *ir.Func {
 	b := &builder{Module: m, plan: plan}
-	b.Func = &ir.Func{Program: m.program, Root: plan.Root}
+	b.Func = ir.NewFunc(m.program, m.arena, len(m.program.Functions[plan.Entry].Body))
+	b.Root = plan.Root
 	b.Block, b.Pos = b.NewBlock(), ir.Pos{Index: int32(plan.Entry)}
 	for r := range isa.R10 {
 		if b.registers[r] = b.Const(0); !plan.Root && m.live.before[plan.Entry].Has(r) {
@@ -75,7 +77,8 @@ type builder struct {
 	registers registers
 	plan      Plan
 	current   *activation
-	counted   uint64 // instructions since the last Count
+	counted   uint64        // instructions since the last Count
+	spare     [][]registers // arrivals that are done with, kept for their memory
 }
 
 // registers holds the value of each guest register at some point.
@@ -144,6 +147,9 @@ func (b *builder) arrive(j *join) {
 	}
 	b.Connect(b.Block, j.block)
 	if !j.entered {
+		if last := len(b.spare) - 1; j.arrivals == nil && last >= 0 {
+			j.arrivals, b.spare = b.spare[last], b.spare[:last]
+		}
 		j.arrivals = append(j.arrivals, b.registers)
 		return
 	}
@@ -166,7 +172,7 @@ func (b *builder) jump(j *join) {
 func (b *builder) enter(j *join, live isa.Registers, looped bool) {
 	arrivals := j.arrivals
 	b.Block, b.registers = j.block, arrivals[0]
-	j.arrivals, j.entered, j.live = nil, true, live
+	j.arrivals, j.entered, j.live, b.spare = nil, true, live, append(b.spare, arrivals[:0])
 	if len(arrivals) == 1 && !looped {
 		return
 	}

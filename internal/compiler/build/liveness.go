@@ -64,7 +64,7 @@ func findLiveness(p *program.Program) liveness {
 }
 
 func (l *liveness) transfer(p *program.Program, at int) isa.Registers {
-	ins, raw := &p.Code[at], p.Layout.Object.Code[at]
+	ins := &p.Code[at]
 	var live isa.Registers
 	if ins.FallsThrough() {
 		live = l.before[ins.Next(at)]
@@ -82,5 +82,5 @@ func (l *liveness) transfer(p *program.Program, at int) isa.Registers {
 	case isa.LoadPacket:
 		live &= preserved
 	}
-	return live&^raw.Writes() | raw.Reads()
+	return live&^ins.Writes | ins.Reads
 }

@@ -174,11 +174,11 @@ func (f *Func) findLoops() {
 		}
 		return top
 	}
-	var work []Edge
+	var work []*Block
 	for _, header := range slices.Backward(f.Blocks) {
 		for _, pred := range header.Preds {
 			if header.Dominates(pred.Block) {
-				work = append(work, pred)
+				work = append(work, pred.Block)
 			}
 		}
 		if len(work) == 0 {
@@ -187,14 +187,15 @@ func (f *Func) findLoops() {
 		loop := &Loop{Header: header, end: 1}
 		header.Loop, f.Loops = loop, append(f.Loops, loop)
 		for len(work) > 0 {
-			b := work[len(work)-1].Block
+			b := work[len(work)-1]
 			work = work[:len(work)-1]
 			if b.Loop == nil {
-				b.Loop, work = loop, append(work, b.Preds...)
+				b.Loop = loop
+				work = b.appendPreds(work)
 			} else if inner := outermost(b.Loop); inner != loop {
 				inner.Parent, outer[inner], loop.Height = loop, loop, max(loop.Height, inner.Height+1)
 				loop.end += inner.end
-				work = append(work, inner.Header.Preds...)
+				work = inner.Header.appendPreds(work)
 			}
 		}
 	}
@@ -209,6 +210,16 @@ func (f *Func) findLoops() {
 		loop.first, loop.end, loop.Depth = parent.end, parent.end+1, parent.Depth+1
 		parent.end += size
 	}
+}
+
+// appendPreds appends those that are not yet known to be in b's loop.
+func (b *Block) appendPreds(blocks []*Block) []*Block {
+	for _, pred := range b.Preds {
+		if pred.Loop != b.Loop {
+			blocks = append(blocks, pred.Block)
+		}
+	}
+	return blocks
 }
 
 func (f *Func) measureLoops() {

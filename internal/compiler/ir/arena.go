@@ -1,46 +1,76 @@
 package ir
 
-// An arena lays a function out in memory in the order that it is made, which is
-// close to the order in which passes walk it. Left to Go's allocator, the small lists
-// would land in whatever had been freed, and each would miss the cache once the function outgrew it.
-type arena struct {
+import "github.com/bpfvm/bpfvm/internal/compiler/scratch"
+
+// An Arena lays functions out in memory in the order that they are made, which is close
+// to the order in which passes walk them. Left to Go's allocator, their small lists would
+// land in whatever had been freed, and each would miss the cache once a function outgrew it.
+type Arena struct {
 	values slab[Value]
 	blocks slab[Block]
-	// lists ends with the list that was last added to.
-	lists []*Value
+	lists  slab[*Value]
 }
 
-// A slab hands out zero values from pieces that grow with its use.
+var (
+	valuePool scratch.Pool[Value]
+	blockPool scratch.Pool[Block]
+	listPool  scratch.Pool[*Value]
+)
+
+// NewArena returns an empty Arena.
+func NewArena() *Arena {
+	return &Arena{newSlab(&valuePool, 2048), newSlab(&blockPool, 512), newSlab(&listPool, 4096)}
+}
+
+// Release gives up the memory of the arena's functions, which must not be used again.
+func (a *Arena) Release() {
+	a.values.release(&valuePool)
+	a.blocks.release(&blockPool)
+	a.lists.release(&listPool)
+}
+
+// A slab hands out zero values from large pieces. The length of a piece is what has been taken from it.
 type slab[T any] struct {
-	spare []T
-	made  int
+	piece []T
+	first []T // once that is no longer the piece
+	size  int
 }
 
-func (s *slab[T]) next() *T {
-	if len(s.spare) == 0 {
-		s.spare = make([]T, min(max(s.made/4, 8), 1024))
-		s.made += len(s.spare)
+func newSlab[T any](pool *scratch.Pool[T], size int) slab[T] {
+	return slab[T]{piece: pool.Get(size)[:0], size: size}
+}
+
+func (s *slab[T]) release(pool *scratch.Pool[T]) {
+	if s.first == nil {
+		s.first = s.piece
 	}
-	next := &s.spare[0]
-	s.spare = s.spare[1:]
-	return next
+	pool.Put(s.first)
+	*s = slab[T]{}
+}
+
+func (s *slab[T]) take(n int) []T {
+	if len(s.piece)+n > cap(s.piece) {
+		if s.first == nil {
+			s.first = s.piece
+		}
+		s.piece = make([]T, 0, max(2*n, s.size))
+	}
+	end := len(s.piece) + n
+	s.piece = s.piece[:end]
+	return s.piece[end-n : end : end]
 }
 
 // add is append for a block's phis or values.
-func (a *arena) add(list []*Value, v *Value) []*Value {
-	n, end := len(list), len(a.lists)
-	switch {
+func (a *Arena) add(list []*Value, v *Value) []*Value {
+	piece := a.lists.piece
+	switch n, end := len(list), len(piece); {
 	case n < cap(list):
 		return append(list, v)
-	case n > 0 && end > 0 && end < cap(a.lists) && &list[n-1] == &a.lists[end-1]:
-		a.lists = append(a.lists, v)
-		return a.lists[end-n : end+1 : end+1]
+	case n > 0 && end > 0 && end < cap(piece) && &list[n-1] == &piece[end-1]:
+		a.lists.take(1)[0] = v
+		return piece[end-n : end+1 : end+1]
+	default:
+		// A list that has to move may well have to again, so it takes room to grow.
+		return append(append(a.lists.take(n + n/2 + 1)[:0], list...), v)
 	}
-	// A list that has to move may well have to again, so it takes room to grow.
-	size := n + n/2 + 1
-	if cap(a.lists)-end < size {
-		a.lists, end = make([]*Value, 0, max(2*size, min(2*cap(a.lists), 8192), 64)), 0
-	}
-	a.lists = a.lists[:end+size]
-	return append(append(a.lists[end:end:end+size], list...), v)
 }

@@ -40,7 +40,7 @@ type Edge struct {
 
 // NewBlock adds an empty block.
 func (f *Func) NewBlock() *Block {
-	b := f.arena.blocks.next()
+	b := &f.arena.blocks.take(1)[0]
 	b.ID, b.Succs, b.Preds = f.numBlocks, b.succs[:0], b.preds[:0]
 	f.numBlocks++
 	f.Blocks, f.analyzed = append(f.Blocks, b), false

@@ -23,21 +23,22 @@ type Func struct {
 	Loops  []*Loop // outer before inner
 	Frames []*Frame
 
-	floats    map[float]*Value
+	constants map[uint64]*Value
 	recent    [64]*Value // constants, in front of the map
-	floating  []*Value   // the same, in order
+	words     []*Value   // the other floating values
+	floating  []*Value   // both kinds, in order
 	present   uint64     // a bit for each Op
 	sweep     sweep
-	arena     arena
+	arena     *Arena
 	numValues int32
 	numBlocks int32
 	search    search
 	analyzed  bool
 }
 
-type float struct {
-	op  Op
-	aux uint64
+// NewFunc returns a function of p that has no blocks yet. It expects about so many instructions.
+func NewFunc(p *program.Program, arena *Arena, instructions int) *Func {
+	return &Func{Program: p, arena: arena, constants: make(map[uint64]*Value, min(instructions/4, 256))}
 }
 
 // NumValues returns a number above every value's ID.
@@ -45,7 +46,7 @@ func (f *Func) NumValues() int { return int(f.numValues) }
 
 // NewValue returns a value that is in no block yet.
 func (f *Func) NewValue(op Op, width isa.Width, pos Pos, args ...*Value) *Value {
-	v := f.arena.values.next()
+	v := &f.arena.values.take(1)[0]
 	v.ID, v.Op, v.Width, v.Pos = f.numValues, op, width, pos
 	v.SetArgs(args...)
 	f.numValues++
@@ -59,16 +60,20 @@ func (f *Func) Clone(v *Value) *Value {
 	return clone
 }
 
-func (f *Func) float(op Op, aux uint64) *Value {
-	v := f.floats[float{op, aux}]
-	if v == nil {
-		if f.floats == nil {
-			f.floats = map[float]*Value{}
-		}
-		v = f.NewValue(op, 64, Pos{})
-		v.Aux, f.floats[float{op, aux}], f.floating = aux, v, append(f.floating, v)
-	}
+func (f *Func) newFloating(op Op, aux uint64) *Value {
+	v := f.NewValue(op, 64, Pos{})
+	v.Aux, f.floating = aux, append(f.floating, v)
 	return v
+}
+
+func (f *Func) word(op Op, word Word) *Value {
+	for _, v := range f.words {
+		if v.Op == op && v.Aux == uint64(word) {
+			return v
+		}
+	}
+	f.words = append(f.words, f.newFloating(op, uint64(word)))
+	return f.words[len(f.words)-1]
 }
 
 // Floating returns the floating values that have been asked for.
@@ -77,17 +82,21 @@ func (f *Func) Floating() []*Value { return f.floating }
 // Const returns the one value for the constant c.
 func (f *Func) Const(c uint64) *Value {
 	recent := &f.recent[(c^c>>6)%uint64(len(f.recent))]
-	if *recent == nil || (*recent).Aux != c {
-		*recent = f.float(Const, c)
+	if *recent != nil && (*recent).Aux == c {
+		return *recent
+	}
+	if *recent = f.constants[c]; *recent == nil {
+		*recent = f.newFloating(Const, c)
+		f.constants[c] = *recent
 	}
 	return *recent
 }
 
 // State returns the address of the machine's State.
-func (f *Func) State() *Value { return f.float(State, 0) }
+func (f *Func) State() *Value { return f.word(State, 0) }
 
 // Invariant returns a word of State that is the same throughout the function.
-func (f *Func) Invariant(word Word) *Value { return f.float(Invariant, uint64(word)) }
+func (f *Func) Invariant(word Word) *Value { return f.word(Invariant, word) }
 
 // A Cursor adds values to the end of a block.
 type Cursor struct {

@@ -4,7 +4,10 @@ import "slices"
 
 // Tidy removes what cannot run, is not used or merges nothing, and brings the analyses up to date.
 func (f *Func) Tidy() {
-	f.Analyze()
+	if !f.analyzed {
+		f.Analyze()
+		f.removeTrivialPhis() // as most come from losing an edge
+	}
 	if f.RemoveDead(); f.sweep.sawTrivialPhi {
 		f.removeTrivialPhis()
 		f.RemoveDead()

@@ -64,7 +64,7 @@ func (host) AnyHelper()                              {}
 
 // Build translates p's program, with room to inline.
 func Build(p *program.Program) *ir.Func {
-	f := build.NewModule(p).Translate(build.Plan{Root: true, Inline: 1 << 16})
+	f := build.NewModule(p, ir.NewArena()).Translate(build.Plan{Root: true, Inline: 1 << 16})
 	f.Tidy()
 	return f
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/bounds"
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/compiler/scratch"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -65,12 +66,14 @@ type replaced struct {
 	fact fact
 }
 
+var factPool scratch.Pool[fact]
+
 func newKnowledge(f *ir.Func) *knowledge {
 	k := &knowledge{
 		length:        f.Invariant(ir.LimitWord(sandbox.InputSlot, 8)),
 		contextLength: f.Invariant(ir.LimitWord(sandbox.ContextSlot, 8)),
 	}
-	k.facts, k.learned = make([]fact, f.NumValues()), make([]int32, f.NumValues())
+	k.facts, k.learned = factPool.Get(f.NumValues()), make([]int32, f.NumValues())
 	for _, v := range f.Floating() {
 		k.facts[v.ID].setFloating(v)
 	}

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/compiler/scratch"
 )
 
 // reach is how far back, in values and blocks, number looks. Reusing an older value would
@@ -12,9 +13,12 @@ import (
 // are live at once, which keeps register allocation linear.
 const reach = 400
 
+var entryPool scratch.Pool[entry]
+
 // number reuses a value, or a check, in place of an equal one that it dominates.
 func number(f *ir.Func) (changed bool) {
-	table := make(recent, 1<<bits.Len(uint(2*min(f.NumValues()/2, reach)|ways)))
+	table := recent(entryPool.Get(1 << bits.Len(uint(2*min(f.NumValues(), reach)))))
+	defer entryPool.Put(table)
 	clock := newEpochs(f)
 	place := int32(0)
 	for _, b := range f.Blocks {
@@ -64,8 +68,6 @@ func mergeTwins(phis []*ir.Value) (merged bool) {
 // recent is a hash table that forgets: an entry gives way once it is the oldest of its bucket.
 type recent []entry
 
-const ways = 4 // entries to a bucket
-
 type entry struct {
 	value        *ir.Value
 	place, epoch int32
@@ -73,6 +75,7 @@ type entry struct {
 
 // find returns an earlier value that can stand for e's, or else remembers e.
 func (t recent) find(e entry) *ir.Value {
+	const ways = 4
 	bucket := t[hash(e.value)&uint64(len(t)-1)&^(ways-1):][:ways]
 	oldest := &bucket[0]
 	for i := range bucket {

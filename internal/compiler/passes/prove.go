@@ -14,6 +14,7 @@ import (
 func prove(f *ir.Func) bool {
 	f.AddPreheaders()
 	p := &prover{survey: newSurvey(f), f: f}
+	defer factPool.Put(p.facts)
 	if len(f.Loops) > 0 {
 		p.walk(p)
 	}

@@ -15,23 +15,27 @@ const (
 
 // selects replaces a branch around a little arithmetic with a Select.
 func selects(f *ir.Func) bool {
+	if !replaceBranches(f) {
+		return false
+	}
 	// Joined blocks have larger Counts, so a second round can do what the first could not.
-	for round, changed := 0, true; changed && round < 2; round++ {
-		changed = false
-		// Inner branches come later, and must go first.
-		for _, b := range slices.Backward(f.Blocks) {
-			if len(b.Succs) == 2 && replaceBranch(f, b) {
-				absorbShort(f, b)
-				changed = true
-			}
-		}
-		if changed {
-			f.Analyze()
-			flow(f)
-			f.Tidy()
+	f.Tidy()
+	return replaceBranches(f)
+}
+
+func replaceBranches(f *ir.Func) (changed bool) {
+	// Inner branches come later, and must go first.
+	for _, b := range slices.Backward(f.Blocks) {
+		if len(b.Succs) == 2 && replaceBranch(f, b) {
+			absorbShort(f, b)
+			changed = true
 		}
 	}
-	return false
+	if changed {
+		f.Analyze()
+		flow(f)
+	}
+	return changed
 }
 
 // absorbShort joins b with what follows if the two could make an arm. Joining

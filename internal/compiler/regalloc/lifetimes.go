@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/compiler/scratch"
 )
 
 // lifetimes says where values are live. A position counts each block's start,
@@ -46,11 +47,14 @@ type loopInfo struct {
 	firstCall int32 // the position of the first call that is not cold
 }
 
+var infoPool scratch.Pool[info]
+
 func findLifetimes(f *ir.Func) *lifetimes {
 	n := len(f.Blocks)
-	l := &lifetimes{info: make([]info, f.NumValues()), start: make([]int32, n), end: make([]int32, n), liveIn: make([][]int32, n)}
+	l := &lifetimes{info: infoPool.Get(f.NumValues()), start: make([]int32, n), end: make([]int32, n), liveIn: make([][]int32, n)}
 	for id := range l.info {
-		l.info[id] = info{family: int32(id), slot: none, familySlot: none, liveInto: none, liveOutOf: none}
+		i := &l.info[id]
+		i.family, i.slot, i.familySlot, i.liveInto, i.liveOutOf = int32(id), none, none, none, none
 	}
 	blockAt := l.findUses(f)
 	l.findLiveIn(f, blockAt)

@@ -144,6 +144,7 @@ func Allocate(f *ir.Func, usable Set, demandOf func(*ir.Value) Demand) *Allocati
 	for _, b := range f.Blocks {
 		a.hoistMoves(b)
 	}
+	infoPool.Put(a.info)
 	return &Allocation{f, a.code, len(a.slots.freeAfter)}
 }
 
