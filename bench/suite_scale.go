@@ -125,6 +125,7 @@ func compileCost(spec *bpfvm.Spec, rounds int) (ns, bytes float64, err error) {
 	for range rounds {
 		var before, after runtime.MemStats
 		runtime.GC()
+		runtime.GC() // which empties the compiler's pools, so that every size pays for all its memory
 		runtime.ReadMemStats(&before)
 		start := time.Now()
 		module, err := bpfvm.Load(spec, &bpfvm.Options{Engine: bpfvm.Compiler})

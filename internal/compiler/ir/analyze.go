@@ -10,23 +10,31 @@ func (f *Func) Analyze() {
 		return
 	}
 	for _, b := range f.Blocks {
-		b.Loop = nil
+		b.Index, b.Loop = unreached, nil
 	}
 	f.order()
+	cyclic := false
 	for _, b := range f.Blocks {
 		for i := len(b.Preds) - 1; i >= 0; i-- {
-			if b.Preds[i].Index < 0 {
+			if pred := b.Preds[i]; pred.Index == unreached {
 				b.removePred(i)
+			} else if pred.Retreats(b) {
+				cyclic = true
 			}
 		}
 	}
 	f.search.findDominators()
 	f.numberDominatorTree()
-	if f.findLoops(); len(f.Loops) > 0 {
-		f.order() // again, now keeping each loop together
-		f.measureLoops()
+	if f.Loops, f.analyzed = nil, true; !cyclic {
+		return
 	}
-	f.analyzed = true
+	f.findLoops()
+	for _, b := range f.Blocks {
+		b.Index = unreached
+	}
+	f.order() // again, now keeping each loop together
+	f.numberDominatorTree()
+	f.measureLoops()
 }
 
 // A search is the last depth-first search of the graph. It is kept for its memory.
@@ -43,20 +51,17 @@ type node struct {
 
 type visit struct{ place, next int32 }
 
-const none = -1
+const none, unreached = -1, -1
 
 func (s *search) discover(b *Block, parent int32) {
-	b.Index = 0
 	place := int32(len(s.nodes))
+	b.Index, b.pre = 0, place
 	s.nodes = append(s.nodes, node{block: b, parent: parent, semi: place, label: place, ancestor: none, bucket: none})
 	s.stack = append(s.stack, visit{place: place})
 }
 
-// order puts Blocks in reverse postorder.
+// order puts Blocks, which must all be marked as unreached, in reverse postorder.
 func (f *Func) order() {
-	for _, b := range f.Blocks {
-		b.Index = -1
-	}
 	s := &f.search
 	s.nodes = slices.Grow(s.nodes[:0], len(f.Blocks))
 	s.discover(f.Blocks[0], 0)
@@ -68,7 +73,7 @@ func (f *Func) order() {
 			continue
 		}
 		succ := b.Succs[top.next^b.visitFirst()].Block
-		if top.next++; succ.Index < 0 {
+		if top.next++; succ.Index == unreached {
 			s.discover(succ, top.place)
 		}
 	}
@@ -91,9 +96,6 @@ func (b *Block) visitFirst() int32 {
 // iterative one is quadratic when many branches share an exit, as they do in filters.
 func (s *search) findDominators() {
 	nodes := s.nodes
-	for i := range nodes {
-		nodes[i].block.pre = int32(i)
-	}
 	var path []int32
 	eval := func(v int32) int32 {
 		for u := v; nodes[u].ancestor != none && nodes[nodes[u].ancestor].ancestor != none; u = nodes[u].ancestor {
@@ -151,7 +153,6 @@ func (f *Func) numberDominatorTree() {
 // DominatorOrder returns the blocks with each followed by all that it dominates,
 // and after all its predecessors but those that loop back to it.
 func (f *Func) DominatorOrder() []*Block {
-	f.numberDominatorTree()
 	order := make([]*Block, len(f.Blocks))
 	for _, b := range f.Blocks {
 		order[b.pre] = b
@@ -162,7 +163,6 @@ func (f *Func) DominatorOrder() []*Block {
 // findLoops finds inner loops first, and steps over each in one move when it
 // meets it again from an outer one.
 func (f *Func) findLoops() {
-	f.Loops = nil
 	outer := map[*Loop]*Loop{}
 	outermost := func(l *Loop) *Loop {
 		top := l

@@ -8,7 +8,8 @@ import "github.com/bpfvm/bpfvm/internal/compiler/scratch"
 type Arena struct {
 	values slab[Value]
 	blocks slab[Block]
-	lists  slab[*Value]
+	// args backs values' Args, and lists blocks' Phis and Values.
+	args, lists slab[*Value]
 }
 
 var (
@@ -19,13 +20,14 @@ var (
 
 // NewArena returns an empty Arena.
 func NewArena() *Arena {
-	return &Arena{newSlab(&valuePool, 2048), newSlab(&blockPool, 512), newSlab(&listPool, 4096)}
+	return &Arena{newSlab(&valuePool, 2048), newSlab(&blockPool, 512), newSlab(&listPool, 4096), newSlab(&listPool, 4096)}
 }
 
 // Release gives up the memory of the arena's functions, which must not be used again.
 func (a *Arena) Release() {
 	a.values.release(&valuePool)
 	a.blocks.release(&blockPool)
+	a.args.release(&listPool)
 	a.lists.release(&listPool)
 }
 

@@ -48,7 +48,11 @@ func (f *Func) NumValues() int { return int(f.numValues) }
 func (f *Func) NewValue(op Op, width isa.Width, pos Pos, args ...*Value) *Value {
 	v := &f.arena.values.take(1)[0]
 	v.ID, v.Op, v.Width, v.Pos = f.numValues, op, width, pos
-	v.SetArgs(args...)
+	room := len(args)
+	if op.HasResult() {
+		room = max(room, 2) // for what it may Become
+	}
+	v.Args = append(f.arena.args.take(room)[:0], args...)
 	f.numValues++
 	return v
 }

@@ -2,7 +2,7 @@ package ir
 
 import "github.com/bpfvm/bpfvm/isa"
 
-// A Value is one operation, and the result that it has if it has one.
+// A Value is one operation, and the result that it has if it has one. It fills one cache line.
 type Value struct {
 	Args  []*Value
 	Block *Block // nil if floating
@@ -21,8 +21,6 @@ type Value struct {
 	// Uncounted is how many more instructions than Aux a Count may stand for. It
 	// never exceeds Aux, which is what bounds a run to twice its budget.
 	Uncounted uint16
-
-	inline [3]*Value // backs Args
 }
 
 // A Pos is a guest instruction.
@@ -80,7 +78,7 @@ func (v *Value) Offset() (*Value, uint64) {
 
 // SetArgs replaces v's arguments.
 func (v *Value) SetArgs(args ...*Value) {
-	v.Args = append(v.inline[:0], args...)
+	v.Args = append(v.Args[:0], args...)
 }
 
 // Become turns v into another operation with the same result.

@@ -15,27 +15,48 @@ const (
 
 // selects replaces a branch around a little arithmetic with a Select.
 func selects(f *ir.Func) bool {
-	if !replaceBranches(f) {
+	// Inner branches come later, and must go first.
+	s := &selector{f: f}
+	for _, b := range slices.Backward(f.Blocks) {
+		s.try(b)
+	}
+	if s.replaced == 0 {
 		return false
 	}
+	flow(f)
 	// Joined blocks have larger Counts, so a second round can do what the first could not.
-	f.Tidy()
-	return replaceBranches(f)
-}
-
-func replaceBranches(f *ir.Func) (changed bool) {
-	// Inner branches come later, and must go first.
-	for _, b := range slices.Backward(f.Blocks) {
-		if len(b.Succs) == 2 && replaceBranch(f, b) {
-			absorbShort(f, b)
-			changed = true
-		}
+	before, again := s.replaced, s.uncounted
+	for _, branch := range again {
+		s.try(branch.Block)
 	}
-	if changed {
-		f.Analyze()
+	if s.replaced > before {
 		flow(f)
 	}
-	return changed
+	return true
+}
+
+type selector struct {
+	f        *ir.Func
+	replaced int
+	// uncounted holds the branches that were left only for want of a large enough Count.
+	uncounted []*ir.Value
+}
+
+func (s *selector) try(b *ir.Block) {
+	if len(b.Succs) != 2 {
+		return
+	}
+	yes, no := armOf(b.Succs[0]), armOf(b.Succs[1])
+	if !worthReplacing(b, yes, no) {
+		return
+	}
+	if least := min(yes.least, no.least); !recount(b, yes.join.Block, least, max(yes.most, no.most)-least) {
+		s.uncounted = append(s.uncounted, b.End)
+		return
+	}
+	replaceBranch(s.f, b, yes, no)
+	absorbShort(s.f, b)
+	s.replaced++
 }
 
 // absorbShort joins b with what follows if the two could make an arm. Joining
@@ -63,6 +84,7 @@ func armOf(edge ir.Edge) arm {
 	a := arm{block: b, join: b.Succs[0]}
 	for _, v := range b.Values {
 		switch {
+		case v.Op == ir.Invalid:
 		case v.Op == ir.Count:
 			a.least, a.most = a.least+v.Aux, a.most+v.Aux+uint64(v.Uncounted)
 		case v.Op.IsPure() && (v.Op < ir.Div || v.Op > ir.SMod) && !b.Cold:
@@ -74,8 +96,7 @@ func armOf(edge ir.Edge) arm {
 	return a
 }
 
-func replaceBranch(f *ir.Func, b *ir.Block) bool {
-	yes, no := armOf(b.Succs[0]), armOf(b.Succs[1])
+func worthReplacing(b *ir.Block, yes, no arm) bool {
 	join := yes.join.Block
 	if join != no.join.Block || b.Retreats(join) || yes.cost+no.cost > maxArmCost {
 		return false
@@ -86,10 +107,11 @@ func replaceBranch(f *ir.Func, b *ir.Block) bool {
 			choices++
 		}
 	}
-	least := min(yes.least, no.least)
-	if choices > maxChoices || !recount(b, join, least, max(yes.most, no.most)-least) {
-		return false
-	}
+	return choices <= maxChoices
+}
+
+func replaceBranch(f *ir.Func, b *ir.Block, yes, no arm) {
+	join := yes.join.Block
 	c := &ir.Cursor{Func: f, Block: b, Pos: b.End.Pos}
 	for _, a := range []arm{yes, no} {
 		if a.block != nil {
@@ -120,7 +142,6 @@ func replaceBranch(f *ir.Func, b *ir.Block) bool {
 	for i, phi := range join.Phis {
 		phi.Args = append(phi.Args, merged[i])
 	}
-	return true
 }
 
 // recount adds the arms' instructions to a Count that runs whenever they would:

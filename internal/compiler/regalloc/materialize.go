@@ -25,10 +25,8 @@ func materialize(f *ir.Func, demandOf func(*ir.Value) Demand) {
 	const reach = 64
 	hasCall := map[*ir.Loop]bool{}
 	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			if v.Op.IsCall() && !b.Cold {
-				hasCall[b.Loop] = true
-			}
+		if b.Loop != nil && !b.Cold && slices.ContainsFunc(b.Values, func(v *ir.Value) bool { return v.Op.IsCall() }) {
+			hasCall[b.Loop] = true
 		}
 	}
 	preloaded, count, nearby := map[key]*ir.Value{}, map[*ir.Loop]int{}, map[*ir.Value]recent{}
