@@ -116,10 +116,7 @@ func (l *lifetimes) usesOf(v *ir.Value) []int32 {
 // findLiveIn walks back from each use to the definition, so it costs no more than the size of its answer.
 func (l *lifetimes) findLiveIn(f *ir.Func, blockAt []int32) {
 	var work []*ir.Block
-	var lists listMaker
 	for _, home := range f.Blocks {
-		// What is live into a block is defined before it.
-		l.liveIn[home.Index] = lists.finish(l.liveIn[home.Index])
 		for v := range home.All {
 			info := &l.info[v.ID]
 			info.value = v
@@ -133,7 +130,7 @@ func (l *lifetimes) findLiveIn(f *ir.Func, blockAt []int32) {
 					continue
 				}
 				if l.liveIn[b.Index] == nil {
-					l.liveIn[b.Index] = lists.start()
+					l.liveIn[b.Index] = make([]int32, 0, 16)
 				}
 				l.liveIn[b.Index] = append(l.liveIn[b.Index], v.ID)
 				for _, pred := range b.Preds {
@@ -142,30 +139,6 @@ func (l *lifetimes) findLiveIn(f *ir.Func, blockAt []int32) {
 			}
 		}
 	}
-}
-
-// A listMaker builds lists in buffers that it reuses, and packs the finished ones together.
-type listMaker struct {
-	idle   [][]int32
-	packed []int32
-}
-
-func (m *listMaker) start() (list []int32) {
-	if last := len(m.idle) - 1; last >= 0 {
-		list, m.idle = m.idle[last], m.idle[:last]
-	}
-	return list
-}
-
-func (m *listMaker) finish(list []int32) []int32 {
-	if list == nil {
-		return nil
-	}
-	if len(m.packed)+len(list) > cap(m.packed) {
-		m.packed = make([]int32, 0, max(min(2*cap(m.packed), 1<<14), 4*len(list)))
-	}
-	m.packed, m.idle = append(m.packed, list...), append(m.idle, list[:0])
-	return m.packed[len(m.packed)-len(list):]
 }
 
 // liveAt yields the phis of b, and then the other values that are live at its start.
