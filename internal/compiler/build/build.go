@@ -45,7 +45,8 @@ type Plan struct {
 // Translate translates one function.
 func (m *Module) Translate(plan Plan) *ir.Func {
 	b := &builder{Module: m, plan: plan}
-	b.Func = ir.NewFunc(m.program, m.arena, len(m.program.Functions[plan.Entry].Body))
+	f := m.program.Functions[plan.Entry]
+	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.shapeOf(f).runs))
 	b.Root = plan.Root
 	b.Block, b.Pos = b.NewBlock(), ir.Pos{Index: int32(plan.Entry)}
 	for r := range isa.R10 {
@@ -59,7 +60,7 @@ func (m *Module) Translate(plan Plan) *ir.Func {
 	case plan.Root:
 		b.registers[1], b.registers[2] = b.Const(sandbox.InputSlot.Start()), b.Window(ir.LimitWord(sandbox.InputSlot, 8))
 	}
-	if b.function(m.program.Functions[plan.Entry]) {
+	if b.function(f) {
 		for r := range isa.R6 {
 			if r == isa.R0 || !plan.Root && m.live.returned.Has(r) {
 				b.Put(ir.RegisterWord(r), b.registers[r])

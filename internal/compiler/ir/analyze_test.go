@@ -10,7 +10,7 @@ import (
 
 // randomGraph returns a function of any shape, irreducible ones included.
 func randomGraph(random *rand.Rand) *Func {
-	f := NewFunc(nil, NewArena(), 0)
+	f := NewFunc(nil, NewArena(), 0, 0)
 	n := 2 + random.IntN(14)
 	for range n {
 		f.NewBlock()
@@ -83,7 +83,7 @@ func TestAnalyze(t *testing.T) {
 }
 
 func TestCheckFindsMisplacedAndMiscountedUses(t *testing.T) {
-	f := NewFunc(nil, NewArena(), 0)
+	f := NewFunc(nil, NewArena(), 0, 0)
 	c := &Cursor{Func: f, Block: f.NewBlock()}
 	c.Put(FuelWord, c.Get(FuelWord))
 	if c.End(Return, 0); f.Check() == nil {

@@ -23,6 +23,15 @@ func NewArena() *Arena {
 	return &Arena{newSlab(&valuePool, 2048), newSlab(&blockPool, 512), newSlab(&listPool, 4096), newSlab(&listPool, 4096)}
 }
 
+// reserve makes room for about so many values and blocks at once. Growing to that
+// size bit by bit would set off a collection at each doubling.
+func (a *Arena) reserve(values, blocks int) {
+	a.values.reserve(values)
+	a.blocks.reserve(blocks)
+	a.args.reserve(2 * values)
+	a.lists.reserve(values)
+}
+
 // Release gives up the memory of the arena's functions, which must not be used again.
 func (a *Arena) Release() {
 	a.values.release(&valuePool)
@@ -50,13 +59,17 @@ func (s *slab[T]) release(pool *scratch.Pool[T]) {
 	*s = slab[T]{}
 }
 
-func (s *slab[T]) take(n int) []T {
+func (s *slab[T]) reserve(n int) {
 	if len(s.piece)+n > cap(s.piece) {
 		if s.first == nil {
 			s.first = s.piece
 		}
-		s.piece = make([]T, 0, max(2*n, s.size))
+		s.piece = make([]T, 0, max(n, s.size))
 	}
+}
+
+func (s *slab[T]) take(n int) []T {
+	s.reserve(n)
 	end := len(s.piece) + n
 	s.piece = s.piece[:end]
 	return s.piece[end-n : end : end]

@@ -36,8 +36,9 @@ type Func struct {
 	analyzed  bool
 }
 
-// NewFunc returns a function of p that has no blocks yet. It expects about so many instructions.
-func NewFunc(p *program.Program, arena *Arena, instructions int) *Func {
+// NewFunc returns a function of p that has no blocks yet. It expects about so many of the guest's instructions and blocks.
+func NewFunc(p *program.Program, arena *Arena, instructions, blocks int) *Func {
+	arena.reserve(instructions*3/2+3*blocks, blocks)
 	return &Func{Program: p, arena: arena, constants: make(map[uint64]*Value, min(instructions/4, 256))}
 }
 

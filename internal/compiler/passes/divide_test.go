@@ -31,7 +31,7 @@ func TestQuotients(t *testing.T) {
 		if op == ir.Div || op == ir.Mod {
 			zeros = random.IntN(2) * random.IntN(64)
 		}
-		f := ir.NewFunc(nil, ir.NewArena(), 0)
+		f := ir.NewFunc(nil, ir.NewArena(), 0, 0)
 		c := &ir.Cursor{Func: f, Block: f.NewBlock()}
 		x := c.Get(0)
 		result := c.EmitAux(op, width, uint64(zeros), x, f.Const(d))

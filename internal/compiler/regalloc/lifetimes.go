@@ -117,6 +117,8 @@ func (l *lifetimes) usesOf(v *ir.Value) []int32 {
 func (l *lifetimes) findLiveIn(f *ir.Func, blockAt []int32) {
 	var work []*ir.Block
 	for _, home := range f.Blocks {
+		// About as much is live nearby as here, where all is known by now.
+		expected := min(len(l.liveIn[home.Index])+8, 64)
 		for v := range home.All {
 			info := &l.info[v.ID]
 			info.value = v
@@ -126,13 +128,14 @@ func (l *lifetimes) findLiveIn(f *ir.Func, blockAt []int32) {
 			for len(work) > 0 {
 				b := work[len(work)-1]
 				work = work[:len(work)-1]
-				if live := l.liveIn[b.Index]; b == home || len(live) > 0 && live[len(live)-1] == v.ID {
+				live := l.liveIn[b.Index]
+				if b == home || len(live) > 0 && live[len(live)-1] == v.ID {
 					continue
 				}
-				if l.liveIn[b.Index] == nil {
-					l.liveIn[b.Index] = make([]int32, 0, 16)
+				if len(live) == cap(live) && len(live) < expected/2 {
+					live = append(make([]int32, 0, expected), live...)
 				}
-				l.liveIn[b.Index] = append(l.liveIn[b.Index], v.ID)
+				l.liveIn[b.Index] = append(live, v.ID)
 				for _, pred := range b.Preds {
 					info.last, work = max(info.last, l.end[pred.Index]), append(work, pred.Block)
 				}
