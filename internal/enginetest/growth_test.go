@@ -149,6 +149,8 @@ func TestLoadingGrowsLinearly(t *testing.T) {
 			load := func(n int) (perInstruction float64) {
 				spec, options := awkwardModule(t, name, n)
 				var before, after runtime.MemStats
+				runtime.GC()
+				runtime.GC() // which empties the compiler's pools
 				runtime.ReadMemStats(&before)
 				start := time.Now()
 				module, err := bpfvm.Load(spec, &options)

@@ -20,7 +20,7 @@ var (
 
 // NewArena returns an empty Arena.
 func NewArena() *Arena {
-	return &Arena{newSlab(&valuePool, 2048), newSlab(&blockPool, 512), newSlab(&listPool, 4096), newSlab(&listPool, 4096)}
+	return &Arena{valuePool.Get(0), blockPool.Get(0), listPool.Get(0), listPool.Get(0)}
 }
 
 // reserve makes room for about so many values and blocks at once. Growing to that
@@ -34,50 +34,32 @@ func (a *Arena) reserve(values, blocks int) {
 
 // Release gives up the memory of the arena's functions, which must not be used again.
 func (a *Arena) Release() {
-	a.values.release(&valuePool)
-	a.blocks.release(&blockPool)
-	a.args.release(&listPool)
-	a.lists.release(&listPool)
+	valuePool.Put(a.values)
+	blockPool.Put(a.blocks)
+	listPool.Put(a.args)
+	listPool.Put(a.lists)
+	*a = Arena{}
 }
 
-// A slab hands out zero values from large pieces. The length of a piece is what has been taken from it.
-type slab[T any] struct {
-	piece []T
-	first []T // once that is no longer the piece
-	size  int
-}
-
-func newSlab[T any](pool *scratch.Pool[T], size int) slab[T] {
-	return slab[T]{piece: pool.Get(size)[:0], size: size}
-}
-
-func (s *slab[T]) release(pool *scratch.Pool[T]) {
-	if s.first == nil {
-		s.first = s.piece
-	}
-	pool.Put(s.first)
-	*s = slab[T]{}
-}
+// A slab hands out zero values. Its length is what has been taken from it.
+type slab[T any] []T
 
 func (s *slab[T]) reserve(n int) {
-	if len(s.piece)+n > cap(s.piece) {
-		if s.first == nil {
-			s.first = s.piece
-		}
-		s.piece = make([]T, 0, max(n, s.size))
+	if len(*s)+n > cap(*s) {
+		*s = make([]T, 0, max(n, min(2*cap(*s), scratch.MaxKept)))
 	}
 }
 
 func (s *slab[T]) take(n int) []T {
 	s.reserve(n)
-	end := len(s.piece) + n
-	s.piece = s.piece[:end]
-	return s.piece[end-n : end : end]
+	end := len(*s) + n
+	*s = (*s)[:end]
+	return (*s)[end-n : end : end]
 }
 
 // add is append for a block's phis or values.
 func (a *Arena) add(list []*Value, v *Value) []*Value {
-	piece := a.lists.piece
+	piece := a.lists
 	switch n, end := len(list), len(piece); {
 	case n < cap(list):
 		return append(list, v)

@@ -4,14 +4,14 @@ package scratch
 
 import "sync"
 
-// maxKept is the length of the longest table that is kept. A longer one is small
+// MaxKept is the length of the longest table that is kept. A longer one is small
 // beside the work of filling it, and would hold much memory idle.
-const maxKept = 1 << 12
+const MaxKept = 1 << 12
 
 // A Pool holds tables of T. The zero Pool is empty. It is safe for concurrent use.
 type Pool[T any] struct{ idle sync.Pool }
 
-// Get returns n zero values.
+// Get returns n zero values, perhaps with room for more.
 func (p *Pool[T]) Get(n int) []T {
 	if table, ok := p.idle.Get().(*[]T); ok && cap(*table) >= n {
 		return (*table)[:n]
@@ -21,7 +21,7 @@ func (p *Pool[T]) Get(n int) []T {
 
 // Put takes back a table that nothing refers to any more. It must be zero beyond its length.
 func (p *Pool[T]) Put(table []T) {
-	if 0 < cap(table) && cap(table) <= maxKept {
+	if 0 < cap(table) && cap(table) <= MaxKept {
 		clear(table)
 		p.idle.Put(&table)
 	}
