@@ -55,7 +55,7 @@ func (m *Module) prepare(linked *program.Program, options *Options) error {
 	if e.compiled != nil {
 		m.engine, m.scratch = Compiler, e.compiled.Scratch
 		for _, p := range m.programs {
-			p.shortcut.Store(e.compiled.Shortcut(p.index))
+			p.entry.Store(e.compiled.Entry(p.index))
 		}
 	} else {
 		m.engine = Interpreter

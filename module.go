@@ -145,7 +145,7 @@ func (m *Module) Engine() Engine { return m.engine }
 func (m *Module) Close() error {
 	m.executable.Store(nil)
 	for _, p := range m.programs {
-		p.shortcut.Store(nil)
+		p.entry.Store(nil)
 	}
 	return nil
 }

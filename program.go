@@ -21,8 +21,8 @@ const (
 type Program struct {
 	module *Module
 	index  int
-	// shortcut is set while the module is open, if its code has them.
-	shortcut atomic.Pointer[compiler.Shortcut]
+	// entry is set while the module is open, if it is compiled.
+	entry atomic.Pointer[compiler.Entry]
 }
 
 // Name returns the function's name.
@@ -47,16 +47,37 @@ func (p *Program) RunContext(ctx context.Context, input []byte) (uint64, error) 
 
 func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
 	// Many runs never leave native code, and this is all that they cost.
-	if shortcut := p.shortcut.Load(); shortcut != nil && !m.Running && m.Observer == nil && uint64(len(input)) <= sandbox.MaxRegionSize {
-		m.Prime(input)
-		site := shortcut.Enter(m)
-		if site == 0 {
-			return m.Registers[0], nil
-		}
-		m.Attach(input)
-		r0, err := shortcut.Code.Finish(m, site)
-		return end(m, r0, err)
+	entry := p.entry.Load()
+	if entry == nil || m.Running || m.Observer != nil || uint64(len(input)) > sandbox.MaxRegionSize {
+		return p.interpret(m, input)
 	}
+	if entry.ReadsTable {
+		return runAttached(entry, m, input)
+	}
+	if entry.Start(m.Show(input)); m.Site != 0 {
+		return attachAndFinish(entry, m, input[:len(input):len(input)])
+	}
+	return m.Registers[0], nil
+}
+
+func attachAndFinish(entry *compiler.Entry, m *sandbox.Machine, input []byte) (uint64, error) {
+	m.Attach(input)
+	r0, err := entry.Code.Finish(m)
+	return end(m, r0, err)
+}
+
+func runAttached(entry *compiler.Entry, m *sandbox.Machine, input []byte) (uint64, error) {
+	m.Attach(input)
+	if entry.Start(m.Show(input)); m.Site == 0 {
+		m.End()
+		return m.Registers[0], nil
+	}
+	r0, err := entry.Code.Finish(m)
+	return end(m, r0, err)
+}
+
+// interpret makes every run that compiled code does not, or says why there can be none.
+func (p *Program) interpret(m *sandbox.Machine, input []byte) (uint64, error) {
 	executable := p.module.executable.Load()
 	switch {
 	case executable == nil:
@@ -67,7 +88,7 @@ func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
 		return 0, sandbox.CheckSize("the input", input)
 	}
 	m.Begin(input)
-	r0, err := executable.run(m, p.index)
+	r0, err := executable.interpreter().Run(m, p.index)
 	return end(m, r0, err)
 }
 

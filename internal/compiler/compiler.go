@@ -79,8 +79,8 @@ type compilation struct {
 	module  *build.Module
 	inline  build.Weight // what is left of the allowance
 
-	readsTable bool
-	wanted     []int // entries of functions that are called
+	plan   *native.Plan
+	wanted []int // entries of functions that are called
 }
 
 func planModule(p *program.Program, module *build.Module, backend native.Backend, settings *Settings) *native.Plan {
@@ -88,7 +88,8 @@ func planModule(p *program.Program, module *build.Module, backend native.Backend
 	if c.enabled(inline) {
 		c.inline = min(module.Weight()+inlineAllowance, maxWeight-module.Weight())
 	}
-	plan := &native.Plan{}
+	plan := &native.Plan{Setup: native.Setup{FirstFuel: p.Layout.FirstFuel()}}
+	c.plan = plan
 	rootSlots, calleeSlots := 0, 0
 	for _, entry := range p.Entries {
 		versions := c.root(entry)
@@ -104,7 +105,6 @@ func planModule(p *program.Program, module *build.Module, backend native.Backend
 			plan.Callees, calleeSlots, compiled[entry] = append(plan.Callees, callee), max(calleeSlots, callee.Slots), true
 		}
 	}
-	plan.ReadsTable = c.readsTable
 	plan.Control = p.Layout.ScratchOffset()
 	plan.RootSlots = plan.Control + native.ControlSize
 	plan.Frames, plan.FrameSize = plan.RootSlots+8*rootSlots, 8+8*calleeSlots
@@ -155,7 +155,7 @@ func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
 
 func (c *compilation) finish(f *ir.Func) *regalloc.Allocation {
 	c.run(f, passes.Late)
-	c.readsTable = c.readsTable || f.Has(ir.Peek)
+	c.plan.Note(f)
 	c.backend.Select(f)
 	f.RemoveDead()
 	c.check(f, "instruction selection")

@@ -4,6 +4,7 @@ package compiler
 
 import (
 	"sync"
+	"unsafe"
 
 	"golang.org/x/sys/cpu"
 
@@ -19,10 +20,7 @@ func hostBackend(s *Settings) native.Backend {
 	return amd64.Backend{BMI2: cpu.X86.HasBMI2, MOVBE: hasMOVBE(), AVX: cpu.X86.HasAVX}
 }
 
-// enter calls generated code with the state's address in its register, and returns the site that it leaves from.
-//
-//go:noescape
-func enter(code uintptr, state *sandbox.State) (site uint32)
+const keptOffset = unsafe.Offsetof(sandbox.State{}.Kept) // for the assembly
 
 // askMOVBE asks the processor, because the cpu package does not.
 func askMOVBE() bool

@@ -1,18 +1,18 @@
 //go:build linux || darwin || windows
 
+#include "go_asm.h"
 #include "textflag.h"
 
-// Generated code may change any register but SP. Having a frame makes the
-// assembler save BP, and Go restores its other fixed registers after any call to
-// assembly. The few words that the code pushes fit in the room that NOSPLIT leaves.
+// Generated code returns straight to the caller. It may change any register
+// but SP: it puts BP back itself, and Go restores its other fixed registers after any
+// call to assembly. The few words that the code pushes fit in the room that NOSPLIT leaves.
 
-// func enter(code uintptr, state *sandbox.State) (site uint32)
-TEXT ·enter(SB), NOSPLIT, $8-20
+// func enter(code uintptr, state *sandbox.State)
+TEXT ·enter(SB), NOSPLIT|NOFRAME, $0-16
 	MOVQ code+0(FP), AX
 	MOVQ state+8(FP), R15
-	CALL AX
-	MOVL AX, site+16(FP)
-	RET
+	MOVQ BP, const_keptOffset(R15)
+	JMP  AX
 
 // func askMOVBE() bool
 TEXT ·askMOVBE(SB), NOSPLIT, $0-1

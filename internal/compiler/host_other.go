@@ -9,4 +9,4 @@ import (
 
 func hostBackend(*Settings) native.Backend { return nil }
 
-func enter(uintptr, *sandbox.State) uint32 { panic("compiler: there is no code to enter") }
+func enter(uintptr, *sandbox.State) { panic("compiler: there is no code to enter") }

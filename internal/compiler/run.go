@@ -13,7 +13,6 @@ import (
 type Code struct {
 	memory *execmem.Block
 	base   uintptr
-	roots  []uintptr
 	image  *native.Image
 	// Scratch is how many bytes it needs in each machine.
 	Scratch int
@@ -31,45 +30,42 @@ func install(plan *native.Plan, image *native.Image, depth int) (*Code, error) {
 		memory: memory, base: memory.Address(), image: image, size: len(image.Code),
 		Scratch: plan.Frames + depth*plan.FrameSize - plan.Control, readsTable: plan.ReadsTable,
 	}
-	for _, offset := range image.Roots {
-		c.roots = append(c.roots, c.base+uintptr(offset))
-	}
 	image.Code = nil
 	return c, nil
 }
 
-// Run runs one of the program's Entries on a machine that has begun a run.
+// Run runs one of the program's Entries on a machine whose State is all set, as it is in a tail call.
 func (c *Code) Run(m *sandbox.Machine, index int) (uint64, error) {
-	site := enter(c.roots[index], m.State)
-	if runtime.KeepAlive(c); site == native.Finished {
+	enter(c.base+uintptr(c.image.Roots[index].Body), m.State)
+	return c.Finish(m)
+}
+
+// An Entry is where a run of a program starts.
+type Entry struct {
+	Code    *Code
+	address uintptr
+	// ReadsTable is set if the input must be attached first.
+	ReadsTable bool
+}
+
+// Entry returns that of one of the program's Entries.
+func (c *Code) Entry(index int) *Entry {
+	return &Entry{c, c.base + uintptr(c.image.Roots[index].Start), c.readsTable}
+}
+
+// Start starts a run on an idle machine that has been shown its input. If that leaves the
+// Site 0, the program has finished with its result in r0. Otherwise attach the input and call
+// Finish. That the caller may yet do so is what keeps the code and the input alive meanwhile.
+func (e *Entry) Start(state *sandbox.State) { enter(e.address, state) }
+
+// Finish completes a run that has returned to Go.
+func (c *Code) Finish(m *sandbox.Machine) (uint64, error) {
+	if m.Site == native.Finished {
+		runtime.KeepAlive(c)
 		return m.Registers[0], nil
 	}
-	return c.Finish(m, site)
-}
-
-// A Shortcut starts a program on a machine that has only been primed.
-type Shortcut struct {
-	Code  *Code
-	entry uintptr
-}
-
-// Shortcut returns nil if the code needs more than that.
-func (c *Code) Shortcut(index int) *Shortcut {
-	if c.readsTable {
-		return nil
-	}
-	return &Shortcut{c, c.roots[index]}
-}
-
-// Enter returns 0 if the program has finished and left its result in r0. Otherwise
-// attach the input and pass the number to Finish. That the caller may yet do so is
-// what keeps the code and the input alive meanwhile.
-func (s *Shortcut) Enter(m *sandbox.Machine) uint32 { return enter(s.entry, m.State) }
-
-// Finish completes a run that has returned to Go at a site.
-func (c *Code) Finish(m *sandbox.Machine, site uint32) (uint64, error) {
 	m.Engine = c
-	r0, err := c.finish(m, site, 0)
+	r0, err := c.finish(m, 0)
 	m.Engine = nil // an idle machine must not keep the code alive
 	return r0, err
 }
@@ -80,13 +76,14 @@ func (c *Code) Call(m *sandbox.Machine, entry int) (uint64, error) {
 	clear(m.Registers[6:10])
 	depth := m.Depth
 	native.ControlOf(m).Target = uint64(c.base) + uint64(c.image.Callees[entry])
-	return c.finish(m, enter(c.base+uintptr(c.image.Invoke), m.State), depth)
+	enter(c.base+uintptr(c.image.Invoke), m.State)
+	return c.finish(m, depth)
 }
 
 // finish serves the code until the function that was entered at depth returns.
-func (c *Code) finish(m *sandbox.Machine, first uint32, depth uint64) (uint64, error) {
+func (c *Code) finish(m *sandbox.Machine, depth uint64) (uint64, error) {
 	var s stop
-	if c.serve(m, first, &s); s.err == nil {
+	if c.serve(m, &s); s.err == nil {
 		return m.Registers[0], nil
 	}
 	// The call stack is the inlined calls at each site, then the site that called its function.
@@ -105,16 +102,17 @@ func (c *Code) finish(m *sandbox.Machine, first uint32, depth uint64) (uint64, e
 
 // A stop is where the code last returned to Go, and what went wrong there.
 type stop struct {
-	site  uint32
+	site  uint64
 	depth uint64 // of the function that holds the site
 	err   error
 }
 
-func (c *Code) serve(m *sandbox.Machine, at uint32, s *stop) {
+func (c *Code) serve(m *sandbox.Machine, s *stop) {
 	defer m.Recover(&s.err)
 	state, sites := m.State, c.image.Sites
-	for at != native.Finished {
+	for at := state.Site; at != native.Finished; at = state.Site {
 		var err error
+		state.Site = native.Finished
 		site, depth := &sites[at], state.Depth
 		resume := uintptr(site.Resume)
 		switch s.site, s.depth = at, depth; site.Op {
@@ -138,7 +136,7 @@ func (c *Code) serve(m *sandbox.Machine, at uint32, s *stop) {
 			s.err = err
 			return
 		}
-		at = enter(c.base+resume, state)
+		enter(c.base+resume, state)
 	}
 	runtime.KeepAlive(c)
 }

@@ -4,7 +4,7 @@ func branchKinds() []kind {
 	return []kind{
 		{60, (*generator).ifElse}, {40, (*generator).selection}, {40, (*generator).impliedBranches},
 		{15, (*generator).switchChain}, {15, (*generator).earlyExit}, {20, (*generator).lengthBranch},
-		{15, (*generator).rareFault}, {25, (*generator).testedFlag},
+		{15, (*generator).rareFault}, {25, (*generator).testedFlag}, {20, (*generator).swappedTest},
 	}
 }
 
@@ -81,6 +81,17 @@ func (g *generator) testedFlag() {
 	g.compare(g.width(), flag, pick(g, comparisons...), pick(g, first, second, 0), skip)
 	g.observe(pick(g, x, flag))
 	g.block(g.below(2))
+	g.place(skip)
+}
+
+// swappedTest compares a number in the other byte order with one that it may well be.
+func (g *generator) swappedTest() {
+	x, y, skip, width := g.value(), g.take(), g.newLabel(), pick(g, 16, 16, 32, 64)
+	g.apply(64, y, "=", x)
+	g.apply(g.width(), y, "&=", pick(g, 1, 0x100, 0x101, 0x101, 0x1_0001, 0x100_0001, -1))
+	g.emit("%v = bswap%d %[1]v", y, width)
+	g.compare(g.width(), y, pick(g, "==", "==", "!=", "&", ">", "s<"), pick(g, 0, 1, 0x100, 0x101, 0x1_0000, 0x1_0100, 0x100_0000, -1), skip)
+	g.observe(pick(g, x, y))
 	g.place(skip)
 }
 

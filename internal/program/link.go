@@ -132,6 +132,8 @@ func (l *linker) decode(at int) (err error) {
 	case op == isa.CallRegister:
 		ins.Src, ins.HasSrc = raw.CallRegister(), true
 		l.host.AnyHelper()
+	case op == isa.MayGoto:
+		l.HasMayGoto = true
 	case op == isa.LoadImm64:
 		ins.Imm = isa.Imm64(l.code, at)
 	case op == isa.LoadCodeAddress:

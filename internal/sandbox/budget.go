@@ -10,6 +10,9 @@ import (
 // collection or a cancellation: tens of microseconds, for a negligible cost.
 const fuelSlice = 1 << 16
 
+// FirstFuel returns the Fuel that a run starts with.
+func (l *Layout) FirstFuel() int64 { return int64(min(l.Budget, fuelSlice)) }
+
 // Watch makes later runs stop once ctx is done, until Unwatch.
 func (m *Machine) Watch(ctx context.Context) { m.ctx, m.done = ctx, ctx.Done() }
 

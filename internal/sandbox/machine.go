@@ -30,6 +30,10 @@ type State struct {
 	// Returning is set by a helper whose result is to be its caller's too.
 	Returning uint64
 
+	// Site is where compiled code has returned to Go, until Go has taken note. Code
+	// that has finished leaves it 0. Kept holds a register that Go needs back.
+	Site, Kept uint64
+
 	// Decoy is where hardened code aims an access that fails its check, in case
 	// the processor runs on past the check. It stays zero.
 	Decoy uint64
@@ -94,11 +98,10 @@ type Machine struct {
 	loans     map[loan]Slot
 	maps      []any // those that helpers added
 
-	budget    uint64 // the layout's, or in a tail call the first program's
-	firstFuel int64
-	reserve   uint64 // the budget that is not yet Fuel
-	ctx       context.Context
-	done      <-chan struct{}
+	budget  uint64 // the layout's, or in a tail call the first program's
+	reserve uint64 // the budget that is not yet Fuel
+	ctx     context.Context
+	done    <-chan struct{}
 
 	guest     Guest
 	helper    *Helper // the one that is running
@@ -108,10 +111,10 @@ type Machine struct {
 
 // NewMachine returns a machine with scratch bytes of memory for its engine.
 func NewMachine(layout *Layout, scratch int) *Machine {
-	m := &Machine{Layout: layout, firstLoan: int(FirstStaticSlot) + len(layout.Statics), firstFuel: int64(min(layout.Budget, fuelSlice))}
-	m.resetBudget()
+	m := &Machine{Layout: layout, firstLoan: int(FirstStaticSlot) + len(layout.Statics)}
 	m.guest.machine = m
 	m.allocate(scratch)
+	m.resetBudget()
 	m.regions = make([]Region, m.firstLoan, m.firstLoan+fewLoans)
 	m.regions[InputSlot].Name, m.regions[ContextSlot].Name = "input", "context"
 	if layout.ContextInR1 {
@@ -131,18 +134,21 @@ func NewMachine(layout *Layout, scratch int) *Machine {
 
 // Begin readies the machine for a run on input, which has at most MaxRegionSize bytes.
 func (m *Machine) Begin(input []byte) {
-	m.Prime(input)
+	m.Fuel, m.MayGotoLeft = m.Layout.FirstFuel(), MayGotoAllowance
+	m.Windows[InputSlot].set(input)
 	m.Attach(input)
 }
 
-// Prime is the half of Begin that concerns State. It is all that compiled code needs
-// until it consults the region table or returns to Go, and there is nothing in it to End.
-func (m *Machine) Prime(input []byte) {
-	m.Fuel, m.MayGotoLeft = m.firstFuel, MayGotoAllowance
-	m.Windows[InputSlot].set(input)
+// Show tells compiled code where its input is, and returns the State to enter it with.
+func (m *Machine) Show(input []byte) *State {
+	s := m.State
+	s.Windows[InputSlot].Host, s.Windows[InputSlot].Limits[0] = uint64(HostAddress(input)), uint64(len(input))
+	return s
 }
 
-// Attach is the other half of Begin.
+// Attach is Begin for compiled code, which sets the fuel and the window for itself.
+// It can wait until that code consults the region table or returns to Go. A run
+// that does neither needs no End either, but must restore MayGotoLeft when it starts.
 func (m *Machine) Attach(input []byte) {
 	m.regions[InputSlot].set(input, m.Layout.ReadOnlyInput)
 	m.Running = true
@@ -159,7 +165,7 @@ func (m *Machine) End() {
 }
 
 func (m *Machine) resetBudget() {
-	m.budget, m.reserve = m.Layout.Budget, m.Layout.Budget-uint64(m.firstFuel)
+	m.budget, m.reserve, m.MayGotoLeft = m.Layout.Budget, m.Layout.Budget-uint64(m.Layout.FirstFuel()), MayGotoAllowance
 }
 
 // Abandon clears what a run that did not finish left behind.

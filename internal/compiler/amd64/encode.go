@@ -94,7 +94,6 @@ const (
 	prefixLock         = 0xf0
 	byteRet            = 0xc3
 	bytePushImm        = 0x68
-	bytePopRAX         = 0x58
 )
 
 // Opcodes that take one operand use the reg field to say which operation they are.

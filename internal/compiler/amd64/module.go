@@ -33,7 +33,8 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 	for r := range allocatable.All {
 		e.op(opStore, 64, r, saved(r))
 	}
-	e.bytes(bytePopRAX, byteRet)
+	e.op(opPop, 32, 0, word(ir.SiteWord))
+	e.leave(native.Finished)
 
 	restore = e.Here()
 	for r := range allocatable.All {
@@ -43,8 +44,27 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 
 	invoke = e.Here()
 	e.op(opIndirect, 32, extCall, e.control(native.ControlTarget))
-	e.leave(0)
+	e.leave(native.Finished)
 	return restore, invoke
+}
+
+func (e *emitter) Start(setup native.Setup) {
+	const zero, limit = rcx, rax
+	if setup.Fuel {
+		e.storeImm(64, word(ir.FuelWord), uint64(setup.FirstFuel))
+	}
+	if setup.MayGoto {
+		e.storeImm(64, word(ir.MayGotoLeftWord), sandbox.MayGotoAllowance)
+	}
+	if setup.Widths != 0 {
+		e.movImm(zero, 0)
+	}
+	for width := range setup.Limits {
+		e.mov(64, limit, word(ir.LimitWord(sandbox.InputSlot, 8)))
+		e.opImm(opSub, 32, direct(limit), int32(width.Bytes()-1))
+		e.op(opCmov+opcode(below), 32, limit, direct(zero))
+		e.op(opStore, 64, limit, word(ir.LimitWord(sandbox.InputSlot, width)))
+	}
 }
 
 func (e *emitter) RequireInput(least uint64, otherwise native.Label) {
@@ -89,7 +109,10 @@ func (e *emitter) slot(slot int) operand {
 
 // leave returns to Go without saving any register.
 func (e *emitter) leave(site int) {
-	e.movImm(rax, uint64(site))
+	if site != native.Finished {
+		e.storeImm(64, word(ir.SiteWord), uint64(site))
+	}
+	e.mov(64, rbp, word(ir.KeptWord))
 	e.bytes(byteRet)
 }
 
@@ -113,9 +136,9 @@ func (e *emitter) callFunction(inst *regalloc.Inst) {
 	e.findFrame()
 }
 
-func (e *emitter) ret(inst *regalloc.Inst) {
+func (e *emitter) ret() {
 	if e.Func.Root {
-		e.leave(e.AddSite(inst))
+		e.leave(native.Finished)
 		return
 	}
 	e.op(opIndirect, 32, extPush, at(frameReg, 0))

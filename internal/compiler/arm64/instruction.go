@@ -80,7 +80,7 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 	case ir.CallOut:
 		e.callOut(inst)
 	case ir.Return:
-		e.ret(inst)
+		e.ret()
 	case ir.Trap:
 		e.leave(e.AddSite(inst))
 	case ir.Jump, ir.Branch:

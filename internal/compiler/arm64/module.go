@@ -22,15 +22,16 @@ func (b Backend) Assemble(plan *native.Plan) *native.Image {
 	return e.Module.Assemble()
 }
 
-const (
-	// siteReg tells Go which site the code leaves from.
-	siteReg reg = 0
-	// carrierReg takes a site to the suspend routine, and keeps linkReg during a call. Far jumps leave it alone.
-	carrierReg = addressScratch
-)
+// carrierReg takes a site to the suspend routine, and keeps linkReg during a call. Far jumps leave it alone.
+const carrierReg = addressScratch
 
 // word loads or stores a word of State.
 func (e *emitter) word(op opcode, r reg, w ir.Word) { e.access(op, 64, r, stateReg, int64(w)) }
+
+func (e *emitter) setWord(w ir.Word, value uint64) {
+	e.movImm(scratch, value)
+	e.word(opStore, scratch, w)
+}
 
 func (e *emitter) Routines() (restore, invoke native.Label) {
 	findControl := func() { e.arithmeticImm(opAdd, 64, scratch, stateReg, int64(e.Plan.Control)) }
@@ -44,7 +45,7 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 	e.suspend = e.Here()
 	findControl()
 	eachSaved(opStore)
-	e.mov(32, siteReg, carrierReg)
+	e.word(opStore, carrierReg, ir.SiteWord)
 	e.jumpTo(opRet, linkReg)
 
 	restore = e.Here()
@@ -58,8 +59,24 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 	loadTarget()
 	e.mov(64, carrierReg, linkReg)
 	e.jumpTo(opBlr, scratch)
-	e.leave(0)
+	e.leave(native.Finished)
 	return restore, invoke
+}
+
+func (e *emitter) Start(setup native.Setup) {
+	const limit reg = 0
+	if setup.Fuel {
+		e.setWord(ir.FuelWord, uint64(setup.FirstFuel))
+	}
+	if setup.MayGoto {
+		e.setWord(ir.MayGotoLeftWord, sandbox.MayGotoAllowance)
+	}
+	for width := range setup.Limits {
+		e.word(opLoad, limit, ir.LimitWord(sandbox.InputSlot, 8))
+		e.arithmeticImm(opSubs, 64, limit, limit, int64(width.Bytes()-1))
+		e.op(opCsel.on(lo), 64, limit, zr, limit)
+		e.word(opStore, limit, ir.LimitWord(sandbox.InputSlot, width))
+	}
 }
 
 func (e *emitter) RequireInput(least uint64, otherwise native.Label) {
@@ -106,7 +123,9 @@ func (e *emitter) slot(op opcode, r reg, slot int) {
 
 // leave returns to Go without saving any register.
 func (e *emitter) leave(site int) {
-	e.movImm(siteReg, uint64(site))
+	if site != native.Finished {
+		e.setWord(ir.SiteWord, uint64(site))
+	}
 	e.jumpTo(opRet, linkReg)
 }
 
@@ -137,9 +156,9 @@ func (e *emitter) callFunction(inst *regalloc.Inst) {
 	e.findFrame()
 }
 
-func (e *emitter) ret(inst *regalloc.Inst) {
+func (e *emitter) ret() {
 	if e.Func.Root {
-		e.leave(e.AddSite(inst))
+		e.leave(native.Finished)
 		return
 	}
 	e.access(opLoad, 64, scratch, frameReg, 0)

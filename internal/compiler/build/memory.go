@@ -42,7 +42,8 @@ func (b *builder) loadPacket(ins *program.Instruction) {
 	if ins.HasSrc {
 		offset = b.Emit(ir.Add, 32, b.register(ins.Src), offset)
 	}
-	b.unlikely(isa.JumpGe, offset, b.Window(ir.LimitWord(sandbox.InputSlot, ins.Width)), b.halt)
+	// Testing the length itself lets one test imply the next.
+	b.unlikely(isa.JumpLt, b.Window(ir.LimitWord(sandbox.InputSlot, 8)), b.Plus(offset, uint64(ins.Width.Bytes())), b.halt)
 	read := b.EmitAux(ir.Read, ins.Width, uint64(sandbox.InputSlot), b.Plus(offset, sandbox.InputSlot.Start()))
 	read.Proof = ir.Proved
 	b.returnFromHelper(b.reorder(read, ins.Width, isa.BigEndian))

@@ -18,6 +18,8 @@ var (
 	TableLenWord    = offset[sandbox.State]("TableLen")
 	MayGotoLeftWord = offset[sandbox.State]("MayGotoLeft")
 	LaneWord        = offset[sandbox.State]("Lane")
+	SiteWord        = offset[sandbox.State]("Site")
+	KeptWord        = offset[sandbox.State]("Kept")
 	DecoyWord       = offset[sandbox.State]("Decoy")
 	ReturningWord   = offset[sandbox.State]("Returning")
 

@@ -14,6 +14,8 @@ type Target interface {
 	Routines() (restore, invoke Label)
 	// Align pads to where a function or a loop is best started.
 	Align()
+	// Start completes State for a new run.
+	Start(setup Setup)
 	// RequireInput jumps unless the input has at least so many bytes.
 	RequireInput(least uint64, otherwise Label)
 	// Prologue starts a function that is not a root.
@@ -58,11 +60,16 @@ func (m *Module) Assemble() *Image {
 	for _, callee := range m.Plan.Callees {
 		m.callees[entryOf(callee)] = m.NewLabel()
 	}
-	var roots []Label
 	for _, versions := range m.Plan.Roots {
 		m.target.Align()
-		roots = append(roots, m.Here())
-		for _, version := range versions {
+		m.begin(versions[0])
+		start := m.Here()
+		m.target.Start(m.Plan.Setup)
+		m.image.Roots = append(m.image.Roots, Root{int(start), int(m.Here())})
+		for i, version := range versions {
+			if i > 0 {
+				m.begin(version)
+			}
 			m.root(version)
 		}
 	}
@@ -77,8 +84,8 @@ func (m *Module) Assemble() *Image {
 	code, offset := m.fill()
 	image := m.image // a copy, so that the image does not keep the plan alive
 	image.Code, image.Restore, image.Invoke, image.Callees = code, offset(restore), offset(invoke), map[int]int{}
-	for _, root := range roots {
-		image.Roots = append(image.Roots, offset(root))
+	for i, root := range image.Roots {
+		image.Roots[i] = Root{offset(Label(root.Start)), offset(Label(root.Body))}
 	}
 	for entry, callee := range m.callees {
 		image.Callees[entry] = offset(callee)
@@ -100,7 +107,6 @@ func (m *Module) begin(a *regalloc.Allocation) {
 }
 
 func (m *Module) root(version *regalloc.Allocation) {
-	m.begin(version)
 	next := m.NewLabel()
 	if least := version.Func.MinInput; least > 0 {
 		m.target.RequireInput(least, next)
@@ -164,9 +170,6 @@ func (m *Module) Callee(inst *regalloc.Inst) (to Label, deeper int) {
 
 // AddSite returns the number of a site for inst.
 func (m *Module) AddSite(inst *regalloc.Inst) int {
-	if inst.Value.Op == ir.Return {
-		return Finished
-	}
 	m.image.Sites = append(m.image.Sites, NewSite(m.Func, inst))
 	return len(m.image.Sites) - 1
 }

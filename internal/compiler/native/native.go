@@ -1,7 +1,7 @@
 // Package native is the contract between the back ends and the Go code that runs their output.
 //
-// Generated code never calls Go and keeps nothing on Go's stack. It returns, with
-// the number of a [Site], and Go enters it again where that site says. One register
+// Generated code never calls Go and keeps nothing on Go's stack. It returns, leaving the
+// number of a [Site] in State, and Go enters it again where that site says. One register
 // holds the address of the machine's State, and everything else is found from there:
 //
 //	State | guest frames | Control | a root's spill slots | a frame of them for each depth
@@ -39,10 +39,23 @@ type Plan struct {
 	// is that many times FrameSize after Frames: a return address, then slots.
 	Control, RootSlots, Frames, FrameSize int
 
+	Setup Setup
 	// ReadsTable is set if some function consults the region table.
 	ReadsTable bool
 	// Marks asks for Image.Marks.
 	Marks bool
+}
+
+// Note records what a lowered function needs of State and of the region table.
+func (p *Plan) Note(f *ir.Func) {
+	p.ReadsTable = p.ReadsTable || f.Has(ir.Peek)
+	p.Setup.Fuel = p.Setup.Fuel || f.Has(ir.Tick, ir.Call, ir.CallOut, ir.Trap)
+	p.Setup.MayGoto = p.Setup.MayGoto || f.Program.HasMayGoto
+	for width := isa.Width16; width <= isa.Width64; width *= 2 {
+		if f.Program.MovesInput || f.Invariant(ir.LimitWord(sandbox.InputSlot, width)).Uses > 0 {
+			p.Setup.Widths |= width
+		}
+	}
 }
 
 // Control is the memory through which generated code and Go talk, beyond State.
@@ -72,7 +85,7 @@ func ControlOf(m *sandbox.Machine) *Control {
 // An Image is position-independent machine code. Its ints are offsets in Code.
 type Image struct {
 	Code    []byte
-	Roots   []int       // as in Plan
+	Roots   []Root      // as in Plan
 	Callees map[int]int // by the guest's entry
 	// Restore reloads the Saved registers and jumps to Target. Invoke calls the
 	// callee at Target, and then leaves as Finished.
@@ -80,6 +93,28 @@ type Image struct {
 	Sites           []Site
 	// Marks says where the code came from, in order of offset, if that was asked for.
 	Marks []Mark
+}
+
+// A Root is a program's code. Start sets up State for a run on an input, and goes on into Body.
+type Root struct{ Start, Body int }
+
+// A Setup is what a Root's Start writes to State, beyond the input's address and length. It
+// leaves out what no code of the module reads, for a short run takes about a cycle for each store.
+type Setup struct {
+	// Widths holds, each as a bit, those of the accesses to the input whose limits are needed.
+	Widths isa.Width
+	// MayGoto and Fuel are set if that word is needed. FirstFuel is what the fuel starts as.
+	MayGoto, Fuel bool
+	FirstFuel     int64
+}
+
+// Limits yields the Widths.
+func (s Setup) Limits(yield func(isa.Width) bool) {
+	for width := isa.Width16; width <= isa.Width64; width *= 2 {
+		if s.Widths&width != 0 && !yield(width) {
+			return
+		}
+	}
 }
 
 // A Mark says that the code from Offset on is for the guest instruction at Index,

@@ -54,6 +54,7 @@ type payer struct {
 	account
 	atStart, atEnd []account // by block
 	open           map[*ir.Loop]bool
+	cyclic         bool // whether a cycle has been entered so far
 }
 
 // findOpenLoops finds the loops that hold a cycle of unknown length, be it their own.
@@ -88,7 +89,7 @@ func (p *payer) enter(b *ir.Block) {
 			preds = append(preds, pred)
 		}
 	}
-	switch {
+	switch p.cyclic = p.cyclic || looped; {
 	case len(preds) == 0:
 		p.account = account{lastCheck: -1}
 	case len(b.Preds) == 1:
@@ -179,7 +180,9 @@ func (p *payer) leave(b *ir.Block) {
 	p.Pos = b.End.Pos
 	switch {
 	case len(b.Succs) == 0:
-		p.settle(b.End.Op == ir.Return)
+		// A program that has come straight from its start cannot have run out. After a tail call it may have, but Go checks.
+		brief := p.Root && p.lastCheck < 0 && p.unchecked <= p.Program.Layout.FirstFuel() && !p.cyclic
+		p.settle(b.End.Op == ir.Return && !brief)
 	case len(b.Succs) == 1 && b.Retreats(b.Succs[0].Block):
 		header := b.Succs[0]
 		// A bare back edge was paid for by its latch.

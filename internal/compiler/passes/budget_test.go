@@ -1,6 +1,30 @@
 package passes
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/compiler/irtest"
+)
+
+func TestBudgetIsCheckedOnlyIfItCanRunOut(t *testing.T) {
+	for _, c := range []struct {
+		source  string
+		budget  uint64
+		checked bool
+	}{
+		{`r0 = 1; r0 += 1; exit`, 3, false},
+		{`r0 = 1; r0 += 1; exit`, 2, true},
+		{`call 1; exit`, 1000, true},
+		{`r6 = 0; loop: r0 = *(u8 *)(r1 + 0); r6 += 1; if r6 < 80 goto loop; exit`, 1000, true},
+	} {
+		p := irtest.Link(t, c.source)
+		p.Layout.Budget = c.budget
+		if f := through(t, irtest.Build(p), "budget", true); f.Has(ir.Tick) != c.checked {
+			t.Errorf("with a budget of %d, a check should be %v:\n%v", c.budget, c.checked, f)
+		}
+	}
+}
 
 func TestBudget(t *testing.T) {
 	testPass(t, "budget", []example{

@@ -24,7 +24,22 @@ func simplifyComparison(f *ir.Func, v *ir.Value) bool {
 		v.Width = 32
 		return true
 	}
-	return skipExtension(v, 0, v.Width) || skipExtension(v, 1, v.Width) || skipSelect(v)
+	return skipExtension(v, 0, v.Width) || skipExtension(v, 1, v.Width) || skipSelect(v) || skipSwap(f, v)
+}
+
+// skipSwap has a test of a number in the other byte order swap its constant instead, where order does not matter.
+func skipSwap(f *ir.Func, v *ir.Value) bool {
+	swap, b := v.Args[0], v.Args[1]
+	if swap.Op != ir.Swap || b.Op != ir.Const || v.Cond != isa.JumpEq && v.Cond != isa.JumpNe && v.Cond != isa.JumpSet {
+		return false
+	}
+	x, c, all := swap.Args[0], b.Aux&ir.Mask(v.Width), ir.Mask(swap.Width)
+	if swap.Width > v.Width || c > all || possibleBits(x) > all {
+		return false
+	}
+	swapped, _ := fold(swap, c, c)
+	v.Args[0], v.Args[1], v.Flags = x, f.Const(swapped), v.Flags&^ir.Small
+	return true
 }
 
 // comparesAsHalf reports whether v is a constant, or an extension of 32 bits that keeps cond's order.
