@@ -113,6 +113,7 @@ func (c *Code) serve(m *sandbox.Machine, s *stop) {
 	for at := state.Site; at != native.Finished; at = state.Site {
 		var err error
 		state.Site = native.Finished
+		m.AdoptLoans()
 		site, depth := &sites[at], state.Depth
 		resume := uintptr(site.Resume)
 		switch s.site, s.depth = at, depth; site.Op {
@@ -121,6 +122,8 @@ func (c *Code) serve(m *sandbox.Machine, s *stop) {
 			switch service, index := ir.SplitService(site.Aux); service {
 			case ir.ServeHelper, ir.ServeFind:
 				state.Registers[0], err = m.CallHelper(m.Layout.Helpers[index])
+			case ir.ServeFindKey:
+				state.Registers[0], err = m.FindKey(m.Layout.Helpers[index])
 			default:
 				state.Registers[0], err = callOut(m, site, service)
 			}
@@ -138,6 +141,7 @@ func (c *Code) serve(m *sandbox.Machine, s *stop) {
 		}
 		enter(c.base+resume, state)
 	}
+	m.AdoptLoans()
 	runtime.KeepAlive(c)
 }
 

@@ -36,10 +36,11 @@ func newSubject(p *progen.Program) (*subject, error) {
 			Kind: object.Data, Name: ".rodata", Size: progen.DataSize, Contents: constants, ReadOnly: true,
 			Pointers: []object.Pointer{{Offset: progen.DataSize - 8, Ref: progen.DataRef}},
 		},
-		progen.ArrayRef: {Kind: object.Map, Name: "array"},
-		progen.TableRef: {Kind: object.Map, Name: "table"},
-		progen.MixRef:   {Kind: object.ExternFunction, Name: "mix"},
-		progen.HashRef:  {Kind: object.Map, Name: "hash"},
+		progen.ArrayRef:   {Kind: object.Map, Name: "array"},
+		progen.TableRef:   {Kind: object.Map, Name: "table"},
+		progen.MixRef:     {Kind: object.ExternFunction, Name: "mix"},
+		progen.HashRef:    {Kind: object.Map, Name: "hash"},
+		progen.IndexedRef: {Kind: object.Map, Name: "indexed"},
 	}
 	if p.Entries {
 		addEntries(o)
@@ -85,6 +86,7 @@ type host struct {
 	runners  []*bpfvm.Runner  // of the subject's programs
 
 	variable, readOnly, array *buffer
+	indexed                   *indexedMap
 
 	// The rest belongs to the run in progress.
 	trial
@@ -104,6 +106,10 @@ func newHost(s *subject, c Configuration, budget uint64) (*host, error) {
 		readOnly: newBuffer("read-only variable", progen.VariableSize, 0),
 		array:    newBuffer("array", progen.ArrayEntries*progen.ArrayStride*progen.ArrayLanes, skew&4),
 	}
+	var err error
+	if h.indexed, err = newIndexedMap(s.Seed); err != nil {
+		return nil, err
+	}
 	helpers := h.helpers()
 	options := bpfvm.Options{
 		Budget: budget, ContextInR1: s.ContextInR1, ReadOnlyInput: s.ReadOnlyInput, Helpers: helpers,
@@ -113,6 +119,7 @@ func newHost(s *subject, c Configuration, budget uint64) (*host, error) {
 			{Name: "array", FD: progen.ArrayFD, Values: h.array.data, Entries: progen.ArrayEntries, Stride: progen.ArrayStride},
 			{Name: "table"},
 			{Name: "hash", KeySize: progen.HashKeySize, Find: h.find},
+			h.indexed.describe(),
 		},
 		Variables: []bpfvm.Variable{
 			{ID: progen.Variable, Data: h.variable.data},
@@ -192,6 +199,7 @@ func (h *host) run(t trial, trace func(*bpfvm.Step)) (*outcome, error) {
 	h.give(h.variable)
 	h.give(h.readOnly)
 	h.give(h.array)
+	h.indexed.refill(t.seed)
 	data, constants := make([]byte, progen.DataSize), make([]byte, progen.DataSize)
 	fill(data, t.seed, 0, h.object.ByteOrder)
 	dataSection, err1 := h.modules[0].Global(".data")
@@ -213,7 +221,7 @@ func (h *host) run(t trial, trace func(*bpfvm.Step)) (*outcome, error) {
 	result := &outcome{}
 	result.r0, result.err = runner.Run(input.data)
 
-	result.calls, result.memory = h.calls, []snapshot{{".data", data}, {".rodata", constants}}
+	result.calls, result.memory = h.calls, []snapshot{{".data", data}, {".rodata", constants}, {"indexed", h.indexed.contents()}}
 	problems := []error{dataSection.Get(data), constantSection.Get(constants)}
 	for _, b := range h.buffers {
 		result.memory = append(result.memory, snapshot{b.name, slices.Clone(b.data)})

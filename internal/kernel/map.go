@@ -10,6 +10,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/errno"
 	"github.com/bpfvm/bpfvm/internal/manifest"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/internal/store"
 )
 
@@ -62,6 +63,14 @@ func (m *Map) Bind(name string) *bpfvm.Map {
 		bound.Find, bound.KeySize = m.Trie.Find, m.KeySize
 	}
 	return bound
+}
+
+// Index implements sandbox.Indexed.
+func (m *Map) Index() *sandbox.Index {
+	if m.Hash == nil {
+		return nil
+	}
+	return m.Hash.Index()
 }
 
 // MapArg returns the map that an argument stands for.

@@ -5,7 +5,7 @@ import "github.com/bpfvm/bpfvm/internal/sandbox"
 func callKinds() []kind {
 	return []kind{
 		{90, (*generator).localCall}, {15, (*generator).tinyCall}, {12, (*generator).recursion}, {12, (*generator).indirectCall},
-		{30, (*generator).plainHelper}, {20, (*generator).memoryHelper}, {20, (*generator).lookUp}, {12, (*generator).loan},
+		{30, (*generator).plainHelper}, {20, (*generator).memoryHelper}, {20, (*generator).lookUp}, {20, (*generator).search}, {12, (*generator).loan},
 		{90, (*generator).moveInput}, {50, (*generator).tailCall},
 	}
 }
@@ -263,6 +263,40 @@ func (g *generator) lookUp() {
 		size := g.size()
 		g.access(size, s.base, g.offsetIn(s.size, size), true)
 	}
+	g.place(missing)
+}
+
+// search looks up keys that it builds in the frame, at any alignment, and at its very end.
+func (g *generator) search() {
+	size := IndexedKeySize(g.Seed)
+	start := max(slotOffset(g.below(g.slots))-g.below(8), slotOffset(g.slots-1))
+	if start = min(start, slotOffset(0)+8-size); start < slotOffset(g.slots-1) {
+		return
+	}
+	missing := g.newLabel()
+	s := g.resultSpan(LoanSize, true, func() {
+		for i, b := range IndexedKey(size, g.below(IndexedKeys)) {
+			g.emit("%s = %d", at(1, r10, start+i), b)
+		}
+		if g.chance(60) {
+			g.unknown(1)
+			g.emit("r1 &= %d", pick(g, 1, 7, 7, 15))
+			g.emit("%s = r1", at(1, r10, start))
+		}
+		if g.risky() {
+			start = pick(g, 1-size, -513, -512)
+		}
+		g.emit("r2 = r10")
+		g.emit("r2 += %d", start)
+		g.emit("r1 = map_by_idx(%d)", IndexedRef)
+		g.emit("call %d", LookUp)
+	})
+	g.observe(s.base)
+	if !g.risky() {
+		g.emit("if %v == 0 goto %s", s.base, missing)
+	}
+	width := g.size()
+	g.access(width, s.base, g.offsetIn(s.size, width), true)
 	g.place(missing)
 }
 

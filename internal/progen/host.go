@@ -8,7 +8,27 @@ const (
 	TableRef           // a map that only LookUp's Go function can search
 	MixRef             // Mix, by name
 	HashRef            // a map with Find, whose keys have HashKeySize bytes and whose values are the array's
+	IndexedRef         // a hash map that holds some of the keys that IndexedKey makes, with values of LoanSize bytes
 )
+
+// IndexedKeySize returns the size of the keys of IndexedRef in the program of a seed. Some are too long for an index.
+func IndexedKeySize(seed uint64) int { return 1 + int(seed*7%20) }
+
+// IndexedKey returns the nth key of a size. Some pairs differ only in their first byte, and some only in their last.
+func IndexedKey(size, n int) []byte {
+	key := make([]byte, size)
+	for i := range key {
+		key[i] = byte(0x81 + i)
+	}
+	key[0], key[size-1] = byte(n%8), byte(n/8*8)
+	if size == 1 {
+		key[0] = byte(n)
+	}
+	return key
+}
+
+// IndexedKeys is how many keys programs ask for.
+const IndexedKeys = 64
 
 // The numbers of what the host supplies.
 const (

@@ -11,8 +11,7 @@ const MaxTailCalls = 256
 
 // CallHelper runs h on the arguments in r1 to r5. The caller must have deferred Recover.
 func (m *Machine) CallHelper(h *Helper) (uint64, error) {
-	// A helper may be slow, so a slice of fuel is too long to wait for cancellation.
-	if m.Fuel < 0 || m.done != nil {
+	if m.mustRefuel() {
 		if err := m.Refuel(); err != nil {
 			return 0, err
 		}
@@ -34,6 +33,23 @@ func (m *Machine) CallHelper(h *Helper) (uint64, error) {
 	return r0, nil
 }
 
+// A helper may be slow, so a slice of fuel is too long to wait for cancellation.
+func (m *Machine) mustRefuel() bool { return m.Fuel < 0 || m.done != nil }
+
+// MaxPassedKey is the size of the longest key that FindKey takes.
+const MaxPassedKey = 4 * 8
+
+// FindKey is CallHelper for a look-up in a map with Find, where r2 and on hold the key's own bytes.
+func (m *Machine) FindKey(h *Helper) (uint64, error) {
+	if m.mustRefuel() {
+		if err := m.Refuel(); err != nil {
+			return 0, err
+		}
+	}
+	in := m.Layout.Searchable(m.Registers[1])
+	return m.find(h, in, m.passedKey()[:in.KeySize:in.KeySize])
+}
+
 func (m *Machine) lookUp(h *Helper, in *Map) (uint64, error) {
 	if in.Find == nil {
 		key, err := m.Bytes(m.Registers[2], 4, Read)
@@ -46,8 +62,12 @@ func (m *Machine) lookUp(h *Helper, in *Map) (uint64, error) {
 	if key == nil {
 		return 0, helperError(h, m.violation(m.Registers[2], in.KeySize, Read))
 	}
+	return m.find(h, in, shortBytes(key, in.KeySize))
+}
+
+func (m *Machine) find(h *Helper, in *Map, key []byte) (uint64, error) {
 	m.helper = h
-	value := in.Find(shortBytes(key, in.KeySize), int(m.Lane))
+	value := in.Find(key, int(m.Lane))
 	if m.helper = nil; value == nil {
 		return 0, nil
 	}

@@ -35,6 +35,9 @@ func (l *Layout) Static(slot Slot) *Static {
 	return nil
 }
 
+// FirstLoan returns the slot of a run's first loan.
+func (l *Layout) FirstLoan() Slot { return FirstStaticSlot + Slot(len(l.Statics)) }
+
 // A Static is memory that keeps its address and size for the life of a module.
 type Static struct {
 	Name     string
@@ -63,6 +66,7 @@ type Map struct {
 // A Finder finds the values of a map that is not an Array, unless Find is nil.
 type Finder struct {
 	Find      func(key []byte, lane int) []byte
+	Index     *Index // or nil
 	KeySize   uint64
 	ValueName string
 	ReadOnly  bool

@@ -8,8 +8,11 @@ import (
 const (
 	// MaxLoans is how many pieces of memory helpers may lend in one run.
 	MaxLoans = 1 << 20
-	// fewLoans is how many are found faster by a scan than by a map.
-	fewLoans = 16
+	// FewLoans is how many are found faster by a scan than by a map. There is always room for them.
+	FewLoans = 16
+	// MarkShift picks the bit that marks a loan: its host address times Mixer, shifted so far down.
+	// Memory whose mark is not in State's Lent has not been lent, and needs no scan.
+	MarkShift = 64 - 6
 )
 
 // A loan identifies memory that a helper has lent.
@@ -23,8 +26,9 @@ func (r *Region) loan() loan { return loan{uintptr(r.Host), r.Readable, r.Writab
 // Lend maps data until the run ends, and returns its address. The same data
 // gets the same address, so a guest can compare pointers.
 func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) {
-	// Most runs have one loan, for which there is always room.
-	if slot := len(m.regions); slot == m.firstLoan && uint(len(data)-1) < MaxRegionSize {
+	lent := m.Lent
+	m.Lent |= 1 << (uint64(HostAddress(data)) * Mixer >> MarkShift)
+	if slot := len(m.regions); m.Lent != lent && slot < m.firstLoan+FewLoans && uint(len(data)-1) < MaxRegionSize {
 		m.regions = m.regions[:slot+1]
 		region := &m.regions[slot]
 		region.set(data, readOnly)
@@ -42,12 +46,12 @@ func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) 
 		wanted.writable = 0
 	}
 	first, slot := m.firstLoan, len(m.regions)
-	for i := first; i < min(slot, first+fewLoans); i++ {
+	for i := first; i < min(slot, first+FewLoans); i++ {
 		if m.regions[i].loan() == wanted {
 			return Slot(i).Start(), nil
 		}
 	}
-	if slot >= first+fewLoans {
+	if slot >= first+FewLoans {
 		if earlier, ok := m.loans[wanted]; ok {
 			return earlier.Start(), nil
 		}
@@ -77,16 +81,20 @@ func (m *Machine) Release(address uint64) bool {
 	return true
 }
 
+// AdoptLoans takes note of those that generated code has added to the region table.
+func (m *Machine) AdoptLoans() { m.regions = m.regions[:m.TableLen] }
+
 func (m *Machine) recallLoans() {
+	m.AdoptLoans()
 	first := m.firstLoan
-	if len(m.regions) > first+fewLoans {
+	if len(m.regions) > first+FewLoans {
 		clear(m.loans)
 	}
 	for i := first; i < len(m.regions); i++ {
-		m.regions[i].Host = nil
+		// Generated code writes with no barrier, so it must find no pointer here to overwrite.
+		m.regions[i].Host, m.regions[i].Name = nil, ""
 	}
-	m.regions = m.regions[:first]
-	m.publishRegions()
+	m.regions, m.TableLen, m.Lent = m.regions[:first], uint64(first), 0
 	if len(m.maps) > 0 {
 		clear(m.maps)
 		m.maps = m.maps[:0]

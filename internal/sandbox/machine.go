@@ -24,6 +24,8 @@ type State struct {
 	Windows [FirstFrameSlot]Window
 	// Table is the address of the region table.
 	Table, TableLen uint64
+	// Lent has the mark of every loan: see MarkShift.
+	Lent uint64
 
 	MayGotoLeft uint64
 	Lane        uint64
@@ -111,11 +113,11 @@ type Machine struct {
 
 // NewMachine returns a machine with scratch bytes of memory for its engine.
 func NewMachine(layout *Layout, scratch int) *Machine {
-	m := &Machine{Layout: layout, firstLoan: int(FirstStaticSlot) + len(layout.Statics)}
+	m := &Machine{Layout: layout, firstLoan: int(layout.FirstLoan())}
 	m.guest.machine = m
 	m.allocate(scratch)
 	m.resetBudget()
-	m.regions = make([]Region, m.firstLoan, m.firstLoan+fewLoans)
+	m.regions = make([]Region, m.firstLoan, m.firstLoan+FewLoans)
 	m.regions[InputSlot].Name, m.regions[ContextSlot].Name = "input", "context"
 	if layout.ContextInR1 {
 		m.regions[InputSlot].Name = "packet"
@@ -159,7 +161,7 @@ func (m *Machine) End() {
 	m.regions[InputSlot].set(nil, true)
 	m.Running = false
 	m.resetBudget()
-	if len(m.regions) > m.firstLoan || len(m.maps) > 0 {
+	if m.Lent != 0 || len(m.maps) > 0 {
 		m.recallLoans()
 	}
 }

@@ -118,7 +118,7 @@ func TestHandles(t *testing.T) {
 }
 
 func TestLoans(t *testing.T) {
-	m, memory := newMachine(1), make([]byte, 3*fewLoans)
+	m, memory := newMachine(1), make([]byte, 3*FewLoans)
 	lendAll := func() (addresses []uint64) {
 		for i := range memory {
 			address, err := m.Lend("loan", memory[i:], false)

@@ -31,6 +31,9 @@ func (r *Region) bytes() []byte { return unsafe.Slice((*byte)(r.Host), r.Readabl
 // memory, so the address holds for as long as something else keeps data alive.
 func HostAddress(data []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(data))) }
 
+// TextAddress is HostAddress for a string.
+func TextAddress(text string) uintptr { return uintptr(unsafe.Pointer(unsafe.StringData(text))) }
+
 // HostOf returns the host address of the region in a slot.
 func (m *Machine) HostOf(slot Slot) uintptr { return uintptr(m.regions[slot].Host) }
 
@@ -77,6 +80,11 @@ func (m *Machine) Readable(address, size uint64) unsafe.Pointer {
 
 // shortBytes views what Readable returned for a size of up to FrameSize.
 func shortBytes(p unsafe.Pointer, size uint64) []byte { return unsafe.Slice((*byte)(p), uint16(size)) }
+
+// passedKey views r2 to r5 as the bytes that generated code stored there.
+func (m *Machine) passedKey() *[MaxPassedKey]byte {
+	return (*[MaxPassedKey]byte)(unsafe.Pointer(&m.Registers[2]))
+}
 
 // Writable is Readable for stores.
 func (m *Machine) Writable(address, size uint64) unsafe.Pointer {

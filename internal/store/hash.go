@@ -3,7 +3,6 @@ package store
 import (
 	"encoding/binary"
 	"hash/maphash"
-	"math/bits"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -36,9 +35,9 @@ type Hash struct {
 }
 
 // shortKey is the size of the longest key that is its own digest.
-const shortKey = 16
+const shortKey = sandbox.MaxIndexedKey
 
-// A digest stands for a key: a short key's bytes, or a long key's hash.
+// A digest stands for a key: a short key's bytes and then zeros, or a long key's hash.
 type digest struct{ a, b uint64 }
 
 type entry struct {
@@ -71,27 +70,26 @@ func (h *Hash) digest(key []byte) digest {
 	case n >= 4:
 		return digest4(key)
 	default:
-		return digest{uint64(key[0]) | uint64(key[n/2])<<8, uint64(key[n-1])}
+		return digest{a: byteInPlace(key, 0) | byteInPlace(key, n/2) | byteInPlace(key, n-1)}
 	}
 }
 
 // digest8 reads 8 to 16 bytes, in two loads that may overlap.
 func digest8(key []byte) digest {
-	return digest{binary.LittleEndian.Uint64(key), binary.LittleEndian.Uint64(key[len(key)-8:])}
+	return digest{binary.LittleEndian.Uint64(key), binary.LittleEndian.Uint64(key[len(key)-8:]) >> (8 * uint(shortKey-len(key)))}
 }
 
 // digest4 reads 4 to 7 bytes. A wider load of the last ones would straddle the
 // stores that built the key, and so wait for them.
 func digest4(key []byte) digest {
 	n := len(key)
-	return digest{uint64(binary.LittleEndian.Uint32(key)), uint64(key[n-1]) | uint64(key[n-2])<<8 | uint64(key[n-3])<<16}
+	return digest{a: uint64(binary.LittleEndian.Uint32(key)) | byteInPlace(key, n-3) | byteInPlace(key, n-2) | byteInPlace(key, n-1)}
 }
 
+func byteInPlace(key []byte, i int) uint64 { return uint64(key[i]) << (8 * uint(i) & 63) }
+
 func (h *Hash) bucket(buckets []atomic.Pointer[entry], d digest) *atomic.Pointer[entry] {
-	// One round spreads some seeds' keys badly, so fold twice.
-	high, low := bits.Mul64(d.a^h.seeds[0], d.b^h.seeds[1])
-	high, low = bits.Mul64(high^low, 0x9e3779b97f4a7c15)
-	return &buckets[(high^low)&uint64(len(buckets)-1)]
+	return &buckets[sandbox.Hash(d.a, d.b, &h.seeds)&uint64(len(buckets)-1)]
 }
 
 // longWord returns the ith word of a long key. The last may overlap the one before.

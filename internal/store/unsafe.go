@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"sync/atomic"
 	"unsafe"
+
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
 // This file holds the package's every use of unsafe.
@@ -13,6 +15,22 @@ const (
 	entryOverhead = int(unsafe.Sizeof(entry{}))
 	nodeOverhead  = int(unsafe.Sizeof(node{}))
 )
+
+// Index describes h to generated code, unless its keys are too long.
+func (h *Hash) Index() *sandbox.Index {
+	if h.KeySize > shortKey {
+		return nil
+	}
+	var e entry
+	return &sandbox.Index{
+		Owner: h, Version: uintptr(unsafe.Pointer(&h.version)), Buckets: uintptr(unsafe.Pointer(&h.buckets)), Seeds: h.seeds,
+		Entry: sandbox.EntryLayout{
+			Key:  [2]uintptr{unsafe.Offsetof(e.a), unsafe.Offsetof(e.b)},
+			Next: unsafe.Offsetof(e.chain), Values: unsafe.Offsetof(e.value), Used: unsafe.Offsetof(e.used),
+		},
+		KeySize: uint64(h.KeySize), ValueSize: uint64(h.ValueSize), Lanes: uint64(h.Lanes), Stride: uint64(h.Stride), MarksUse: h.evicts,
+	}
+}
 
 // LockSize is the size of a struct bpf_spin_lock.
 const LockSize = 4

@@ -15,6 +15,11 @@ func (b Backend) Select(f *ir.Func) {
 		switch v.Op {
 		case ir.Load, ir.Peek:
 			selectAddress(c, v)
+		case ir.Atomic:
+			if v.Cond == isa.LoadAcquire { // as every load is, and no load moves from here on
+				v.Become(ir.Load, v.Width, v.Args[0], c.Const(0))
+				selectAddress(c, v)
+			}
 		case ir.Store:
 			if x := v.Args[2]; b.MOVBE && x.Op == ir.Swap && x.Width == v.Width && x.Uses == 1 && x.Args[0].Op != ir.Const {
 				v.Args[2], v.Flags = x.Args[0], v.Flags|ir.Swapped

@@ -20,11 +20,12 @@ type Module struct {
 	callSites map[int]int // by the callee's entry
 	// knownTargets holds the entries that each callx tests for, and calls directly.
 	knownTargets []int
+	searches     int // that have been translated
 }
 
 // NewModule prepares to translate the functions of p, into arena.
 func NewModule(p *program.Program, arena *ir.Arena) *Module {
-	m := &Module{p, arena, findLiveness(p), map[*program.Function]*shape{}, map[*program.Function]Weight{}, map[int]int{}, findKnownTargets(p)}
+	m := &Module{p, arena, findLiveness(p), map[*program.Function]*shape{}, map[*program.Function]Weight{}, map[int]int{}, findKnownTargets(p), 0}
 	for _, f := range p.Functions {
 		m.weights[f] = m.weigh(f)
 		for _, callee := range f.Callees {

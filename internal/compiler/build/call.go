@@ -74,34 +74,13 @@ func (b *builder) callCompiled(callee *program.Function) {
 
 func (b *builder) callHelper(index uint64) {
 	helper := b.program.Layout.Helpers[index]
-	var known *sandbox.Map
 	if handle, ok := b.registers[1].Const(); ok && helper.LooksUp {
-		known = b.program.Layout.Searchable(handle)
+		if in := b.program.Layout.Searchable(handle); in != nil {
+			b.returnFromHelper(b.lookUp(in, index))
+			return
+		}
 	}
-	switch {
-	case known == nil:
-		b.callHost(ir.ServeHelper.With(index), helper.TailCalls)
-	case known.Find == nil:
-		b.returnFromHelper(b.lookUp(&known.Array))
-	default:
-		b.EmitAux(ir.Expose, 0, known.KeySize, b.registers[2])
-		b.Put(ir.RegisterWord(isa.R1), b.registers[1])
-		b.Put(ir.RegisterWord(isa.R2), b.registers[2])
-		b.returnFromHelper(b.callOut(ir.ServeFind.With(index)))
-		b.registers[0].Flags = ir.Loan
-	}
-}
-
-// lookUp is sandbox.Array.Value.
-func (b *builder) lookUp(array *sandbox.Array) *ir.Value {
-	key := b.read(b.registers[2], 32)
-	index := key
-	if array.Lanes > 1 {
-		lane, last := b.Invariant(ir.LaneWord), b.Const(array.Lanes-1)
-		index = b.Emit(ir.Add, 64, key, b.EmitConst(ir.Mul, 64, b.Choose(isa.JumpLt, 64, lane, last, lane, last), array.Entries))
-	}
-	value := b.Plus(b.EmitConst(ir.Mul, 64, index, array.Stride), array.Start)
-	return b.Choose(isa.JumpLt, 64, key, b.Const(array.Entries), value, b.Const(0))
+	b.callHost(ir.ServeHelper.With(index), helper.TailCalls)
 }
 
 // findKnownTargets returns the functions whose address is taken, if they are few enough to test for.

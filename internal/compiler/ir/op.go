@@ -204,6 +204,7 @@ type Service uint8
 const (
 	ServeHelper  Service = iota // its argument is the helper's index
 	ServeFind                   // likewise, but it only searches the map in r1 for the key at r2
+	ServeFindKey                // likewise, for a key whose bytes are in r2 and on
 	ServeAddress                // callx; the target is in r0
 	ServeAtomic                 // the atomic instruction at Pos: r1 is the address, r2 the operand, r3 what is expected
 	ServeHalt                   // a legacy packet load is past the end

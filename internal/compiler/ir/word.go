@@ -17,6 +17,7 @@ var (
 	TableWord       = offset[sandbox.State]("Table")
 	TableLenWord    = offset[sandbox.State]("TableLen")
 	MayGotoLeftWord = offset[sandbox.State]("MayGotoLeft")
+	LentWord        = offset[sandbox.State]("Lent")
 	LaneWord        = offset[sandbox.State]("Lane")
 	SiteWord        = offset[sandbox.State]("Site")
 	KeptWord        = offset[sandbox.State]("Kept")
@@ -34,6 +35,7 @@ var (
 var (
 	RegionSize     = uint64(reflect.TypeFor[sandbox.Region]().Size())
 	RegionHost     = uint64(offset[sandbox.Region]("Host"))
+	RegionName     = uint64(offset[sandbox.Region]("Name"))
 	RegionReadable = uint64(offset[sandbox.Region]("Readable"))
 	RegionWritable = uint64(offset[sandbox.Region]("Writable"))
 )

@@ -158,11 +158,11 @@ func (p *prover) key(v *ir.Value) {
 }
 
 // reachesFrames reports whether v is a call that may touch any exposed frame. A
-// look-up touches only what its Expose says, and an atomic what its Locate does.
+// look-up touches at most what its Expose says, and an atomic what its Locate does.
 func reachesFrames(f *ir.Func, v *ir.Value) bool {
 	service, _ := ir.SplitService(v.Aux)
 	located := service == ir.ServeAtomic && f.Program.Layout.Order() == isa.LittleEndian
-	return v.Op == ir.Call || v.Op == ir.CallOut && service != ir.ServeFind && !located
+	return v.Op == ir.Call || v.Op == ir.CallOut && service != ir.ServeFind && service != ir.ServeFindKey && !located
 }
 
 // expose records that v may touch any frame that a pointer can lead to.
