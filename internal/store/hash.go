@@ -150,8 +150,8 @@ func (h *Hash) Lookup(key []byte, lane int) ([]byte, errno.Errno) {
 	return h.lane(e.value, lane), errno.OK
 }
 
-// Find is Lookup, with nil for a miss. Most packets come through here, so it
-// settles keys of the usual sizes without calling anything.
+// Find is Lookup, with nil for a miss. The interpreter's every look-up comes here,
+// so it settles keys of the usual sizes without calling anything.
 func (h *Hash) Find(key []byte, lane int) []byte {
 	version, buckets := h.version.Load(), h.buckets.Load()
 	if n := len(key); buckets != nil && n >= 4 && n <= shortKey {

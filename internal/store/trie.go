@@ -54,15 +54,26 @@ func (t *Trie) Find(key []byte, _ int) (best []byte) {
 	if length > t.maxLength() {
 		return nil
 	}
-	for n := t.root.Load(); n != nil && n.length <= length; n = n.children[bit(key, n.length)].Load() {
+	// Each step waits for the last, so the first bits are kept where they need no load.
+	const headBits = 32
+	var head uint32
+	for i, b := range key[prefixSize:min(len(key), prefixSize+headBits/8)] {
+		head |= uint32(b) << (headBits - 8 - 8*i)
+	}
+	for n := t.root.Load(); n != nil && n.length <= length; {
 		if n.value != nil {
 			if matched = n.shared(key, matched, length); matched < n.length {
 				break
 			}
 			best = n.value[:t.ValueSize]
 		}
-		if n.length == length {
-			break
+		switch {
+		case n.length == length:
+			return best
+		case n.length < headBits:
+			n = n.children[head<<n.length>>(headBits-1)].Load()
+		default:
+			n = n.children[bit(key, n.length)].Load()
 		}
 	}
 	return best
