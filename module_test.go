@@ -107,7 +107,7 @@ func TestReadFileRefusals(t *testing.T) {
 		t.Fatal(err)
 	}
 	_, err = bpfvm.ReadFile(path)
-	wantError(t, err, "but the limit is 268435456")
+	wantError(t, err, "more than the limit of 256 MiB")
 }
 
 func TestChoosingPrograms(t *testing.T) {

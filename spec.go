@@ -1,14 +1,12 @@
 package bpfvm
 
 import (
-	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"os"
 	"slices"
-	"strings"
 
+	"github.com/bpfvm/bpfvm/internal/limited"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -19,7 +17,12 @@ type Spec object.Opaque
 
 // ReadFile reads an ELF object, as clang or GCC writes it for BPF.
 func ReadFile(path string) (*Spec, error) {
-	data, err := readAtMost(path, object.MaxFileSize)
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close() //nolint:errcheck // It was only read.
+	data, err := limited.ReadAll(file, path, object.MaxFileSize)
 	if err != nil {
 		return nil, err
 	}
@@ -28,19 +31,6 @@ func ReadFile(path string) (*Spec, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return spec, nil
-}
-
-func readAtMost(path string, limit int64) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close() //nolint:errcheck // It was only read.
-	if info, err := file.Stat(); err == nil && info.Size() > limit {
-		return nil, fmt.Errorf("%s has %d bytes, but the limit is %d", path, info.Size(), limit)
-	}
-	// A pipe has no size. One byte too many lets Parse refuse it.
-	return io.ReadAll(io.LimitReader(file, limit+1))
 }
 
 // Parse is [ReadFile] for an object that is in memory.
@@ -114,7 +104,7 @@ func (index programIndex) find(programs []*object.Function, name string) (int, e
 	if name == "" {
 		rules = []func(*object.Function) bool{
 			func(*object.Function) bool { return true },
-			func(f *object.Function) bool { return !strings.HasPrefix(f.Section, ".text") },
+			func(f *object.Function) bool { return !f.InText() },
 		}
 	}
 	for _, matches := range rules {
@@ -122,20 +112,8 @@ func (index programIndex) find(programs []*object.Function, name string) (int, e
 			return first, nil
 		}
 	}
-	names := strings.Join(functionNames(programs), ", ")
-	switch {
-	case len(programs) == 0:
-		return 0, errors.New("the object has no program: it needs a function that is not static")
-	case name == "":
-		return 0, noProgram("there are several programs, so name one of them: " + names)
-	}
-	return 0, noProgram(fmt.Sprintf("there is no program named %q: choose from %s", name, names))
+	return 0, object.CannotChoose(name, functionNames(programs), name == "")
 }
 
 // ErrNoProgram matches the error for a name that picks no program, or more than one.
-var ErrNoProgram = errors.New("no such program")
-
-type noProgram string
-
-func (e noProgram) Error() string      { return string(e) }
-func (noProgram) Is(target error) bool { return target == ErrNoProgram }
+var ErrNoProgram = object.ErrNoProgram

@@ -1,9 +1,7 @@
 package main
 
 import (
-	"bytes"
 	"fmt"
-	"io"
 	"os"
 	"slices"
 	"strconv"
@@ -13,6 +11,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/limited"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/text"
@@ -124,25 +123,7 @@ func readFile(path string, limit int64) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close() //nolint:errcheck // It was only read.
-	tooLarge := fmt.Errorf("%s has more than the limit of %d MiB", displayName(path), limit>>20)
-	if info, err := file.Stat(); err == nil && info.Size() > limit {
-		return nil, tooLarge
-	}
-	// Joining comes last, so that refusing a pipe costs no second copy of it.
-	var data pieces
-	n, err := io.Copy(&data, io.LimitReader(file, limit+1))
-	if n > limit {
-		return nil, tooLarge
-	}
-	return bytes.Join(data, nil), err
-}
-
-// pieces keeps a copy of each write.
-type pieces [][]byte
-
-func (p *pieces) Write(data []byte) (int, error) {
-	*p = append(*p, bytes.Clone(data))
-	return len(data), nil
+	return limited.ReadAll(file, displayName(path), limit)
 }
 
 // checkWritable fails now, rather than after a long run, if an output file cannot be written.

@@ -9,12 +9,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/helpers"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -108,9 +106,7 @@ func candidates(programs []Program) []Program {
 }
 
 // HasOwnSection reports whether a function is outside .text, as Linux's programs are.
-func HasOwnSection(f *object.Function) bool {
-	return f.Section != "" && f.Section != ".text" && !strings.HasPrefix(f.Section, ".text.")
-}
+func HasOwnSection(f *object.Function) bool { return f.Section != "" && !f.InText() }
 
 // Find returns the program with a name, or the only one in a section of that
 // name. The empty name picks the only program.
@@ -127,21 +123,11 @@ func Find(programs []Program, name string) (Program, error) {
 			matches = append(matches, p)
 		}
 	}
-	switch {
-	case len(matches) == 1:
-		return matches[0], nil
-	case len(choices) == 0:
-		return Program{}, errors.New("the object has no program: it needs a function that is not static")
-	case len(matches) > 1:
-		return Program{}, noProgram("there are several programs, so name one of them: " + strings.Join(names, ", "))
+	if len(matches) != 1 {
+		return Program{}, object.CannotChoose(name, names, len(matches) > 1)
 	}
-	return Program{}, noProgram(fmt.Sprintf("there is no program named %q: choose from %s", name, strings.Join(names, ", ")))
+	return matches[0], nil
 }
-
-type noProgram string
-
-func (e noProgram) Error() string      { return string(e) }
-func (noProgram) Is(target error) bool { return target == bpfvm.ErrNoProgram }
 
 // Map returns the definition of the map with a name, or nil.
 func (m *Manifest) Map(name string) *ebpf.MapSpec {

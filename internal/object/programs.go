@@ -1,9 +1,36 @@
 package object
 
 import (
+	"errors"
+	"fmt"
 	"slices"
 	"strings"
 )
+
+// InText reports whether f is where compilers put a function that names no section.
+func (f *Function) InText() bool {
+	return f.Section == ".text" || strings.HasPrefix(f.Section, ".text.")
+}
+
+// ErrNoProgram is the root package's.
+var ErrNoProgram = errors.New("no such program")
+
+type noProgram string
+
+func (e noProgram) Error() string      { return string(e) }
+func (noProgram) Is(target error) bool { return target == ErrNoProgram }
+
+// CannotChoose returns the error for a name that picks none of the choices, or several.
+func CannotChoose(name string, choices []string, several bool) error {
+	switch list := strings.Join(choices, ", "); {
+	case len(choices) == 0:
+		return errors.New("the object has no program: it needs a function that is not static")
+	case several:
+		return noProgram("there are several programs, so name one of them: " + list)
+	default:
+		return noProgram(fmt.Sprintf("there is no program named %q: choose from %s", name, list))
+	}
+}
 
 // choosePrograms marks the functions that a user would run: the global ones, and
 // static ones that have a section other than .text and are not subroutines. An
@@ -12,8 +39,7 @@ func (o *Object) choosePrograms() {
 	subroutines := o.subroutines()
 	for i := range o.Functions {
 		f := &o.Functions[i]
-		inText := f.Section == ".text" || strings.HasPrefix(f.Section, ".text.")
-		f.Program = f.Global || !inText && !subroutines[f.Start]
+		f.Program = f.Global || !f.InText() && !subroutines[f.Start]
 	}
 	if slices.ContainsFunc(o.Functions, func(f Function) bool { return f.Program }) {
 		return

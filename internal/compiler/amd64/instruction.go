@@ -2,7 +2,6 @@ package amd64
 
 import (
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/compiler/native"
 	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -20,13 +19,10 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		}
 		return
 	}
-	if op := inst.Value.Op; op != ir.Select && op != ir.Branch {
+	if inst.Value.Op != ir.Select {
 		e.flags = flags{}
 	}
 	v, dst := inst.Value, inst.Result
-	if v.Op != ir.Materialize && v.Op != ir.Jump {
-		e.Mark(native.Mark{Index: int(v.Pos.Index)})
-	}
 	switch v.Op {
 	case ir.Materialize:
 		e.move(regalloc.Loc(dst), regalloc.Inline, v.Args[0])
@@ -74,15 +70,6 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.mov(64, dst, e.arg(inst, 0))
 		e.opImm(opSub, 64, direct(dst), int32(v.Aux))
 		e.suspendIf(less, inst)
-	case ir.Call:
-		e.callFunction(inst)
-	case ir.CallOut:
-		e.callOut(inst)
-	case ir.Return:
-		e.ret()
-	case ir.Trap:
-		e.leave(e.AddSite(inst))
-	case ir.Jump, ir.Branch:
 	default:
 		panic("amd64: cannot emit " + v.Long())
 	}

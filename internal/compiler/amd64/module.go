@@ -34,7 +34,7 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 		e.op(opStore, 64, r, saved(r))
 	}
 	e.op(opPop, 32, 0, word(ir.SiteWord))
-	e.leave(native.Finished)
+	e.Leave(native.Finished)
 
 	restore = e.Here()
 	for r := range allocatable.All {
@@ -44,7 +44,7 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 
 	invoke = e.Here()
 	e.op(opIndirect, 32, extCall, e.control(native.ControlTarget))
-	e.leave(native.Finished)
+	e.Leave(native.Finished)
 	return restore, invoke
 }
 
@@ -107,8 +107,7 @@ func (e *emitter) slot(slot int) operand {
 	return at(frameReg, 8+8*slot)
 }
 
-// leave returns to Go without saving any register.
-func (e *emitter) leave(site int) {
+func (e *emitter) Leave(site int) {
 	if site != native.Finished {
 		e.storeImm(64, word(ir.SiteWord), uint64(site))
 	}
@@ -118,29 +117,21 @@ func (e *emitter) leave(site int) {
 
 func (e *emitter) suspendIf(cond condition, inst *regalloc.Inst) { e.SuspendOn(branch(cond, 0), inst) }
 
-func (e *emitter) callOut(inst *regalloc.Inst) {
-	site := e.AddSite(inst)
-	e.leave(site)
-	e.ResumeHere(site)
-	e.findFrame()
-}
+func (e *emitter) Arrive() { e.flags = flags{} }
 
-func (e *emitter) callFunction(inst *regalloc.Inst) {
-	callee, deeper := e.Callee(inst)
+func (e *emitter) Resume() { e.findFrame() }
+
+func (e *emitter) Call(callee native.Label, deeper, site int) {
 	e.mov(64, rax, word(ir.DepthWord))
 	e.opImm(opAdd, 64, direct(rax), int32(deeper))
 	e.op(opStore, 64, rax, word(ir.DepthWord))
-	e.storeImm(32, indexed(stateReg, rax, 2, e.Plan.Control+native.ControlCalls), uint64(e.AddSite(inst)))
+	e.storeImm(32, indexed(stateReg, rax, 2, e.Plan.Control+native.ControlCalls), uint64(site))
 	e.call(callee)
 	e.opImm(opSub, 64, word(ir.DepthWord), int32(deeper))
 	e.findFrame()
 }
 
-func (e *emitter) ret() {
-	if e.Func.Root {
-		e.leave(native.Finished)
-		return
-	}
+func (e *emitter) Return() {
 	e.op(opIndirect, 32, extPush, at(frameReg, 0))
 	e.bytes(byteRet)
 }

@@ -4,7 +4,6 @@ import (
 	"math/bits"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/compiler/native"
 	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -26,9 +25,6 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		return
 	}
 	v, dst := inst.Value, inst.Result
-	if v.Op != ir.Materialize && v.Op != ir.Jump {
-		e.Mark(native.Mark{Index: int(v.Pos.Index)})
-	}
 	switch v.Op {
 	case ir.Materialize:
 		e.materialize(dst, v.Args[0])
@@ -75,15 +71,6 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 	case ir.Tick:
 		e.arithmeticImm(opSubs, 64, dst, arg(inst, 0), int64(v.Aux))
 		e.suspendIf(ifFlags(lt), inst)
-	case ir.Call:
-		e.callFunction(inst)
-	case ir.CallOut:
-		e.callOut(inst)
-	case ir.Return:
-		e.ret()
-	case ir.Trap:
-		e.leave(e.AddSite(inst))
-	case ir.Jump, ir.Branch:
 	default:
 		panic("arm64: cannot emit " + v.Long())
 	}

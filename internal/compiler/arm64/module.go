@@ -59,7 +59,7 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 	loadTarget()
 	e.mov(64, carrierReg, linkReg)
 	e.jumpTo(opBlr, scratch)
-	e.leave(native.Finished)
+	e.Leave(native.Finished)
 	return restore, invoke
 }
 
@@ -121,8 +121,7 @@ func (e *emitter) slot(op opcode, r reg, slot int) {
 	}
 }
 
-// leave returns to Go without saving any register.
-func (e *emitter) leave(site int) {
+func (e *emitter) Leave(site int) {
 	if site != native.Finished {
 		e.setWord(ir.SiteWord, uint64(site))
 	}
@@ -131,16 +130,12 @@ func (e *emitter) leave(site int) {
 
 func (e *emitter) suspendIf(t test, inst *regalloc.Inst) { e.SuspendOn(t.gap(0), inst) }
 
-func (e *emitter) callOut(inst *regalloc.Inst) {
-	site := e.AddSite(inst)
-	e.leave(site)
-	e.ResumeHere(site)
-	e.findFrame()
-}
+func (*emitter) Arrive() {}
 
-func (e *emitter) callFunction(inst *regalloc.Inst) {
-	const depth, site reg = 0, 1 // no value is in a register across a call
-	callee, deeper := e.Callee(inst)
+func (e *emitter) Resume() { e.findFrame() }
+
+func (e *emitter) Call(callee native.Label, deeper, site int) {
+	const depth, number reg = 0, 1 // no value is in a register across a call
 	descend := func(by int) {
 		e.word(opLoad, depth, ir.DepthWord)
 		e.arithmeticImm(opAdd, 64, depth, depth, int64(by))
@@ -148,19 +143,15 @@ func (e *emitter) callFunction(inst *regalloc.Inst) {
 	}
 	descend(deeper)
 	e.op(opAdd.with(shifted(lsl, 2)), 64, depth, stateReg, depth)
-	e.movImm(site, uint64(e.AddSite(inst)))
-	e.access(opStore, 32, site, depth, int64(e.Plan.Control+native.ControlCalls))
+	e.movImm(number, uint64(site))
+	e.access(opStore, 32, number, depth, int64(e.Plan.Control+native.ControlCalls))
 	e.mov(64, carrierReg, linkReg)
 	e.call(callee)
 	descend(-deeper)
 	e.findFrame()
 }
 
-func (e *emitter) ret() {
-	if e.Func.Root {
-		e.leave(native.Finished)
-		return
-	}
+func (e *emitter) Return() {
 	e.access(opLoad, 64, scratch, frameReg, 0)
 	e.jumpTo(opRet, scratch)
 }

@@ -20,8 +20,17 @@ type Target interface {
 	RequireInput(least uint64, otherwise Label)
 	// Prologue starts a function that is not a root.
 	Prologue()
-	// Instruction emits anything but the jumps that end a block.
+	// Arrive says that control comes to the next instruction from elsewhere.
+	Arrive()
+	// Instruction emits a move, or a value that is neither a call nor the end of a block.
 	Instruction(inst *regalloc.Inst)
+	// Call calls a function that is so many frames deeper than the one in hand, from a site.
+	Call(callee Label, deeper, site int)
+	// Return returns from a function that is not a root.
+	Return()
+	// Leave returns to Go without saving any register, and Resume is where Go comes back.
+	Leave(site int)
+	Resume()
 	Jump(to Label)
 	// Branch jumps if the outcome of the Branch inst's test is when.
 	Branch(inst *regalloc.Inst, when bool, to Label)
@@ -127,9 +136,10 @@ func (m *Module) function(a *regalloc.Allocation) {
 			m.target.Align()
 		}
 		m.Bind(labelOf(b))
+		m.target.Arrive()
 		code := a.Blocks[b.Index]
 		for j := range code {
-			m.target.Instruction(&code[j])
+			m.instruction(&code[j])
 		}
 		if len(b.Succs) == 0 {
 			continue
@@ -155,6 +165,32 @@ func (m *Module) function(a *regalloc.Allocation) {
 	m.stubs = m.stubs[:0]
 }
 
+func (m *Module) instruction(inst *regalloc.Inst) {
+	v := inst.Value
+	if !inst.IsMove && v.Op != ir.Materialize && v.Op != ir.Jump {
+		m.Mark(Mark{Index: int(v.Pos.Index)})
+	}
+	switch {
+	case inst.IsMove, !v.Op.IsCall() && v.Op < ir.Jump:
+		m.target.Instruction(inst)
+	case v.Op == ir.Call:
+		m.target.Call(m.callees[int(v.Aux)], m.Func.Frames[v.Pos.Frame].Depth+1, m.addSite(inst))
+		m.target.Arrive()
+	case v.Op == ir.CallOut:
+		site := m.addSite(inst)
+		m.target.Leave(site)
+		m.resumeHere(site)
+		m.target.Arrive()
+		m.target.Resume()
+	case v.Op == ir.Trap:
+		m.target.Leave(m.addSite(inst))
+	case v.Op == ir.Return && m.Func.Root:
+		m.target.Leave(Finished)
+	case v.Op == ir.Return:
+		m.target.Return()
+	}
+}
+
 // Mark says where the code that follows comes from.
 func (m *Module) Mark(mark Mark) {
 	if m.Plan.Marks {
@@ -163,25 +199,20 @@ func (m *Module) Mark(mark Mark) {
 	}
 }
 
-// Callee returns where the Call inst goes, and how much deeper that is than the function in hand.
-func (m *Module) Callee(inst *regalloc.Inst) (to Label, deeper int) {
-	return m.callees[int(inst.Value.Aux)], m.Func.Frames[inst.Value.Pos.Frame].Depth + 1
-}
-
-// AddSite returns the number of a site for inst.
-func (m *Module) AddSite(inst *regalloc.Inst) int {
+// addSite returns the number of a site for inst.
+func (m *Module) addSite(inst *regalloc.Inst) int {
 	m.image.Sites = append(m.image.Sites, NewSite(m.Func, inst))
 	return len(m.image.Sites) - 1
 }
 
-// ResumeHere makes Go enter the next instruction after it has served a site.
-func (m *Module) ResumeHere(site int) { m.image.Sites[site].Resume = int32(m.Here()) }
+// resumeHere makes Go enter the next instruction after it has served a site.
+func (m *Module) resumeHere(site int) { m.image.Sites[site].Resume = int32(m.Here()) }
 
 // SuspendOn makes the BranchGap g return to Go, in such a way that Go can have the code go on after it.
 func (m *Module) SuspendOn(g Gap, inst *regalloc.Inst) {
-	s := stub{m.NewLabel(), m.AddSite(inst)}
+	s := stub{m.NewLabel(), m.addSite(inst)}
 	g.To = s.label
 	m.AddGap(g)
-	m.ResumeHere(s.site)
+	m.resumeHere(s.site)
 	m.stubs = append(m.stubs, s)
 }
