@@ -67,7 +67,15 @@ func (a *Arena) add(list []*Value, v *Value) []*Value {
 		a.lists.take(1)[0] = v
 		return piece[end-n : end+1 : end+1]
 	default:
-		// A list that has to move may well have to again, so it takes room to grow.
-		return append(append(a.lists.take(n + n/2 + 1)[:0], list...), v)
+		return append(a.grow(list, 1), v)
 	}
+}
+
+// grow makes room in list for n more. A list that has to move may well have to again, so it takes extra.
+func (a *Arena) grow(list []*Value, n int) []*Value {
+	size := len(list) + n
+	if size <= cap(list) {
+		return list
+	}
+	return append(a.lists.take(size + size/2)[:0], list...)
 }

@@ -197,6 +197,7 @@ func (f *Func) Rewrite(visit func(c *Cursor, v *Value)) {
 			if visit(c, v); inPlace && len(b.Values) == i {
 				b.Values = old[: i+1 : i+1]
 			} else {
+				b.Values = f.arena.grow(b.Values, len(old)-i)
 				c.Append(v)
 			}
 		}

@@ -209,6 +209,7 @@ func (a *allocator) connect(pred *ir.Block) {
 	}
 	if a.moves = moves; len(moves) > 0 {
 		code := a.code[pred.Index]
+		a.expect(len(code) + len(moves))
 		a.insts = append(a.insts, code[:len(code)-1]...)
 		a.sequence(moves, a.usable&^(before.used|after.used))
 		a.insts = append(a.insts, code[len(code)-1])

@@ -9,6 +9,7 @@ package regalloc
 
 import (
 	"math/bits"
+	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 )
@@ -153,6 +154,7 @@ func (a *allocator) allocateBlock(b *ir.Block) {
 	a.enter(b)
 	a.usedAtStart[b.Index] = a.used
 	a.markLiveOut(b)
+	a.expect(len(b.Values))
 	for _, v := range b.Values {
 		a.now++
 		a.allocate(v)
@@ -170,11 +172,17 @@ func (a *allocator) allocateBlock(b *ir.Block) {
 
 // takeInsts returns the instructions added since it was last called. Blocks share large slices.
 func (a *allocator) takeInsts() []Inst {
-	taken := a.insts[:len(a.insts):len(a.insts)]
-	if a.insts = a.insts[len(a.insts):]; cap(a.insts) < 16 {
-		a.insts = make([]Inst, 0, min(4*a.f.NumValues()/3+16, 4096))
-	}
+	taken := slices.Clip(a.insts)
+	a.insts = a.insts[len(a.insts):]
 	return taken
+}
+
+// expect makes room for the instructions of so many values, and their moves.
+func (a *allocator) expect(values int) {
+	room := func(values int) int { return values*3/2 + 16 }
+	if cap(a.insts) < room(values) {
+		a.insts = make([]Inst, 0, room(max(values, min(a.f.NumValues(), 2048))))
+	}
 }
 
 func (a *allocator) allocate(v *ir.Value) {
