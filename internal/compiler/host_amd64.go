@@ -20,7 +20,7 @@ func hostBackend(s *Settings) native.Backend {
 	return amd64.Backend{BMI2: cpu.X86.HasBMI2, MOVBE: hasMOVBE(), AVX: cpu.X86.HasAVX}
 }
 
-const keptOffset = unsafe.Offsetof(sandbox.State{}.Kept) // for the assembly
+const keptOffset = unsafe.Offsetof(sandbox.State{}.Kept) //nolint:unused // The assembly uses it.
 
 // askMOVBE asks the processor, because the cpu package does not.
 func askMOVBE() bool

@@ -106,7 +106,10 @@ var awkward = map[string]func(n int) string{
 		return each(n, "r6 = code_addr(f#); callx r0") + "exit;" + each(n, "f#: r0 = r1; exit")
 	},
 	"programs": func(n int) string { return each(n, "r0 = r2; call f; exit") + "f:" + each(60, "r0 *= r0") },
-	"maps":     func(n int) string { return each(n, "r1 = map_by_fd(#); r0 ^= r1") },
+	"searches": func(n int) string {
+		return "r6 = r2\n" + each(n, "*(u64 *)(r10 - 8) = r6; r2 = r10; r2 += -8; r1 = map_by_idx(0); call 1; if r0 == 0 goto +1; r6 = *(u64 *)(r0 + 0)")
+	},
+	"maps": func(n int) string { return each(n, "r1 = map_by_fd(#); r0 ^= r1") },
 }
 
 // awkwardModule returns what to load for one of awkward.
@@ -121,6 +124,12 @@ func awkwardModule(t *testing.T, name string, n int) (*bpfvm.Spec, bpfvm.Options
 	switch name {
 	case "programs":
 		addFunctions(o, n)
+	case "searches":
+		m, err := newIndexedMap(1)
+		if err != nil {
+			t.Fatal(err)
+		}
+		options.Maps, options.Helpers[1] = []*bpfvm.Map{m.describe()}, bpfvm.Helper{Func: options.Helpers[1].Func, LooksUp: true}
 	case "maps":
 		for fd := range int32(n) {
 			options.Maps = append(options.Maps, &bpfvm.Map{FD: fd})

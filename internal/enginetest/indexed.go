@@ -38,12 +38,12 @@ func (m *indexedMap) refill(seed uint64) {
 	random, value := rand.New(rand.NewPCG(seed, 0)), make([]byte, m.EntrySize())
 	for n := range progen.IndexedKeys {
 		if key := progen.IndexedKey(m.KeySize, n); random.IntN(3) == 0 {
-			m.Delete(key)
+			_ = m.Delete(key) // It may be missing already.
 		} else {
 			for i := range value {
 				value[i] = byte(n*n + i)
 			}
-			m.Update(key, value, store.AllLanes, store.Any)
+			_ = m.Update(key, value, store.AllLanes, store.Any) // There is room for every key.
 		}
 	}
 }
@@ -52,7 +52,7 @@ func (m *indexedMap) refill(seed uint64) {
 func (m *indexedMap) contents() []byte {
 	all := make([]byte, progen.IndexedKeys*m.EntrySize())
 	for n := range progen.IndexedKeys {
-		m.Read(progen.IndexedKey(m.KeySize, n), all[n*m.EntrySize():][:m.EntrySize()])
+		_ = m.Read(progen.IndexedKey(m.KeySize, n), all[n*m.EntrySize():][:m.EntrySize()])
 	}
 	return all
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/asm"
+	"github.com/bpfvm/bpfvm/internal/errno"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/internal/store"
 	"github.com/bpfvm/bpfvm/isa"
@@ -19,6 +20,7 @@ import (
 // A searched is a hash map from words to words, and a compiled program that uses it.
 type searched struct {
 	*store.Hash
+	t       *testing.T
 	program *bpfvm.Program
 	finds   int // that were left to Go
 }
@@ -32,7 +34,7 @@ func newSearched(t *testing.T, kind ebpf.MapType, entries uint32, source string)
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := &searched{Hash: m.Hash}
+	s := &searched{Hash: m.Hash, t: t}
 	module, err := bpfvm.Load(bpfvm.NewSpec(asm.MustAssemble(source), isa.LittleEndian), &bpfvm.Options{
 		Helpers: map[int32]bpfvm.Helper{1: {LooksUp: true, Func: func(*bpfvm.Call) (uint64, error) { return 0, nil }}},
 		Maps: []*bpfvm.Map{{Name: "m", KeySize: 8, Host: m.Hash, Find: func(key []byte, lane int) []byte {
@@ -55,12 +57,16 @@ func newSearched(t *testing.T, kind ebpf.MapType, entries uint32, source string)
 
 func word(n uint64) []byte { return binary.LittleEndian.AppendUint64(nil, n) }
 
-func (s *searched) put(key uint64) { s.Update(word(key), word(key+1), 0, store.Any) }
+func (s *searched) put(key uint64) {
+	if err := s.Update(word(key), word(key+1), 0, store.Any); err != errno.OK {
+		s.t.Errorf("adding %d: %v", key, err)
+	}
+}
 
-func (s *searched) expect(t *testing.T, key, want uint64) {
-	t.Helper()
+func (s *searched) expect(key, want uint64) {
+	s.t.Helper()
 	if got, err := s.program.Run(word(key)); got != want || err != nil {
-		t.Fatalf("for the key %d, got %#x, %v, want %#x", key, got, err, want)
+		s.t.Fatalf("for the key %d, got %#x, %v, want %#x", key, got, err, want)
 	}
 }
 
@@ -73,7 +79,7 @@ func TestSearchesRarelyNeedGo(t *testing.T) {
 		s.put(2 * key)
 	}
 	for key := range uint64(2 * n) {
-		s.expect(t, key, (key+1)*(1-key%2))
+		s.expect(key, (key+1)*(1-key%2))
 	}
 	if s.finds > 2*n/20 {
 		t.Errorf("%d of %d searches were left to Go", s.finds, 2*n)
@@ -84,7 +90,7 @@ func TestSearchCountsAsAUse(t *testing.T) {
 	s := newSearched(t, ebpf.LRUHash, 4, valueOfKey)
 	for key := range uint64(100) {
 		s.put(key)
-		s.expect(t, 0, 1)
+		s.expect(0, 1)
 	}
 }
 
@@ -102,7 +108,7 @@ func TestSearchesLendAsGoDoes(t *testing.T) {
 		s.put(key)
 	}
 	for range 3 {
-		s.expect(t, 0, 2*n*uint64(sandbox.FirstStaticSlot-1))
+		s.expect(0, 2*n*uint64(sandbox.FirstStaticSlot-1))
 	}
 }
 
@@ -121,15 +127,16 @@ func TestSearchBesideWriters(t *testing.T) {
 			for key := range uint64(churning) {
 				s.put(1000 + key)
 				s.put(1000 + key/2)
-				if s.Delete(word(1000 + key/3)); key%(churning/4) == 0 {
+				_ = s.Delete(word(1000 + key/3)) // It may be gone already.
+				if key%(churning/4) == 0 {
 					runtime.GC()
 				}
 			}
 		})
 		t.Cleanup(writers.Wait)
 		for key, finished := uint64(0), false; !finished; key = (key + 1) % stable {
-			s.expect(t, key, key+1)
-			s.expect(t, key+stable, 0)
+			s.expect(key, key+1)
+			s.expect(key+stable, 0)
 			select {
 			case <-done:
 				finished = true

@@ -53,7 +53,8 @@ func (f *Func) NewValue(op Op, width isa.Width, pos Pos, args ...*Value) *Value 
 	if op.HasResult() {
 		room = max(room, 2) // for what it may Become
 	}
-	v.Args = append(f.arena.args.take(room)[:0], args...)
+	v.Args = f.arena.args.take(room)
+	v.SetArgs(args...)
 	f.numValues++
 	return v
 }
