@@ -3,6 +3,7 @@ package bpfvm
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 
 	"github.com/bpfvm/bpfvm/internal/compiler"
@@ -55,7 +56,7 @@ func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
 		return runAttached(entry, m, input)
 	}
 	if entry.Start(m.Show(input)); m.Site != 0 {
-		return attachAndFinish(entry, m, input[:len(input):len(input)])
+		return attachAndFinish(entry, m, slices.Clip(input)) // so that the capacity need not be saved
 	}
 	return m.Registers[0], nil
 }

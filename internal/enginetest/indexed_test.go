@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"runtime"
+	"strings"
 	"sync"
 	"testing"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/asm"
 	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/internal/progen"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/internal/store"
 	"github.com/bpfvm/bpfvm/isa"
@@ -109,6 +111,37 @@ func TestSearchesLendAsGoDoes(t *testing.T) {
 	}
 	for range 3 {
 		s.expect(0, 2*n*uint64(sandbox.FirstStaticSlot-1))
+	}
+}
+
+// A key may lie at either end of a frame or just past it, in the frame of the function or of its caller.
+func TestSearchAtEveryEdge(t *testing.T) {
+	if !Engines()[1].Supported() {
+		t.Skip("there is no compiler here")
+	}
+	use := fmt.Sprintf("r1 = map_by_idx(%d); call %d; if r0 == 0 goto +2; r1 = *(u64 *)(r0 + 0); r0 ^= r1; exit", progen.IndexedRef, progen.LookUp)
+	callers := []string{
+		"%s; " + use,
+		"%s; call f; exit; f: " + use,
+		"r5 = 1; call g; exit; g: if r5 == 0 goto +3; r5 = 0; call g; exit; %s; call f; exit; f: " + use,
+	}
+	for seed := range uint64(20) {
+		size := progen.IndexedKeySize(seed)
+		for _, start := range []int{-513, -512, -511, -101, -size - 1, -size, 1 - size} {
+			var key strings.Builder
+			for i, b := range progen.IndexedKey(size, int(seed)) {
+				if at := start + i; -512 <= at && at < 0 {
+					fmt.Fprintf(&key, "*(u8 *)(r10 - %d) = %d; ", -at, b)
+				}
+			}
+			fmt.Fprintf(&key, "r2 = r10; r2 += %d", start)
+			for _, caller := range callers {
+				p := &progen.Program{Seed: seed, Length: 32, BigEndian: start%2 == 0, Lines: strings.Split(fmt.Sprintf(caller, &key), "; ")}
+				if err := Compare(p, Engines()); err != nil {
+					t.Fatal(err)
+				}
+			}
+		}
 	}
 }
 

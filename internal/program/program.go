@@ -18,6 +18,7 @@ type Program struct {
 	Functions map[int]*Function
 	// MovesInput is set if some helper that the code can call may replace the input.
 	MovesInput bool
+	// HasMayGoto is set if some function has that instruction.
 	HasMayGoto bool
 }
 

@@ -148,9 +148,9 @@ func (m *Machine) Show(input []byte) *State {
 	return s
 }
 
-// Attach is Begin for compiled code, which sets the fuel and the window for itself.
-// It can wait until that code consults the region table or returns to Go. A run
-// that does neither needs no End either, but must restore MayGotoLeft when it starts.
+// Attach is Begin for compiled code, which sets for itself the words of State that it uses.
+// It can wait until that code consults the region table or returns to Go. A run that does
+// neither needs no End either.
 func (m *Machine) Attach(input []byte) {
 	m.regions[InputSlot].set(input, m.Layout.ReadOnlyInput)
 	m.Running = true

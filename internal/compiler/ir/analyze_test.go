@@ -63,6 +63,7 @@ func TestAnalyze(t *testing.T) {
 				t.Fatalf("a loop has no preheader:\n%v", f)
 			}
 		}
+		f.Tidy()
 		if err := f.Check(); err != nil {
 			t.Fatalf("%v\n%v", err, f)
 		}

@@ -1,6 +1,10 @@
 package ir
 
-import "fmt"
+import (
+	"fmt"
+	"maps"
+	"slices"
+)
 
 // Check returns an error if f breaks an invariant that passes rely on. Tests call it after each pass.
 func (f *Func) Check() error {
@@ -37,7 +41,7 @@ func (f *Func) Check() error {
 			}
 		}
 	}
-	for v := range place {
+	for _, v := range slices.AppendSeq(slices.Clone(f.floating), maps.Keys(place)) {
 		if v.Uses != uses[v] {
 			return fmt.Errorf("%s: it counts %d uses, but has %d", v.Long(), v.Uses, uses[v])
 		}

@@ -48,7 +48,7 @@ const (
 	Writes   Flags = 1 << iota // the access that a Locate, Guard or Steer checks is a write
 	Signed                     // a Load sign-extends to 64 bits
 	Swapped                    // a Load or Store reverses the bytes
-	Remaps                     // a Store is to the region table
+	Remaps                     // a Store is to the region table, or to its length
 	Small                      // a Branch compares numbers below 2⁶²; an Add's second argument is within ±2³⁷
 	Loan                       // a Load gives 0, or an address that a helper has lent
 	Inverted                   // a Branch or Select tests the opposite of Cond

@@ -19,6 +19,7 @@ import (
 //	var_addr(1)    the constant bytes 1, 2, 3, ... 64
 //	map_by_idx(0)  an array of four entries of 16 bytes, at var_addr(0)
 //	map_by_idx(1)  a map with Find, whose keys have 8 bytes
+//	map_by_idx(2)  the same, with an Index that must never be searched
 //	call 0         looks up
 //	call 1         does anything else
 func Link(t testing.TB, source string) *program.Program {
@@ -40,6 +41,7 @@ func Link(t testing.TB, source string) *program.Program {
 		Maps: []sandbox.Map{
 			{Array: sandbox.Array{Start: sandbox.FirstStaticSlot.Start(), Stride: 16, Entries: 4, Lanes: 1}},
 			{Finder: sandbox.Finder{KeySize: 8, Find: func([]byte, int) []byte { return nil }}},
+			{Finder: sandbox.Finder{KeySize: 8, Find: func([]byte, int) []byte { return nil }, Index: &sandbox.Index{KeySize: 8, ValueSize: 8}}},
 		},
 		Helpers: []*sandbox.Helper{{LooksUp: true}, {}},
 	}

@@ -125,7 +125,7 @@ type Mark struct {
 	Entry bool
 }
 
-// Finished is the site of code that has returned within its budget.
+// Finished is the site of code that has returned.
 const Finished = 0
 
 // A Site is a place where generated code returns to Go, or makes a Call.

@@ -180,7 +180,8 @@ func (p *payer) leave(b *ir.Block) {
 	p.Pos = b.End.Pos
 	switch {
 	case len(b.Succs) == 0:
-		// A program that has come straight from its start cannot have run out. After a tail call it may have, but Go checks.
+		// A program that has come straight from its start cannot have run out, unless it is
+		// the target of a tail call. Then what it owes is left for its caller's next check.
 		brief := p.Root && p.lastCheck < 0 && p.unchecked <= p.Program.Layout.FirstFuel() && !p.cyclic
 		p.settle(b.End.Op == ir.Return && !brief)
 	case len(b.Succs) == 1 && b.Retreats(b.Succs[0].Block):

@@ -1,6 +1,7 @@
 package passes
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
@@ -22,6 +23,29 @@ func TestBudgetIsCheckedOnlyIfItCanRunOut(t *testing.T) {
 		p.Layout.Budget = c.budget
 		if f := through(t, irtest.Build(p), "budget", true); f.Has(ir.Tick) != c.checked {
 			t.Errorf("with a budget of %d, a check should be %v:\n%v", c.budget, c.checked, f)
+		}
+	}
+}
+
+// While the code is in Go for fuel, the collector could free the buckets that a search has loaded.
+func TestNoCheckComesInASearch(t *testing.T) {
+	for filler := maxUnchecked - 8; filler <= maxUnchecked; filler++ {
+		f := after(t, "budget", strings.Repeat("r8 = 0;", filler)+"r2 = r10; r2 += -8; r1 = map_by_idx(2); call 0; exit")
+		searching, searched := false, false
+		for _, b := range f.Blocks {
+			for _, v := range b.Values {
+				switch {
+				case v.Op == ir.Atomic:
+					searching, searched = true, true
+				case v.Flags&ir.Loan != 0:
+					searching = false
+				case v.Op == ir.Tick && searching:
+					t.Fatalf("after %d instructions, %v is in the search:\n%v", filler, v, f)
+				}
+			}
+		}
+		if !searched {
+			t.Fatalf("there is no search:\n%v", f)
 		}
 	}
 }

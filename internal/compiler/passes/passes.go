@@ -9,7 +9,7 @@ import (
 )
 
 // A Pass changes a function without changing what it does. It may leave copies,
-// dead values and unreachable blocks behind, if it says so.
+// dead values and unreachable blocks behind, if run returns true.
 type Pass struct {
 	Name     string
 	Required bool

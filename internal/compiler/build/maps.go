@@ -11,7 +11,8 @@ import (
 // This file translates look-ups in maps that the runtime can search by itself.
 
 const (
-	// maxSearches is how many searches of an Index a module may have. Each is as much code as a hundred instructions.
+	// maxSearches is how many searches of an Index a module may translate, counting each try and
+	// version. Each is as much code as a hundred instructions, which their weight leaves out.
 	maxSearches = 1 << 12
 	// probes is how many entries of a chain are tried. Few chains are longer.
 	probes = 2
@@ -134,6 +135,7 @@ func (b *builder) search(in *sandbox.Map, key []*ir.Value, inGo func()) {
 
 // walk follows the key's chain, and returns the entry that comes with each arrival at found.
 func (s *search) walk(key []*ir.Value) (entries []*ir.Value) {
+	s.count() // now, because a check of the budget may return to Go
 	index, zero := s.Index, s.Const(0)
 	s.version = s.acquire(s.Const(uint64(index.Version)), 0)
 	buckets := s.acquire(s.Const(uint64(index.Buckets)), 0)
