@@ -66,13 +66,13 @@ type entry struct{ row, column string }
 // A contest times loops in turn, so that noise falls on all of them alike.
 type contest struct {
 	*session
-	slice   time.Duration
+	rounds  int
 	entries []entry
 	loops   []loop
 	err     error
 }
 
-func (s *session) newContest() *contest { return &contest{session: s, slice: s.slice} }
+func (s *session) newContest() *contest { return &contest{session: s, rounds: s.rounds} }
 
 // enter adds the loop that prepare makes, unless this machine lacks what it needs.
 func (c *contest) enter(row, column string, prepare func() (loop, error)) {

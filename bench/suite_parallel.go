@@ -1,11 +1,12 @@
 package main
 
 import (
+	"crypto/sha512"
 	"errors"
-	"hash/fnv"
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/bpfvm/bpfvm/internal/workloads"
@@ -19,9 +20,9 @@ func runParallel(s *session) error {
 	if runtime.GOMAXPROCS(0) < 2 {
 		return unavailable("there is only one CPU")
 	}
-	const one, two, control = "One goroutine", "Two goroutines", "Go's own FNV, for comparison"
+	const one, two, control = "One goroutine", "Two goroutines", "Go's own SHA-512, for comparison"
 	c := s.newContest()
-	c.slice *= 5 // beside which waking a second thread takes little
+	c.rounds *= 4 // as it is rarer for two CPUs to be undisturbed at once
 	var rows []string
 	enter := func(row string, newLoop func() loop) {
 		rows = append(rows, row)
@@ -38,7 +39,7 @@ func runParallel(s *session) error {
 		enter(name+", a Runner each", func() loop { return runnerLoop(program.NewRunner(), slices.Clone(w.Input), w.Result) })
 	}
 	enter(control, func() loop {
-		input, hash := workloads.Named("fnv").Input, fnv.New64a()
+		input, hash := workloads.Named("fnv").Input, sha512.New()
 		return timed(func() error { _, err := hash.Write(input); return err })
 	})
 	ns, err := c.run()
@@ -51,20 +52,28 @@ func runParallel(s *session) error {
 		t.add(row, figure(alone), figure(shared), ratio(shared/alone))
 	}
 	s.print(t)
-	s.note("The engine is the %v. Two CPUs that are threads of one core cannot double the rate of code that keeps the core busy.", defaultEngine())
+	s.note("The engine is the %v, and each time is the best of %d. The last row shares nothing, so it shows what the machine allows code that keeps a core busy.", defaultEngine(), c.rounds)
 	return nil
 }
 
-// together runs each loop on a goroutine of its own, and times them all.
+// together runs each loop on a goroutine of its own, and returns the time of the slowest.
+// They start at one moment, each on a thread that is already awake and warm.
 func together(loops ...loop) loop {
 	return func(n int) (time.Duration, error) {
 		var group sync.WaitGroup
-		errs := make([]error, len(loops))
-		start := time.Now()
+		var ready atomic.Int32
+		errs, times := make([]error, len(loops)), make([]time.Duration, len(loops))
 		for i, l := range loops {
-			group.Go(func() { _, errs[i] = l(n) })
+			group.Go(func() {
+				_, errWarm := l(n)
+				for ready.Add(1); int(ready.Load()) < len(loops); {
+					continue
+				}
+				took, err := l(n)
+				times[i], errs[i] = took, errors.Join(errWarm, err)
+			})
 		}
 		group.Wait()
-		return time.Since(start), errors.Join(errs...)
+		return slices.Max(times), errors.Join(errs...)
 	}
 }
