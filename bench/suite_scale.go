@@ -1,8 +1,8 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
-	"math"
 	"math/rand/v2"
 	"runtime"
 	"slices"
@@ -88,56 +88,87 @@ func (s shape) generate(size int) *bpfvm.Spec {
 	return assemble(strings.Join(append(lines, end...), "\n"))
 }
 
+// largest is measured apart from the other sizes, because its code in the heap would put off their collections.
+const largest = 1_000_000
+
 func runScale(s *session) error {
-	sizes := []int{1000, 10_000, 100_000, 1_000_000}
-	if s.quick {
-		sizes = sizes[:2]
-	}
 	t := table{{"Shape", "Instructions", "ms", "Growth", "MiB allocated", "Growth"}}
 	for _, shape := range shapes {
-		lastTime, lastBytes := missing, missing
-		for _, size := range sizes {
-			ns, bytes, err := compileCost(shape.generate(size), min(s.rounds, max(2, 1_000_000/size)))
+		sizes := []int{1000, 10_000, 100_000}
+		if s.quick {
+			sizes = sizes[:2]
+		}
+		costs, err := compileCosts(shape, sizes, min(s.rounds, 15))
+		if err != nil {
+			return err
+		}
+		if !s.quick {
+			last, err := compileCosts(shape, []int{largest}, min(s.rounds, 3))
 			if err != nil {
 				return err
 			}
-			t.add(shape.name, count(size), ratio(ns/1e6), figure(ns/lastTime), ratio(bytes/(1<<20)), figure(bytes/lastBytes))
-			lastTime, lastBytes = ns, bytes
+			sizes, costs = append(sizes, largest), append(costs, last...)
+		}
+		before := cost{missing, missing}
+		for i, c := range costs {
+			t.add(shape.name, count(sizes[i]), ratio(c.ns/1e6), figure(c.ns/before.ns), ratio(c.bytes/(1<<20)), figure(c.bytes/before.bytes))
+			before = c
 		}
 	}
 	s.print(t)
+	s.note("Each figure is the median of up to 15 loads, or 3 of the largest. The best would favour a small program, which can fit between a neighbour's bursts.")
 	return nil
 }
 
-// compileCost returns the least time and memory that loading spec takes, and
-// checks the compiled code against the interpreter.
-func compileCost(spec *bpfvm.Spec, rounds int) (ns, bytes float64, err error) {
+type cost struct{ ns, bytes float64 }
+
+// compileCosts loads a program of each size in turn, and returns the one of its costs that took the median time.
+func compileCosts(shape shape, sizes []int, rounds int) ([]cost, error) {
+	specs, all := make([]*bpfvm.Spec, len(sizes)), make([][]cost, len(sizes))
+	for i, size := range sizes {
+		specs[i] = shape.generate(size)
+	}
+	for range rounds {
+		for i, spec := range specs {
+			c, err := compileCost(spec)
+			if err != nil {
+				return nil, err
+			}
+			all[i] = append(all[i], c)
+		}
+	}
+	medians := make([]cost, len(sizes))
+	for i, costs := range all {
+		slices.SortFunc(costs, func(a, b cost) int { return cmp.Compare(a.ns, b.ns) })
+		medians[i] = costs[len(costs)/2]
+	}
+	return medians, nil
+}
+
+// compileCost loads spec once, and checks the compiled code against the interpreter.
+func compileCost(spec *bpfvm.Spec) (cost, error) {
 	input := workloads.Named("noop").Input
 	reference, err := bpfvm.Load(spec, &bpfvm.Options{Engine: bpfvm.Interpreter})
 	if err != nil {
-		return 0, 0, err
+		return cost{}, err
 	}
 	want, err := runAndClose(reference, slices.Clone(input))
 	if err != nil {
-		return 0, 0, err
+		return cost{}, err
 	}
-	ns, bytes = math.Inf(1), math.Inf(1)
-	for range rounds {
-		var before, after runtime.MemStats
-		runtime.GC()
-		runtime.GC() // which empties the compiler's pools, so that every size pays for all its memory
-		runtime.ReadMemStats(&before)
-		start := time.Now()
-		module, err := bpfvm.Load(spec, &bpfvm.Options{Engine: bpfvm.Compiler})
-		if err != nil {
-			return 0, 0, err
-		}
-		ns = min(ns, float64(time.Since(start)))
-		runtime.ReadMemStats(&after)
-		bytes = min(bytes, float64(after.TotalAlloc-before.TotalAlloc))
-		if got, err := runAndClose(module, slices.Clone(input)); got != want || err != nil {
-			return 0, 0, wrong(got, want, err)
-		}
+	var before, after runtime.MemStats
+	runtime.GC()
+	runtime.GC() // which empties the compiler's pools, so that every size pays for all its memory
+	runtime.ReadMemStats(&before)
+	start := time.Now()
+	module, err := bpfvm.Load(spec, &bpfvm.Options{Engine: bpfvm.Compiler})
+	if err != nil {
+		return cost{}, err
 	}
-	return ns, bytes, nil
+	took := time.Since(start)
+	runtime.ReadMemStats(&after)
+	if got, err := runAndClose(module, slices.Clone(input)); got != want || err != nil {
+		return cost{}, wrong(got, want, err)
+	}
+	return cost{float64(took), float64(after.TotalAlloc - before.TotalAlloc)}, nil
 }
