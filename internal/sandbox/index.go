@@ -12,7 +12,7 @@ const MaxIndexedKey = 16
 // meanwhile. The search takes no lock, and leaves to the map's Find whatever it cannot settle.
 //
 // Generated code lends values behind the collector's back, so the Owner must keep every
-// value that it has ever had. It never returns to Go while it holds a bucket or an entry.
+// value that it has ever had. That code never returns to Go while it holds a bucket or an entry.
 type Index struct {
 	Owner any
 	// Version and Buckets are the addresses of two atomic words of the Owner's. The second is

@@ -6,6 +6,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/compiler/scratch"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
 // reach is how far back, in values and blocks, number looks. Reusing an older value would
@@ -93,16 +94,15 @@ func (t recent) find(e entry) *ir.Value {
 }
 
 func hash(v *ir.Value) uint64 {
-	const mixer = 0x9e3779b97f4a7c15
 	h, args := uint64(v.Op)<<56^uint64(v.Width)<<48^v.Aux, v.Args
 	if v.Op == ir.Guard {
 		h, args = 0, args[:2]
 	}
 	for _, arg := range args {
-		spread := uint64(arg.ID) * mixer
+		spread := uint64(arg.ID) * sandbox.Mixer
 		h += spread ^ spread>>29 // a sum, so that order does not matter
 	}
-	return h * mixer >> 40
+	return h * sandbox.Mixer >> 40
 }
 
 func same(a, b *ir.Value) bool {
