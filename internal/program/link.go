@@ -30,6 +30,7 @@ type linker struct {
 	pending []int   // entries of functions that are yet to be walked
 	seenBy  []int32 // for each instruction, one more than the last entry that reached it
 	reach   int
+	body    []int32 // kept for its memory
 }
 
 // Link resolves the code that can be reached from entries and from the layout's
@@ -38,7 +39,7 @@ func Link(layout *sandbox.Layout, entries []int, host Host) (*Program, error) {
 	code := layout.Object.Code
 	l := &linker{
 		Program: &Program{Layout: layout, Code: make([]Instruction, len(code)), Entries: entries, Functions: map[int]*Function{}},
-		code:    code, host: host, pending: slices.Clone(entries), seenBy: make([]int32, len(code)),
+		code:    code, host: host, pending: slices.Clone(entries), seenBy: make([]int32, len(code)), body: make([]int32, 0, len(code)),
 	}
 	for entry := range layout.Callbacks {
 		l.pending = append(l.pending, entry)
@@ -64,7 +65,7 @@ func (l *linker) walk(entry int) error {
 	if entry < 0 || entry >= len(l.code) || l.code[entry].Form() == nil {
 		return fmt.Errorf("a function starts at instruction %d, but no instruction starts there", entry)
 	}
-	f := &Function{Entry: entry}
+	f, body := &Function{Entry: entry}, l.body[:0]
 	l.Functions[entry] = f
 	for stack := []int{entry}; len(stack) > 0; {
 		at := stack[len(stack)-1]
@@ -82,7 +83,7 @@ func (l *linker) walk(entry int) error {
 			return fmt.Errorf("functions run into each other so much that together they exceed %d instructions", maxReach)
 		}
 		ins := &l.Code[at]
-		f.Body = append(f.Body, int32(at))
+		body = append(body, int32(at))
 		l.noteFrameUse(&f.Frame, at)
 		if ins.Op == isa.CallLocal {
 			f.Callees = append(f.Callees, int(ins.Target))
@@ -95,6 +96,7 @@ func (l *linker) walk(entry int) error {
 			stack = append(stack, ins.Next(at))
 		}
 	}
+	f.Body, l.body = slices.Clone(body), body
 	slices.Sort(f.Body)
 	return nil
 }

@@ -47,7 +47,7 @@ type Plan struct {
 func (m *Module) Translate(plan Plan) *ir.Func {
 	b := &builder{Module: m, plan: plan}
 	f := m.program.Functions[plan.Entry]
-	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.shapeOf(f).runs))
+	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.shapeOf(f).runs)+2) // with an entry and an exit
 	b.Root = plan.Root
 	b.Block, b.Pos = b.NewBlock(), ir.Pos{Index: int32(plan.Entry)}
 	for r := range isa.R10 {

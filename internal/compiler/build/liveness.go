@@ -26,7 +26,7 @@ func findLiveness(p *program.Program) liveness {
 	l := liveness{make([]isa.Registers, len(p.Code)), result}
 	// The instructions that jump to or call each one, as linked lists.
 	firstSource, nextSource := make([]int32, len(p.Code)), make([]int32, len(p.Code))
-	var work, exits []int32
+	work, exits := make([]int32, 0, len(p.Code)), []int32(nil)
 	for at := range p.Code {
 		switch ins := &p.Code[at]; {
 		case ins.Op == 0:

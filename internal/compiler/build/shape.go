@@ -69,8 +69,8 @@ func (s *shape) findRuns(code []program.Instruction, f *program.Function) {
 func (s *shape) findOrder(entry int32) {
 	const unseen, finished = 0, 4
 	progress := make([]uint8, len(s.runs)) // in between, one more than the edges followed
-	progress[entry] = 1
-	for stack := []int32{entry}; len(stack) > 0; {
+	progress[entry], s.order = 1, make([]int32, 0, len(s.runs))
+	for stack := append(make([]int32, 0, len(s.runs)), entry); len(stack) > 0; {
 		top := stack[len(stack)-1]
 		if progress[top]++; progress[top] == finished {
 			s.order, stack = append(s.order, top), stack[:len(stack)-1]

@@ -63,7 +63,7 @@ func (s *search) discover(b *Block, parent int32) {
 // order puts Blocks, which must all be marked as unreached, in reverse postorder.
 func (f *Func) order() {
 	s := &f.search
-	s.nodes = slices.Grow(s.nodes[:0], len(f.Blocks))
+	s.nodes, s.stack = slices.Grow(s.nodes[:0], len(f.Blocks)), slices.Grow(s.stack, len(f.Blocks))
 	s.discover(f.Blocks[0], 0)
 	for f.Blocks = f.Blocks[:0]; len(s.stack) > 0; {
 		top := &s.stack[len(s.stack)-1]

@@ -90,7 +90,7 @@ func (f *Func) Decide(b *Block, i int) {
 	kept := b.Succs[i]
 	b.Succs, kept.Preds[kept.Back].Back = append(b.Succs[:0], kept), 0
 	b.End.Become(Jump, 0)
-	f.analyzed = false
+	f.analyzed, f.expectsTrivialPhis = false, true
 }
 
 // Redirect makes b's ith edge go to another block. The caller gives each of to's phis its argument.

@@ -41,7 +41,12 @@ func (f *Func) Check() error {
 			}
 		}
 	}
+	taken := make([]bool, f.NumIDs())
 	for _, v := range slices.AppendSeq(slices.Clone(f.floating), maps.Keys(place)) {
+		if v.Op.HasResult() && (v.ID == 0 || taken[v.ID]) {
+			return fmt.Errorf("%s: it has no ID of its own", v.Long())
+		}
+		taken[v.ID] = true
 		if v.Uses != uses[v] {
 			return fmt.Errorf("%s: it counts %d uses, but has %d", v.Long(), v.Uses, uses[v])
 		}

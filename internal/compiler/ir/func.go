@@ -31,31 +31,49 @@ type Func struct {
 	sweep     sweep
 	arena     *Arena
 	numValues int32
+	lastID    int32
 	numBlocks int32
 	search    search
 	analyzed  bool
+	// expectsTrivialPhis is set in a new function, and once a branch has been decided.
+	expectsTrivialPhis bool
 }
 
 // NewFunc returns a function of p that has no blocks yet. It expects about so many of the guest's instructions and blocks.
 func NewFunc(p *program.Program, arena *Arena, instructions, blocks int) *Func {
 	arena.reserve(instructions*3/2+3*blocks, blocks)
-	return &Func{Program: p, arena: arena, constants: make(map[uint64]*Value, min(instructions/4, 256))}
+	return &Func{
+		Program: p, Blocks: make([]*Block, 0, blocks), arena: arena,
+		constants: make(map[uint64]*Value, min(instructions/4, 256)), expectsTrivialPhis: true,
+	}
 }
 
-// NumValues returns a number above every value's ID.
+// NumValues returns how many values f has, at most.
 func (f *Func) NumValues() int { return int(f.numValues) }
+
+// NumIDs returns a number above every value's ID.
+func (f *Func) NumIDs() int { return int(f.lastID) + 1 }
+
+// identify counts v, and gives it the next ID if it needs one.
+func (f *Func) identify(v *Value) {
+	f.numValues++
+	if v.ID = 0; v.Op.HasResult() {
+		f.lastID++
+		v.ID = f.lastID
+	}
+}
 
 // NewValue returns a value that is in no block yet.
 func (f *Func) NewValue(op Op, width isa.Width, pos Pos, args ...*Value) *Value {
 	v := &f.arena.values.take(1)[0]
-	v.ID, v.Op, v.Width, v.Pos = f.numValues, op, width, pos
+	v.Op, v.Width, v.Pos = op, width, pos
 	room := len(args)
 	if op.HasResult() {
 		room = max(room, 2) // for what it may Become
 	}
 	v.Args = f.arena.args.take(room)
 	v.SetArgs(args...)
-	f.numValues++
+	f.identify(v)
 	return v
 }
 

@@ -4,9 +4,8 @@ import "slices"
 
 // Tidy removes what cannot run, is not used or merges nothing, and brings the analyses up to date.
 func (f *Func) Tidy() {
-	if !f.analyzed {
-		f.Analyze()
-		f.removeTrivialPhis() // as most come from losing an edge
+	if f.Analyze(); f.expectsTrivialPhis {
+		f.removeTrivialPhis() // which saves sweeping twice
 	}
 	if f.RemoveDead(); f.sweep.sawTrivialPhi {
 		f.removeTrivialPhis()
@@ -37,7 +36,7 @@ type sweep struct {
 func (f *Func) RemoveDead() {
 	s := &f.sweep
 	s.doubtful, s.sawTrivialPhi = s.doubtful[:0], false
-	f.numValues, f.present = 0, 0
+	f.numValues, f.lastID, f.present = 0, 0, 0
 	for i := len(f.Blocks) - 1; i >= 0; i-- {
 		b := f.Blocks[i]
 		f.number(b.End)
@@ -85,8 +84,8 @@ func (f *Func) sweepList(list *[]*Value) {
 }
 
 func (f *Func) number(v *Value) {
-	v.ID, f.present = f.numValues, f.present|1<<(v.Op&63)
-	f.numValues++
+	f.present |= 1 << (v.Op & 63)
+	f.identify(v)
 }
 
 func (*sweep) use(v *Value) {
@@ -116,6 +115,7 @@ func (s *sweep) usePhi(phi *Value) {
 // is left costs only a move.
 func (f *Func) removeTrivialPhis() {
 	const rounds = 12
+	f.expectsTrivialPhis = false
 	for round, again := 0, true; again && round < rounds; round++ {
 		again = false
 		cyclic := false

@@ -8,7 +8,8 @@ type Value struct {
 	Block *Block // nil if floating
 	Aux   uint64
 	Pos   Pos
-	ID    int32
+	// ID indexes tables. It is 0 if there is no result, which keeps them a third smaller.
+	ID int32
 	// Uses is how many arguments refer to the value, as of the last RemoveDead.
 	Uses int32
 

@@ -1,6 +1,8 @@
 package native
 
 import (
+	"slices"
+
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
 )
@@ -127,9 +129,8 @@ func (m *Module) root(version *regalloc.Allocation) {
 func (m *Module) function(a *regalloc.Allocation) {
 	layout := NewLayout(a)
 	firstLabel := Label(len(m.labels))
-	for range a.Func.Blocks {
-		m.NewLabel()
-	}
+	m.labels = append(m.labels, make([]point, len(a.Func.Blocks))...)
+	m.gaps = slices.Grow(m.gaps, len(layout.Blocks))
 	labelOf := func(b *ir.Block) Label { return firstLabel + Label(b.Index) }
 	for i, b := range layout.Blocks {
 		if layout.IsAligned(b) {

@@ -23,7 +23,7 @@ const (
 // instructions go uncounted than counted.
 func budget(f *ir.Func) bool {
 	f.SplitCriticalEdges()
-	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: make([]account, len(f.Blocks)), atEnd: make([]account, len(f.Blocks)), open: findOpenLoops(f)}
+	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: map[*ir.Block]account{}, atEnd: make([]account, len(f.Blocks)), open: findOpenLoops(f)}
 	var old []*ir.Value
 	for _, b := range f.Blocks {
 		old, b.Values = append(old[:0], b.Values...), b.Values[:0]
@@ -52,9 +52,10 @@ type account struct {
 type payer struct {
 	ir.Cursor
 	account
-	atStart, atEnd []account // by block
-	open           map[*ir.Loop]bool
-	cyclic         bool // whether a cycle has been entered so far
+	atStart map[*ir.Block]account // of those where a cycle closes
+	atEnd   []account             // by block
+	open    map[*ir.Loop]bool
+	cyclic  bool // whether a cycle has been entered so far
 }
 
 // findOpenLoops finds the loops that hold a cycle of unknown length, be it their own.
@@ -98,7 +99,9 @@ func (p *payer) enter(b *ir.Block) {
 	default:
 		p.merge(b, preds, looped)
 	}
-	p.atStart[b.Index] = p.account
+	if looped {
+		p.atStart[b] = p.account
+	}
 }
 
 func (p *payer) merge(b *ir.Block, preds []ir.Edge, looped bool) {
@@ -187,14 +190,14 @@ func (p *payer) leave(b *ir.Block) {
 	case len(b.Succs) == 1 && b.Retreats(b.Succs[0].Block):
 		header := b.Succs[0]
 		// A bare back edge was paid for by its latch.
-		if start := p.atStart[header.Index]; len(b.Preds) != 1 || backEdge(b.Preds[0].Block) != b {
+		if start := p.atStart[header.Block]; len(b.Preds) != 1 || backEdge(b.Preds[0].Block) != b {
 			p.tick(start.owed)
 		}
 		phis := header.Phis
 		phis[len(phis)-1].Args[header.Back] = p.load(&p.account)
 	case backEdge(b) != nil && !p.prepaid(b):
 		// Paying before the branch leaves the back edge empty, so it needs no jump of its own.
-		p.tick(p.atStart[backEdge(b).Succs[0].Index].owed)
+		p.tick(p.atStart[backEdge(b).Succs[0].Block].owed)
 	}
 	p.atEnd[b.Index] = p.account
 }
@@ -213,7 +216,7 @@ func backEdge(b *ir.Block) *ir.Block {
 func (p *payer) prepaid(latch *ir.Block) bool {
 	edge := backEdge(latch)
 	header := edge.Succs[0].Block
-	start := p.atStart[header.Index]
+	start := p.atStart[header]
 	return closesCountedLoop(edge, header) && !p.open[header.Loop] &&
 		p.lastCheck < header.Index && (p.unchecked-start.unchecked)*int64(header.Trips) <= maxPrepaid
 }
@@ -224,7 +227,7 @@ func (p *payer) leaveLoop(from, to *ir.Block) {
 		return
 	}
 	header := backEdge(from).Succs[0]
-	start, turns := p.atStart[header.Index], int64(header.Trips-1)
+	start, turns := p.atStart[header.Block], int64(header.Trips-1)
 	p.owed += turns * (p.owed - start.owed)
 	if p.unchecked += turns * (p.unchecked - start.unchecked); p.unchecked > maxUnchecked {
 		p.tick(0)

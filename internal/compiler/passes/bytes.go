@@ -13,7 +13,7 @@ import (
 // A load is merged only if nothing else uses it. Reading a byte twice could give
 // two values, if another goroutine writes it, where the guest saw and tested one.
 func combineBytes(f *ir.Func) (changed bool) {
-	m := &merger{f: f, place: make([]place, f.NumValues()), merged: make([]bool, f.NumValues()), before: map[*ir.Value]*ir.Value{}}
+	m := &merger{f: f, place: make([]place, f.NumIDs()), merged: make([]bool, f.NumIDs()), before: map[*ir.Value]*ir.Value{}}
 	stretch := int32(0)
 	for _, b := range f.Blocks {
 		stretch++

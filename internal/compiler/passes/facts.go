@@ -73,7 +73,7 @@ func newKnowledge(f *ir.Func) *knowledge {
 		length:        f.Invariant(ir.LimitWord(sandbox.InputSlot, 8)),
 		contextLength: f.Invariant(ir.LimitWord(sandbox.ContextSlot, 8)),
 	}
-	k.facts, k.learned = factPool.Get(f.NumValues()), make([]int32, f.NumValues())
+	k.facts, k.learned = factPool.Get(f.NumIDs()), make([]int32, f.NumIDs())
 	for _, v := range f.Floating() {
 		k.facts[v.ID].setFloating(v)
 	}

@@ -11,7 +11,7 @@ import (
 // derived from. A right guess is checked with one comparison. A wrong one is slow
 // but still right, so nothing here needs to be sound.
 func guess(f *ir.Func) bool {
-	g := &guesser{f: f, origins: make([]origin, f.NumValues()), spills: map[spill]origin{}}
+	g := &guesser{f: f, origins: make([]origin, f.NumIDs()), spills: map[spill]origin{}}
 	// Each round carries origins once more around loops and through spills.
 	for round, changed := 0, true; changed; round++ {
 		if round == 6 {

@@ -1,8 +1,6 @@
 package passes
 
 import (
-	"slices"
-
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
@@ -13,14 +11,7 @@ import (
 // here, or in lookup.go.
 func lower(f *ir.Func) bool {
 	// A frame must start as zeros wherever something might read it.
-	readable := make([]ir.Bytes, len(f.Frames))
-	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			if v.Op == ir.FrameRead {
-				readable[v.Pos.Frame].Add(ir.Span(int(v.Aux), int(v.Aux)+v.Width.Bytes()))
-			}
-		}
-	}
+	readable := directlyRead(f)
 	early := newEarlyLookUps(f)
 	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
 		switch frame := f.Frames[v.Pos.Frame]; v.Op {
@@ -52,6 +43,22 @@ func lower(f *ir.Func) bool {
 		}
 	})
 	return true
+}
+
+// directlyRead returns, for each frame, the bytes that are read by name.
+func directlyRead(f *ir.Func) []ir.Bytes {
+	read := make([]ir.Bytes, len(f.Frames))
+	if !f.Has(ir.FrameRead) {
+		return read
+	}
+	for _, b := range f.Blocks {
+		for _, v := range b.Values {
+			if v.Op == ir.FrameRead {
+				read[v.Pos.Frame].Add(ir.Span(int(v.Aux), int(v.Aux)+v.Width.Bytes()))
+			}
+		}
+	}
+	return read
 }
 
 // perDepth returns base plus size for each frame above the function's own.
@@ -140,51 +147,4 @@ func region(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) (host, limit *ir.Value
 		return frameHost(c, frame, 0), limit
 	}
 	return c.Const(uint64(sandbox.HostAddress(c.Program.Layout.Static(slot).Data))), limit
-}
-
-// A sum is an address with its constants gathered.
-type sum struct {
-	terms    []*ir.Value
-	constant uint64
-}
-
-// sumOf takes v apart just far enough to free the constants in it.
-func sumOf(v *ir.Value) (s sum) {
-	s.add(v, 4)
-	return s
-}
-
-func (s *sum) add(v *ir.Value, depth int) {
-	if v = v.Resolved(); v.Op == ir.Const {
-		s.constant += v.Aux
-		return
-	}
-	if v.Op == ir.Add && v.Width == 64 && depth > 0 {
-		parts := sum{terms: s.terms}
-		parts.add(v.Args[0], depth-1)
-		parts.add(v.Args[1], depth-1)
-		if parts.constant != 0 {
-			s.terms, s.constant = parts.terms, s.constant+parts.constant
-			return
-		}
-	}
-	s.terms = append(s.terms, v)
-}
-
-// emit adds up the terms that change least often first, so that hoist can take them out of loops.
-func (s sum) emit(c *ir.Cursor) *ir.Value {
-	if len(s.terms) == 0 {
-		return c.Const(s.constant)
-	}
-	terms := slices.Clone(s.terms)
-	slices.SortStableFunc(terms, func(a, b *ir.Value) int { return a.Block.LoopDepth() - b.Block.LoopDepth() })
-	total, rest := terms[0], s.constant
-	if len(terms) > 1 && !ir.FitsInt32(rest) {
-		// Neighbouring accesses share the part that is too large for a displacement.
-		total, rest = c.Plus(total, rest&^0xffff), rest&0xffff
-	}
-	for _, term := range terms[1:] {
-		total = c.Emit(ir.Add, 64, total, term)
-	}
-	return c.Plus(total, rest)
 }

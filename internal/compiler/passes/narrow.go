@@ -1,6 +1,8 @@
 package passes
 
 import (
+	"slices"
+
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 )
 
@@ -8,45 +10,64 @@ import (
 // for the first two versions of BPF has no 32-bit instructions, so this is what
 // uncovers its rotates and makes its extensions needless.
 func narrow(f *ir.Func) (changed bool) {
-	wide := make([]bool, f.NumValues())
-	var work []*ir.Value
-	need := func(v *ir.Value) {
-		if !wide[v.ID] {
-			wide[v.ID], work = true, append(work, v)
-		}
-	}
-	for _, b := range f.Blocks {
-		for v := range b.All {
-			for i, arg := range v.Args {
-				if demandOf(v, i) == always {
-					need(arg)
-				}
-			}
-		}
-	}
-	for len(work) > 0 {
-		v := work[len(work)-1]
-		work = work[:len(work)-1]
-		for i, arg := range v.Args {
-			if demandOf(v, i) == ifOwnIs {
-				need(arg)
-			}
-		}
-	}
-	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			_, mask, masks := v.WithConst(ir.And, 64)
-			switch {
-			case wide[v.ID]:
-			case masks && mask&low32 == low32, v.Op == ir.SignExtend && v.Aux == 32:
-				v.Replace(v.Args[0])
-				changed = true
-			case narrows(v):
-				v.Width = 32
-			}
+	for _, v := range lowHalves(f) {
+		if extends(v) {
+			v.Replace(v.Args[0])
+			changed = true
+		} else {
+			v.Width = 32
 		}
 	}
 	return changed
+}
+
+// lowHalves returns the values that could be cheaper, and whose high half nothing reads.
+// Going backwards, it meets uses before their value, except around a cycle.
+func lowHalves(f *ir.Func) []*ir.Value {
+	wide := make([]bool, f.NumIDs())
+	var found, late []*ir.Value
+	visit := func(v *ir.Value) {
+		if !wide[v.ID] && (extends(v) || narrows(v)) {
+			found = append(found, v)
+		}
+		for i, arg := range v.Args {
+			switch demand := demandOf(v, i); {
+			case demand == never, demand == ifOwnIs && !wide[v.ID]:
+			case v.Op == ir.Phi && v.Block.Preds[i].Retreats(v.Block):
+				late = append(late, arg)
+			default:
+				wide[arg.ID] = true
+			}
+		}
+	}
+	for _, b := range slices.Backward(f.Blocks) {
+		visit(b.End)
+		for _, v := range slices.Backward(b.Values) {
+			visit(v)
+		}
+		for _, phi := range b.Phis {
+			visit(phi)
+		}
+	}
+	for len(late) > 0 {
+		v := late[len(late)-1]
+		if late = late[:len(late)-1]; wide[v.ID] {
+			continue
+		}
+		wide[v.ID] = true
+		for i, arg := range v.Args {
+			if demandOf(v, i) == ifOwnIs {
+				late = append(late, arg)
+			}
+		}
+	}
+	return slices.DeleteFunc(found, func(v *ir.Value) bool { return wide[v.ID] })
+}
+
+// extends reports whether v changes only the high half of its argument.
+func extends(v *ir.Value) bool {
+	_, mask, masks := v.WithConst(ir.And, 64)
+	return masks && mask&low32 == low32 || v.Op == ir.SignExtend && v.Aux == 32
 }
 
 // narrows reports whether v has 64 bits, and the low half of its result is what

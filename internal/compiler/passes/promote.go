@@ -182,6 +182,9 @@ func (p *promoter) findWritten() {
 		p.written[loop] = new([maxVariables]bool)
 	}
 	for _, b := range p.Blocks {
+		if b.Loop == nil {
+			continue
+		}
 		for _, v := range b.Values {
 			if i, _ := p.variable(v); i >= 0 && v.Op == ir.FrameWrite {
 				for loop := b.Loop; loop != nil && !p.written[loop][i]; loop = loop.Parent {

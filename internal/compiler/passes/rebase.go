@@ -50,7 +50,7 @@ func rebase(f *ir.Func) (changed bool) {
 // startOf returns the start of the region that v has been derived from, if that can be seen.
 func startOf(v *ir.Value) (uint64, bool) {
 	const nearby = 1 << 20
-	constant := sumOf(v).constant
+	constant := constantIn(v, sumDepth)
 	slot := sandbox.NearestSlot(constant)
 	return slot.Start(), slot < 1<<20 && constant-slot.Start()+nearby < 2*nearby
 }

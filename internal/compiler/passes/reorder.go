@@ -7,7 +7,7 @@ import "github.com/bpfvm/bpfvm/internal/compiler/ir"
 func reorder(f *ir.Func) (changed bool) {
 	// How many steps each value is behind the start of its turn. Those that wait
 	// for nothing but a counter are as good as ready.
-	delay := make([]int32, f.NumValues())
+	delay := make([]int32, f.NumIDs())
 	of := func(v *ir.Value) int32 { return delay[v.ID] }
 	for _, loop := range f.Loops {
 		for _, phi := range loop.Header.Phis {

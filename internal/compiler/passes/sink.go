@@ -9,7 +9,7 @@ import (
 // sink delays each step of a loop's counter until it is needed. The old value has
 // usually died by then, so the new one can take its register.
 func sink(f *ir.Func) bool {
-	isStep := make([]bool, f.NumValues())
+	isStep := make([]bool, f.NumIDs())
 	for _, loop := range f.Loops {
 		for _, phi := range loop.Header.Phis {
 			for _, arg := range phi.Args {

@@ -51,7 +51,7 @@ var infoPool scratch.Pool[info]
 
 func findLifetimes(f *ir.Func) *lifetimes {
 	n := len(f.Blocks)
-	l := &lifetimes{info: infoPool.Get(f.NumValues()), start: make([]int32, n), end: make([]int32, n), liveIn: make([][]int32, n)}
+	l := &lifetimes{info: infoPool.Get(f.NumIDs()), start: make([]int32, n), end: make([]int32, n), liveIn: make([][]int32, n)}
 	for id := range l.info {
 		i := &l.info[id]
 		i.family, i.slot, i.familySlot, i.liveInto, i.liveOutOf = int32(id), none, none, none, none
