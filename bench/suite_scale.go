@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -116,6 +117,7 @@ func runScale(s *session) error {
 		}
 	}
 	s.print(t)
+	s.note("Each load starts with no spare memory, as a process's first does.")
 	s.note("Each figure is the median of up to 15 loads, or 3 of the largest. The best would favour a small program, which can fit between a neighbour's bursts.")
 	return nil
 }
@@ -157,8 +159,10 @@ func compileCost(spec *bpfvm.Spec) (cost, error) {
 		return cost{}, err
 	}
 	var before, after runtime.MemStats
+	// Every size must pay for all its memory. Two collections empty the compiler's pools. A small
+	// load would still inherit the pages of a larger one, and be spared all of its page faults.
 	runtime.GC()
-	runtime.GC() // which empties the compiler's pools, so that every size pays for all its memory
+	debug.FreeOSMemory()
 	runtime.ReadMemStats(&before)
 	start := time.Now()
 	module, err := bpfvm.Load(spec, &bpfvm.Options{Engine: bpfvm.Compiler})
