@@ -41,7 +41,7 @@ func NewLayout(a *regalloc.Allocation) *Layout {
 	for _, b := range blocks {
 		if b.IsHeader() {
 			top := len(l.Blocks)
-			for _, end := range sharedEnd(b.Loop) {
+			for _, end := range lastOfTurn(b.Loop) {
 				place(end)
 			}
 			if place(b); b.Loop.Height == 0 && top < len(l.Blocks) {
@@ -58,22 +58,29 @@ func NewLayout(a *regalloc.Allocation) *Layout {
 	return l
 }
 
-// sharedEnd returns the blocks that end every turn of a loop, if several paths
-// jump to them. Put just before the header, they run on into it, which saves
-// each of those paths a second jump.
-func sharedEnd(loop *ir.Loop) []*ir.Block {
+// lastOfTurn returns the blocks that end every turn of a loop, if they are best put just
+// before the header, to run on into it. That saves a jump for each of several paths
+// that lead to them, or for a back edge that has moves to make.
+func lastOfTurn(loop *ir.Loop) []*ir.Block {
 	_, latch := loop.Edges()
 	if latch < 0 {
 		return nil
 	}
-	end := []*ir.Block{loop.Header.Preds[latch].Block}
-	if end[0].IsEdge {
-		end = []*ir.Block{end[0].Preds[0].Block, end[0]}
+	end := loop.Header.Preds[latch].Block
+	var edge []*ir.Block
+	if end.IsEdge {
+		end, edge = end.Preds[0].Block, append(edge, end)
 	}
-	if end[0].Loop != loop || end[0] == loop.Header || len(end[0].Preds) < 2 {
-		return nil
+	paths := 0
+	for _, pred := range end.Preds {
+		if !pred.Cold {
+			paths++
+		}
 	}
-	return end
+	if end.Loop != loop || end == loop.Header || paths < 2 {
+		return edge
+	}
+	return append([]*ir.Block{end}, edge...)
 }
 
 // IsAligned reports whether b is the top of an innermost loop.
