@@ -43,6 +43,7 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 	e.op(opIndirect, 32, extJmp, e.control(native.ControlTarget))
 
 	invoke = e.Here()
+	e.findFrame()
 	e.op(opIndirect, 32, extCall, e.control(native.ControlTarget))
 	e.Leave(native.Finished)
 	return restore, invoke
@@ -73,7 +74,6 @@ func (e *emitter) RequireInput(least uint64, otherwise native.Label) {
 }
 
 func (e *emitter) Prologue() {
-	e.findFrame()
 	e.op(opPop, 32, 0, at(frameReg, 0)) // the return address cannot stay on Go's stack
 }
 
@@ -91,13 +91,11 @@ func (e *emitter) Suspend(site int) {
 	e.Jump(e.suspend)
 }
 
-// findFrame points frameReg to the frame for the current depth.
+// findFrame points frameReg to the frame for the current depth, as a caller does for its callee.
 func (e *emitter) findFrame() {
-	if !e.Func.Root {
-		e.op(opImulImm, 32, frameReg, word(ir.DepthWord))
-		e.imm(uint64(e.Plan.FrameSize), 32)
-		e.op(opLea, 64, frameReg, indexed(stateReg, frameReg, 0, e.Plan.Frames))
-	}
+	e.op(opImulImm, 32, frameReg, word(ir.DepthWord))
+	e.imm(uint64(e.Plan.FrameSize), 32)
+	e.op(opLea, 64, frameReg, indexed(stateReg, frameReg, 0, e.Plan.Frames))
 }
 
 func (e *emitter) slot(slot int) operand {
@@ -119,16 +117,27 @@ func (e *emitter) suspendIf(cond condition, inst *regalloc.Inst) { e.SuspendOn(b
 
 func (e *emitter) Arrive() { e.flags = flags{} }
 
-func (e *emitter) Resume() { e.findFrame() }
+func (e *emitter) Resume() {
+	if !e.Func.Root {
+		e.findFrame()
+	}
+}
 
 func (e *emitter) Call(callee native.Label, deeper, site int) {
 	e.mov(64, rax, word(ir.DepthWord))
 	e.opImm(opAdd, 64, direct(rax), int32(deeper))
 	e.op(opStore, 64, rax, word(ir.DepthWord))
 	e.storeImm(32, indexed(stateReg, rax, 2, e.Plan.Control+native.ControlCalls), uint64(site))
+	step := deeper * e.Plan.FrameSize
+	if e.Func.Root {
+		e.op(opLea, 64, frameReg, at(stateReg, e.Plan.Frames+step))
+	} else {
+		e.opImm(opAdd, 64, direct(frameReg), int32(step))
+	}
 	e.call(callee)
-	e.opImm(opSub, 64, word(ir.DepthWord), int32(deeper))
-	e.findFrame()
+	if e.opImm(opSub, 64, word(ir.DepthWord), int32(deeper)); !e.Func.Root {
+		e.opImm(opSub, 64, direct(frameReg), int32(step))
+	}
 }
 
 func (e *emitter) Return() {

@@ -55,6 +55,7 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 	e.jumpTo(opBr, scratch)
 
 	invoke = e.Here()
+	e.findFrame()
 	findControl()
 	loadTarget()
 	e.mov(64, carrierReg, linkReg)
@@ -88,7 +89,6 @@ func (e *emitter) RequireInput(least uint64, otherwise native.Label) {
 
 // Prologue puts the return address in the frame, and the way back to Go in its place.
 func (e *emitter) Prologue() {
-	e.findFrame()
 	e.access(opStore, 64, linkReg, frameReg, 0)
 	e.mov(64, linkReg, carrierReg)
 }
@@ -102,14 +102,12 @@ func (e *emitter) Suspend(site int) {
 	e.Jump(e.suspend)
 }
 
-// findFrame points frameReg to the frame for the current depth.
+// findFrame points frameReg to the frame for the current depth, as a caller does for its callee.
 func (e *emitter) findFrame() {
-	if !e.Func.Root {
-		e.word(opLoad, frameReg, ir.DepthWord)
-		e.movImm(scratch, uint64(e.Plan.FrameSize))
-		e.op(opMadd.onto(stateReg), 64, frameReg, frameReg, scratch)
-		e.arithmeticImm(opAdd, 64, frameReg, frameReg, int64(e.Plan.Frames))
-	}
+	e.word(opLoad, frameReg, ir.DepthWord)
+	e.movImm(scratch, uint64(e.Plan.FrameSize))
+	e.op(opMadd.onto(stateReg), 64, frameReg, frameReg, scratch)
+	e.arithmeticImm(opAdd, 64, frameReg, frameReg, int64(e.Plan.Frames))
 }
 
 // slot loads or stores a spill slot.
@@ -132,7 +130,11 @@ func (e *emitter) suspendIf(t test, inst *regalloc.Inst) { e.SuspendOn(t.gap(0),
 
 func (*emitter) Arrive() {}
 
-func (e *emitter) Resume() { e.findFrame() }
+func (e *emitter) Resume() {
+	if !e.Func.Root {
+		e.findFrame()
+	}
+}
 
 func (e *emitter) Call(callee native.Label, deeper, site int) {
 	const depth, number reg = 0, 1 // no value is in a register across a call
@@ -145,10 +147,17 @@ func (e *emitter) Call(callee native.Label, deeper, site int) {
 	e.op(opAdd.with(shifted(lsl, 2)), 64, depth, stateReg, depth)
 	e.movImm(number, uint64(site))
 	e.access(opStore, 32, number, depth, int64(e.Plan.Control+native.ControlCalls))
+	step := int64(deeper * e.Plan.FrameSize)
+	if e.Func.Root {
+		e.arithmeticImm(opAdd, 64, frameReg, stateReg, int64(e.Plan.Frames)+step)
+	} else {
+		e.arithmeticImm(opAdd, 64, frameReg, frameReg, step)
+	}
 	e.mov(64, carrierReg, linkReg)
 	e.call(callee)
-	descend(-deeper)
-	e.findFrame()
+	if descend(-deeper); !e.Func.Root {
+		e.arithmeticImm(opSub, 64, frameReg, frameReg, step)
+	}
 }
 
 func (e *emitter) Return() {

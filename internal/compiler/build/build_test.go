@@ -4,6 +4,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/bpfvm/bpfvm/internal/compiler/build"
+	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/compiler/irtest"
 )
 
@@ -25,6 +27,16 @@ func TestWhatIsInlined(t *testing.T) {
 		}
 		if err := f.Check(); err != nil {
 			t.Errorf("%s: %v", test.name, err)
+		}
+	}
+}
+
+func TestARecursiveFunctionHoldsOneCopyOfItself(t *testing.T) {
+	for padding, frames := range map[int]int{0: 3, 300: 1} {
+		p := irtest.Link(t, "call f; exit; f: if r1 == 0 goto +3; r1 -= 1; call f; call f;"+strings.Repeat("r0 += 1;", padding)+"exit")
+		f := build.NewModule(p, ir.NewArena()).Translate(build.Plan{Entry: 2, Inline: 1 << 16})
+		if len(f.Frames) != frames {
+			t.Errorf("with %d more instructions it has %d frames, want %d", padding, len(f.Frames), frames)
 		}
 	}
 }

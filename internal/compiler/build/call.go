@@ -18,6 +18,7 @@ const (
 	// knows where the callee's pointers point.
 	tinyCallee      = 64
 	smallExpansion  = 4096
+	smallRecursion  = 512  // bounds all the copies of a function in itself
 	maxKnownTargets = 8    // of a callx, each of which costs a comparison
 	maxKnownCalls   = 1024 // of all of them together
 )
@@ -47,12 +48,16 @@ func (b *builder) checkDepth() {
 }
 
 func (b *builder) inlines(callee *program.Function) bool {
+	size, sites, active := len(callee.Body), b.callSites[callee.Entry], 0
 	for f := b.current.Frame; f != nil; f = f.Caller {
 		if f.Function == callee {
-			return false
+			active++
 		}
 	}
-	size, sites := len(callee.Body), b.callSites[callee.Entry]
+	// Most calls of a recursion are to its leaves, so one copy in itself saves half of them or more.
+	if active > 1 || active == 1 && (b.Root || size*sites > smallRecursion) {
+		return false
+	}
 	return b.current.Depth+1 < maxInlineDepth && b.weights[callee] <= b.plan.Inline &&
 		(size <= tinyCallee || sites <= max(smallExpansion/size, 1))
 }
