@@ -94,6 +94,9 @@ var awkward = map[string]func(n int) string{
 	"slots that rotate": func(n int) string {
 		return fillSlots + "top:" + slots("r3 = *(u64 *)(r10 - #); *(u64 *)(r10 - #) = r4; r4 = r3") + each(n, unknown+"if r3 > 7 goto +1; gotol top") + sumSlots
 	},
+	"links": func(n int) string {
+		return "*(u64 *)(r1 + 0) = r1;" + each(n, "a#: r1 = *(u64 *)(r1 + 0); r0 = *(u8 *)(r1 + 8); if r0 != 0 goto a#")
+	},
 	"atomics":      func(n int) string { return each(n, "r0 = atomic_fetch_add((u64 *)(r1 + 0), r0)") },
 	"packet loads": func(n int) string { return each(n, "r0 = *(u8 *)skb[r0]") },
 	"helpers":      func(n int) string { return each(n, "r1 = r0; call 1") },

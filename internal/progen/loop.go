@@ -5,6 +5,7 @@ func loopKinds() []kind {
 		{60, (*generator).countedLoop}, {45, (*generator).inputLoop}, {25, (*generator).pointerLoop},
 		{15, (*generator).tangle}, {10, (*generator).mayGotoLoop}, {20, (*generator).scan},
 		{25, (*generator).lockstep}, {20, (*generator).triangle}, {20, (*generator).untilEnd},
+		{20, (*generator).linkedWalk},
 	}
 }
 

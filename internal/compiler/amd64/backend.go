@@ -75,6 +75,8 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		d.Reuses, d.Spilled = first, first
 	case ir.SignExtend:
 		d.Spilled = first
+	case ir.Predict:
+		d.Late = first
 	case ir.Div, ir.SDiv:
 		d = regalloc.Demand{Spilled: first, Late: second, Clobbers: regalloc.SetOf(rax, rdx), Result: regalloc.SetOf(rax)}
 	case ir.Mod, ir.SMod:

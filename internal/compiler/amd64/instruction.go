@@ -45,6 +45,8 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.op(signExtensions[isa.Width(v.Aux).Bytes()], v.Width, dst, e.arg(inst, 0))
 	case ir.Select:
 		e.choose(inst)
+	case ir.Predict:
+		e.predict(dst, e.arg(inst, 0).base)
 	case ir.Address:
 		e.op(opLea, v.Width, dst, e.address(inst))
 	case ir.Load, ir.Peek:
@@ -73,6 +75,17 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 	default:
 		panic("amd64: cannot emit " + v.Long())
 	}
+}
+
+// predict loads its result, and leaves it to a branch to see that this equals x.
+func (e *emitter) predict(dst, x reg) {
+	last, retry := word(e.NextPrediction()), e.Here()
+	e.mov(64, dst, last)
+	e.op(opCmp, 64, dst, direct(x))
+	e.AsideOn(branch(notEqual, 0), func() {
+		e.op(opStore, 64, x, last)
+		e.Jump(retry)
+	})
 }
 
 // place returns loc as an operand. If it is Inline, that is floating, which is not a constant.

@@ -58,6 +58,8 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		if v.Args[2].Op == ir.Const {
 			d.Inline = third
 		}
+	case ir.Predict:
+		d.Late = first
 	case ir.Steer, ir.Tick:
 		d.Reuses = first
 	case ir.Load, ir.Peek, ir.Store:

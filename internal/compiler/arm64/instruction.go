@@ -56,6 +56,8 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 	case ir.Select:
 		cond := e.compare(inst)
 		e.op(opcode(v.Aux).on(cond), isa.Width(v.Scale), dst, arg(inst, 2), arg(inst, 3))
+	case ir.Predict:
+		e.predict(dst, arg(inst, 0))
 	case ir.Load, ir.Peek, ir.Store:
 		e.loadOrStore(inst)
 	case ir.Clear:
@@ -74,6 +76,17 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 	default:
 		panic("arm64: cannot emit " + v.Long())
 	}
+}
+
+// predict loads its result, and leaves it to a branch to see that this equals x.
+func (e *emitter) predict(dst, x reg) {
+	last, retry := e.NextPrediction(), e.Here()
+	e.word(opLoad, dst, last)
+	e.op(opSubs, 64, zr, dst, x)
+	e.AsideOn(ifFlags(ne).gap(0), func() {
+		e.word(opStore, x, last)
+		e.Jump(retry)
+	})
 }
 
 // arg returns the register of an argument that is not an immediate.

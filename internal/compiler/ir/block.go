@@ -128,15 +128,29 @@ func (f *Func) Absorb(b *Block) {
 			phi.Replace(phi.Args[0])
 		}
 	}
-	for _, v := range next.Values {
-		v.Block, b.Values = b, f.arena.add(b.Values, v)
+	f.moveRest(next, 0, b)
+	next.Phis, next.Preds = nil, nil
+}
+
+// Cut moves b's values from the ith on, and its way out, to a new block. The caller ends b anew.
+func (f *Func) Cut(b *Block, i int) *Block {
+	rest := f.NewBlock()
+	rest.Cold = b.Cold
+	f.moveRest(b, i, rest)
+	return rest
+}
+
+// moveRest appends from's values from the ith on to those of to, which also takes over its way out.
+func (f *Func) moveRest(from *Block, i int, to *Block) {
+	for _, v := range from.Values[i:] {
+		v.Block, to.Values = to, f.arena.add(to.Values, v)
 	}
-	b.End, next.End.Block = next.End, b
-	b.Succs = append(b.Succs[:0], next.Succs...)
-	for i, succ := range b.Succs {
-		succ.Preds[succ.Back] = Edge{b, i}
+	to.End, from.End.Block = from.End, to
+	to.Succs = append(to.Succs[:0], from.Succs...)
+	for j, succ := range to.Succs {
+		succ.Preds[succ.Back] = Edge{to, j}
 	}
-	next.Phis, next.Values, next.Preds, next.Succs = nil, nil, nil, nil
+	from.Values, from.Succs = from.Values[:i], from.succs[:0]
 	f.analyzed = false
 }
 

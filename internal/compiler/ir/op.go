@@ -42,6 +42,7 @@ const (
 	Swap       // x: its low Width bits in the other byte order
 	SignExtend // x; from how many bits
 	Select     // a, b, x, y: all 64 bits of x if Cond holds of a and b at Width, else of y
+	Predict    // x: x, which the processor may use before it is known, if it is the same as last time
 
 	// Guest memory, in the host's byte order. Lower turns these into the next group.
 
@@ -129,6 +130,7 @@ var ops = [numOps]struct {
 	Swap:       {"swap", 1, pure, 0},
 	SignExtend: {"signextend", 1, pure, 0},
 	Select:     {"select", 4, pure, 0},
+	Predict:    {"predict", 1, pure, 0},
 
 	Read:       {"read", 1, effect, 0},
 	Write:      {"write", 2, effect | void, 0},

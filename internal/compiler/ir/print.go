@@ -51,7 +51,7 @@ func (v *Value) Long() string {
 		fmt.Fprintf(&text, " [%d]", int64(v.Aux))
 	}
 	text.WriteString([...]string{Guessed: " guessed", Confined: " confined", Proved: " proved"}[v.Proof])
-	for i, name := range [...]string{" writes", " signed", " swapped", " remaps", " small", " loan", " inverted"} {
+	for i, name := range [...]string{" writes", " signed", " swapped", " remaps", " small", " loan", " inverted", " chased"} {
 		if v.Flags&(1<<i) != 0 {
 			text.WriteString(name)
 		}

@@ -53,6 +53,7 @@ const (
 	Small                      // a Branch compares numbers below 2⁶²; an Add's second argument is within ±2³⁷
 	Loan                       // a Load gives 0, or an address that a helper has lent
 	Inverted                   // a Branch or Select tests the opposite of Cond
+	Chased                     // an access is probably in the same region as when it last ran
 )
 
 // Const returns v's value, if it is a constant.

@@ -49,14 +49,16 @@ type Module struct {
 	image   Image // until the end, its offsets are labels
 	callees map[int]Label
 	stubs   []stub
-	gaps    []Gap
-	labels  []point
+	// predictions counts the Predicts so far.
+	predictions int
+	gaps        []Gap
+	labels      []point
 }
 
-// A stub is the way out of a failed check.
+// A stub is code that seldom runs, and is emitted after its function.
 type stub struct {
 	label Label
-	site  int
+	emit  func()
 }
 
 // NewModule returns a module that target is to emit.
@@ -161,7 +163,7 @@ func (m *Module) function(a *regalloc.Allocation) {
 	m.Mark(Mark{Index: -1})
 	for _, s := range m.stubs {
 		m.Bind(s.label)
-		m.target.Suspend(s.site)
+		s.emit()
 	}
 	m.stubs = m.stubs[:0]
 }
@@ -211,9 +213,20 @@ func (m *Module) resumeHere(site int) { m.image.Sites[site].Resume = int32(m.Her
 
 // SuspendOn makes the BranchGap g return to Go, in such a way that Go can have the code go on after it.
 func (m *Module) SuspendOn(g Gap, inst *regalloc.Inst) {
-	s := stub{m.NewLabel(), m.addSite(inst)}
-	g.To = s.label
+	site := m.addSite(inst)
+	m.AsideOn(g, func() { m.target.Suspend(site) })
+	m.resumeHere(site)
+}
+
+// AsideOn makes the BranchGap g lead to what emit will add, out of the way of the rest.
+func (m *Module) AsideOn(g Gap, emit func()) {
+	g.To = m.NewLabel()
 	m.AddGap(g)
-	m.resumeHere(s.site)
-	m.stubs = append(m.stubs, s)
+	m.stubs = append(m.stubs, stub{g.To, emit})
+}
+
+// NextPrediction returns the word in which a Predict is to keep its last result.
+func (m *Module) NextPrediction() ir.Word {
+	m.predictions++
+	return ir.Word(m.Plan.Control + controlPredictions + m.predictions%numPredictions*8)
 }

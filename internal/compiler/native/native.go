@@ -66,14 +66,20 @@ type Control struct {
 	Saved [regalloc.MaxRegs]uint64
 	// Calls holds, for each depth, the site of the Call that led there.
 	Calls [sandbox.MaxDepth]uint32
+	// Predictions holds what each Predict last gave. If two share a word, or an
+	// earlier run has left something there, that costs only time.
+	Predictions [numPredictions]uint64
 }
+
+const numPredictions = 16
 
 // Offsets within Control, and its size.
 const (
-	ControlTarget = int(unsafe.Offsetof(Control{}.Target))
-	ControlSaved  = int(unsafe.Offsetof(Control{}.Saved))
-	ControlCalls  = int(unsafe.Offsetof(Control{}.Calls))
-	ControlSize   = int(unsafe.Sizeof(Control{}))
+	ControlTarget      = int(unsafe.Offsetof(Control{}.Target))
+	ControlSaved       = int(unsafe.Offsetof(Control{}.Saved))
+	ControlCalls       = int(unsafe.Offsetof(Control{}.Calls))
+	controlPredictions = int(unsafe.Offsetof(Control{}.Predictions))
+	ControlSize        = int(unsafe.Sizeof(Control{}))
 )
 
 // ControlOf returns the machine's Control, which starts its scratch memory. That is

@@ -11,13 +11,9 @@ import (
 // derived from. A right guess is checked with one comparison. A wrong one is slow
 // but still right, so nothing here needs to be sound.
 func guess(f *ir.Func) bool {
-	g := &guesser{f: f, origins: make([]origin, f.NumIDs()), spills: map[spill]origin{}}
-	// Each round carries origins once more around loops and through spills.
-	for round, changed := 0, true; changed; round++ {
-		if round == 6 {
-			return false
-		}
-		changed = g.round()
+	g, settled := findOrigins(f)
+	if !settled {
+		return false
 	}
 	for _, b := range f.Blocks {
 		for _, v := range b.Values {
@@ -72,6 +68,18 @@ type guesser struct {
 	f       *ir.Func
 	origins []origin // by ID
 	spills  map[spill]origin
+}
+
+// findOrigins reports false if it has given up.
+func findOrigins(f *ir.Func) (_ *guesser, settled bool) {
+	g := &guesser{f: f, origins: make([]origin, f.NumIDs()), spills: map[spill]origin{}}
+	// Each round carries origins once more around loops and through spills.
+	for range 6 {
+		if !g.round() {
+			return g, true
+		}
+	}
+	return g, false
 }
 
 func (g *guesser) of(v *ir.Value) origin {

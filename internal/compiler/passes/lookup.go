@@ -31,6 +31,9 @@ func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
 	slot := c.EmitAux(ir.Rotate, 32, 64-sandbox.SlotShift, c.EmitConst(ir.Shr, 64, base, 32))
 	slots := c.Peek(c.State(), uint64(ir.TableLenWord))
 	check(c, v, ir.Guard, displacement, slot, slots, base).Cond = isa.JumpLt
+	if v.Flags&ir.Chased != 0 {
+		slot = c.Emit(ir.Predict, 64, slot)
+	}
 	host, limit := tableEntry(c, v, clamp(c, isa.JumpLt, slot, slots, slot, c.Const(0)))
 
 	offset := c.EmitConst(ir.Add, 32, base, (displacement-sandbox.Origin)&low32)

@@ -8,7 +8,7 @@ import (
 
 // lower turns accesses to guest memory into accesses to host memory, behind
 // whatever checks their proofs leave. Every check that compiled code makes is made
-// here, or in lookup.go.
+// here or in lookup.go, but for the branches that come with a proof of their own.
 func lower(f *ir.Func) bool {
 	// A frame must start as zeros wherever something might read it.
 	readable := directlyRead(f)
@@ -108,7 +108,7 @@ func locate(c *ir.Cursor, v *ir.Value, early *earlyLookUps) *ir.Value {
 	slot := sandbox.Slot(v.Aux)
 	offset := sumOf(v.Args[0])
 	offset.constant -= slot.Start()
-	host, limit := region(c, v, slot)
+	host, limit := hostOf(c, v, slot), limitIn(c, v, slot)
 	switch v.Proof {
 	case ir.Confined:
 		if checked := offset.emit(c); checked.Op == ir.Const && int64(checked.Aux) >= 0 {
@@ -136,15 +136,22 @@ func check(c *ir.Cursor, access *ir.Value, op ir.Op, aux uint64, args ...*ir.Val
 	return v
 }
 
-// region returns the host address of a known region, and at how many offsets the access v fits in it.
-func region(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) (host, limit *ir.Value) {
+// hostOf returns the host address of the known region that the access v is in.
+func hostOf(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) *ir.Value {
 	if slot < sandbox.FirstFrameSlot {
-		return c.Window(ir.HostWord(slot)), c.Window(ir.LimitWord(slot, v.Width))
+		return c.Window(ir.HostWord(slot))
+	}
+	if frame := frameIn(c.Func, v, slot); frame != nil {
+		return frameHost(c, frame, 0)
+	}
+	return c.Const(uint64(sandbox.HostAddress(c.Program.Layout.Static(slot).Data)))
+}
+
+// limitIn returns at how many offsets the access v fits in a known region.
+func limitIn(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) *ir.Value {
+	if slot < sandbox.FirstFrameSlot {
+		return c.Window(ir.LimitWord(slot, v.Width))
 	}
 	size, _ := regionSize(c.Func, v, slot)
-	limit = c.Const(uint64(max(int64(size)-int64(v.Width.Bytes()-1), 0)))
-	if frame := frameIn(c.Func, v, slot); frame != nil {
-		return frameHost(c, frame, 0), limit
-	}
-	return c.Const(uint64(sandbox.HostAddress(c.Program.Layout.Static(slot).Data))), limit
+	return c.Const(uint64(max(int64(size)-int64(v.Width.Bytes()-1), 0)))
 }

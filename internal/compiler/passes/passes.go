@@ -40,6 +40,7 @@ var Late = []Pass{
 	{"select", false, selects, has(ir.Branch)},
 	{"unroll", false, unroll, hasLoop},
 	{"simplify", false, simplify, nil},
+	{"chase", false, chase, wantsChase},
 	{"lower", true, lower, nil},
 	{"simplify", false, simplify, nil},
 	{"hoist", false, hoist, hasLoop},

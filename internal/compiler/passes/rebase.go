@@ -64,6 +64,8 @@ func commonStart(phi *ir.Value) (common uint64, ok bool) {
 				return 0, false
 			}
 			common, ok = start, true
+		} else if next, _ := phi.Args[i].Offset(); next.Op == ir.Read {
+			return 0, false // a link, which would have to be converted on every turn
 		}
 	}
 	return common, ok
