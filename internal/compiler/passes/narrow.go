@@ -1,6 +1,7 @@
 package passes
 
 import (
+	"math/bits"
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
@@ -10,33 +11,39 @@ import (
 // for the first two versions of BPF has no 32-bit instructions, so this is what
 // uncovers its rotates and makes its extensions needless.
 func narrow(f *ir.Func) (changed bool) {
-	for _, v := range lowHalves(f) {
-		if extends(v) {
+	read, candidates := findReadBits(f)
+	for _, v := range candidates {
+		switch n := read[v.ID]; {
+		case !fitsHalf(v, n):
+		case extends(v):
 			v.Replace(v.Args[0])
 			changed = true
-		} else {
+		default:
 			v.Width = 32
 		}
 	}
 	return changed
 }
 
-// lowHalves returns the values that could be cheaper, and whose high half nothing reads.
-// Going backwards, it meets uses before their value, except around a cycle.
-func lowHalves(f *ir.Func) []*ir.Value {
-	wide := make([]bool, f.NumIDs())
-	var found, late []*ir.Value
+// findReadBits returns how many low bits of each value are read, and some values
+// among which are all that fit half. Going backwards, it meets uses before their
+// value, except around a cycle.
+func findReadBits(f *ir.Func) (read []uint8, candidates []*ir.Value) {
+	type use struct {
+		value *ir.Value
+		bits  uint8
+	}
+	var late []use
+	read = make([]uint8, f.NumIDs())
 	visit := func(v *ir.Value) {
-		if !wide[v.ID] && (extends(v) || narrows(v)) {
-			found = append(found, v)
+		if fitsHalf(v, read[v.ID]) {
+			candidates = append(candidates, v)
 		}
 		for i, arg := range v.Args {
-			switch demand := demandOf(v, i); {
-			case demand == never, demand == ifOwnIs && !wide[v.ID]:
-			case v.Op == ir.Phi && v.Block.Preds[i].Retreats(v.Block):
-				late = append(late, arg)
-			default:
-				wide[arg.ID] = true
+			if n := bitsRead(v, i, read[v.ID]); v.Op == ir.Phi && v.Block.Preds[i].Retreats(v.Block) {
+				late = append(late, use{arg, n})
+			} else {
+				read[arg.ID] = max(read[arg.ID], n)
 			}
 		}
 	}
@@ -50,18 +57,66 @@ func lowHalves(f *ir.Func) []*ir.Value {
 		}
 	}
 	for len(late) > 0 {
-		v := late[len(late)-1]
-		if late = late[:len(late)-1]; wide[v.ID] {
-			continue
-		}
-		wide[v.ID] = true
-		for i, arg := range v.Args {
-			if demandOf(v, i) == ifOwnIs {
-				late = append(late, arg)
+		u := late[len(late)-1]
+		if late = late[:len(late)-1]; u.bits > read[u.value.ID] {
+			n := (u.bits + 7) &^ 7 // so that no value is raised more than eight times
+			read[u.value.ID] = n
+			for i, arg := range u.value.Args {
+				late = append(late, use{arg, bitsRead(u.value, i, n)})
 			}
 		}
 	}
-	return slices.DeleteFunc(found, func(v *ir.Value) bool { return wide[v.ID] })
+	return read, candidates
+}
+
+// bitsRead returns how many low bits of its ith argument v needs, if n of its own are read.
+func bitsRead(v *ir.Value, i int, n uint8) uint8 {
+	width := uint8(v.Width)
+	switch v.Op {
+	case ir.Phi:
+		return n
+	case ir.Select:
+		if i >= 2 {
+			return n
+		}
+	case ir.And:
+		if mask, ok := v.Args[1].Const(); ok {
+			return min(n, width, uint8(bits.Len64(mask)))
+		}
+		return min(n, width)
+	case ir.Add, ir.Sub, ir.Mul, ir.Or, ir.Xor, ir.Neg:
+		return min(n, width)
+	case ir.Shl, ir.Shr, ir.Sar:
+		by, known := v.Args[1].Const()
+		switch by %= uint64(width); {
+		case i == 1:
+			return uint8(bits.Len8(width - 1))
+		case v.Op == ir.Shl:
+			return min(n, width)
+		case known:
+			return min(n+uint8(by), width)
+		}
+	case ir.SignExtend:
+		return uint8(v.Aux)
+	case ir.Write:
+		if i == 0 {
+			return 64
+		}
+	case ir.Branch, ir.FrameWrite:
+	default:
+		if !v.Op.IsPure() {
+			return 64
+		}
+	}
+	return width
+}
+
+// fitsHalf reports whether v can be done in 32 bits, or not at all, if n of its bits are read.
+func fitsHalf(v *ir.Value, n uint8) bool {
+	if (v.Op == ir.Shr || v.Op == ir.Sar) && v.Width == 64 && v.Args[1].Op == ir.Const {
+		return v.Args[1].Aux < 32 && uint64(n)+v.Args[1].Aux <= 32
+	}
+	return n <= 32 && (narrows(v) || extends(v))
 }
 
 // extends reports whether v changes only the high half of its argument.
@@ -80,28 +135,4 @@ func narrows(v *ir.Value) bool {
 		return v.Width == 64 && v.Args[1].Op == ir.Const && v.Args[1].Aux < 32
 	}
 	return false
-}
-
-// A demand says when an argument's high half is read.
-type demand uint8
-
-const (
-	never demand = iota
-	ifOwnIs
-	always
-)
-
-func demandOf(v *ir.Value, i int) demand {
-	_, mask, masks := v.WithConst(ir.And, 64)
-	switch {
-	case v.Op == ir.SignExtend, masks && mask <= low32:
-		return never
-	case v.Op == ir.Phi, v.Op == ir.Select && i >= 2, narrows(v):
-		return ifOwnIs
-	case v.Width == 64:
-		return always
-	case v.Op.IsPure(), v.Op == ir.Branch, v.Op == ir.FrameWrite, v.Op == ir.Write && i == 1:
-		return never
-	}
-	return always
 }

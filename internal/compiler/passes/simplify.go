@@ -290,6 +290,9 @@ func becomeRotate(v, left, right *ir.Value) bool {
 	w := left.Width
 	x, by, isLeft := left.WithConst(ir.Shl, w)
 	y, back, isRight := right.WithConst(ir.Shr, w)
+	if !isRight && isLeft && possibleBits(x) <= low32 {
+		y, back, isRight = right.WithConst(ir.Shr, 64) // which is the same in either width
+	}
 	if !isLeft || !isRight || x != y || w > v.Width || by == 0 || by >= uint64(w) || back != uint64(w)-by {
 		return false
 	}
