@@ -13,6 +13,7 @@ func arithmeticKinds() []kind {
 		{80, (*generator).tableALU}, {40, (*generator).algebra}, {30, (*generator).repeated},
 		{40, (*generator).extension}, {30, (*generator).rotation}, {40, (*generator).division},
 		{30, (*generator).remainder}, {30, (*generator).multiplication}, {20, (*generator).difference},
+		{20, (*generator).bitCount}, {30, (*generator).lowBits},
 	}
 }
 
@@ -202,6 +203,61 @@ func (g *generator) rotation() {
 	}
 	g.apply(g.sameOrOther(width), x, pick(g, "|=", "|=", "^=", "+="), low)
 	g.observe(x)
+}
+
+// bitCount counts bits as clang does, and may get one step wrong.
+func (g *generator) bitCount() {
+	x, part, mask, width := g.value(), g.take(), g.take(), g.width()
+	apply := func(dst register, op string, operand any) {
+		if g.chance(8) {
+			g.apply(96-width, dst, op, operand)
+		} else {
+			g.apply(width, dst, op, operand)
+		}
+	}
+	shifted := func(by int) {
+		g.emit("%v = %v", part, x)
+		apply(part, ">>=", by)
+	}
+	everyByte := func(b uint64) register {
+		c := math.MaxUint64 >> (64 - width) / 0xff * b
+		if g.chance(4) {
+			c ^= 1 << g.below(64)
+		}
+		g.constant(mask, c)
+		return mask
+	}
+	shifted(1)
+	apply(part, "&=", everyByte(0x55))
+	apply(x, "-=", part)
+	shifted(2)
+	apply(part, "&=", everyByte(0x33))
+	apply(x, "&=", everyByte(0x33))
+	apply(x, "+=", part)
+	shifted(4)
+	apply(x, "+=", part)
+	apply(x, "&=", everyByte(0x0f))
+	apply(x, "*=", everyByte(0x01))
+	g.shift(g.sameOrOther(width), x, ">>=", g.nearly(width-8))
+	g.observe(x)
+}
+
+// lowBits computes in 64 bits, and then reads a field that ends at about the 32nd.
+func (g *generator) lowBits() {
+	x, y := g.value(), g.value()
+	for range 1 + g.below(3) {
+		g.apply(64, x, pick(g, "+=", "*=", "^=", "-=", "|=", "<<=", ">>="), pick[any](g, y, y, g.below(40)))
+	}
+	size := pick(g, 1, 5, 6, 8, 16, 1+g.below(31))
+	g.shift(64, x, pick(g, ">>=", "s>>="), 32-size+pick(g, 0, 0, 1, -1))
+	if size == 5 || size == 6 {
+		g.apply(g.width(), y, pick(g, "<<=", ">>=", "s>>="), x)
+		g.emit("%v = %v", x, y)
+	} else {
+		g.emit("%v &= %d", x, 1<<size-1)
+	}
+	g.observe(x)
+	g.emit("%v = 0", x) // so that nothing else reads it
 }
 
 // divisor returns a constant operand: an immediate, or a register that holds one.

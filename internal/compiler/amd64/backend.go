@@ -9,7 +9,7 @@ import (
 
 // Backend implements native.Backend. Its fields say which extensions it may use.
 type Backend struct {
-	BMI2, MOVBE, AVX bool
+	BMI2, MOVBE, POPCNT, AVX bool
 }
 
 const (
@@ -71,7 +71,7 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		}
 	case ir.Rotate:
 		d.Reuses, d.Spilled = when(!b.BMI2, first), first
-	case ir.Neg, ir.Swap, ir.Tick:
+	case ir.Neg, ir.Swap, ir.OnesCount, ir.Tick:
 		d.Reuses, d.Spilled = first, first
 	case ir.SignExtend:
 		d.Spilled = first

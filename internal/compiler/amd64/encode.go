@@ -85,6 +85,7 @@ const (
 	opMovsx32   opcode = 0x63
 	opLoadBE    opcode = 0x0f38f0
 	opStoreBE   opcode = 0x0f38f1
+	opPopcnt    opcode = 0xf3_000fb8
 	opIndirect  opcode = 0xff
 	opPop       opcode = 0x8f
 	opToXMM     opcode = 0x66_000f6e

@@ -103,6 +103,8 @@ func TestTwoOperands(t *testing.T) {
 	}
 	each(words, func(w isa.Width, r reg, rm operand) {
 		forward, backward := name(w, r)+", "+rm.text(w), rm.text(w)+", "+name(w, r)
+		c.op(opPopcnt, w, r, rm)
+		c.want("popcnt %s", forward)
 		for text, op := range arithmetic {
 			c.op(op, w, r, rm)
 			c.op(op-2, w, r, rm)

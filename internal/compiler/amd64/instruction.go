@@ -41,6 +41,8 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.rotate(inst)
 	case ir.Swap:
 		e.swap(inst)
+	case ir.OnesCount:
+		e.op(opPopcnt, v.Width, dst, e.arg(inst, 0))
 	case ir.SignExtend:
 		e.op(signExtensions[isa.Width(v.Aux).Bytes()], v.Width, dst, e.arg(inst, 0))
 	case ir.Select:

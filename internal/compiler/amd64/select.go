@@ -32,6 +32,10 @@ func (b Backend) Select(f *ir.Func) {
 			}
 		case ir.SignExtend:
 			native.FoldSignedLoad(v)
+		case ir.Shr:
+			if b.POPCNT {
+				selectOnesCount(v)
+			}
 		case ir.Mul:
 			selectProduct(c, v)
 		case ir.Branch, ir.Select:

@@ -77,6 +77,7 @@ const (
 	Update      // base, index, x; displacement: combines memory with x by the operation Cond, not atomically
 	Address     // base, index; displacement: base + index<<Scale + displacement
 	MulAdd      // x, y, z: z + x*y, or z - x*y if Inverted
+	OnesCount   // x
 
 	// A block ends with one of these.
 
@@ -87,6 +88,9 @@ const (
 
 	numOps
 )
+
+// Func.present has a bit for each.
+const _ uint64 = 1 << (numOps - 1)
 
 type traits uint8
 
@@ -159,6 +163,7 @@ var ops = [numOps]struct {
 	Update:      {"update", 3, effect | void, 0},
 	Address:     {"address", 2, pure, 0},
 	MulAdd:      {"muladd", 3, pure, 0},
+	OnesCount:   {"onescount", 1, pure, 0},
 
 	Jump:   {"jump", 0, effect | void, 0},
 	Branch: {"branch", 2, effect | void, 0},
