@@ -17,7 +17,7 @@ type Layout struct {
 // NewLayout orders the blocks of a.
 func NewLayout(a *regalloc.Allocation) *Layout {
 	blocks := a.Func.Blocks
-	l := &Layout{Blocks: make([]*ir.Block, 0, len(blocks)), leadsTo: make([]*ir.Block, len(blocks)), aligned: make([]bool, len(blocks))}
+	l := &Layout{leadsTo: make([]*ir.Block, len(blocks)), aligned: make([]bool, len(blocks))}
 	// Every cycle has a Tick or is counted, so these chains end.
 	isEmpty := func(b *ir.Block) bool { return b.Index > 0 && b.End.Op == ir.Jump && len(a.Blocks[b.Index]) == 1 }
 	var chain []*ir.Block
@@ -41,7 +41,7 @@ func NewLayout(a *regalloc.Allocation) *Layout {
 	for _, b := range blocks {
 		if b.IsHeader() {
 			top := len(l.Blocks)
-			for _, end := range lastOfTurn(b.Loop) {
+			for _, end := range sharedEnd(b.Loop) {
 				place(end)
 			}
 			if place(b); b.Loop.Height == 0 && top < len(l.Blocks) {
@@ -58,29 +58,28 @@ func NewLayout(a *regalloc.Allocation) *Layout {
 	return l
 }
 
-// lastOfTurn returns the blocks that end every turn of a loop, if they are best put just
-// before the header, to run on into it. That saves a jump for each of several paths
-// that lead to them, or for a back edge that has moves to make.
-func lastOfTurn(loop *ir.Loop) []*ir.Block {
+// sharedEnd returns the blocks that end every turn of a loop, if several paths
+// jump to them. Put just before the header, they run on into it, which saves
+// each of those paths a second jump.
+func sharedEnd(loop *ir.Loop) []*ir.Block {
 	_, latch := loop.Edges()
 	if latch < 0 {
 		return nil
 	}
-	end := loop.Header.Preds[latch].Block
-	var edge []*ir.Block
-	if end.IsEdge {
-		end, edge = end.Preds[0].Block, append(edge, end)
+	end := []*ir.Block{loop.Header.Preds[latch].Block}
+	if end[0].IsEdge {
+		end = []*ir.Block{end[0].Preds[0].Block, end[0]}
 	}
 	paths := 0
-	for _, pred := range end.Preds {
+	for _, pred := range end[0].Preds {
 		if !pred.Cold {
 			paths++
 		}
 	}
-	if end.Loop != loop || end == loop.Header || paths < 2 {
-		return edge
+	if end[0].Loop != loop || end[0] == loop.Header || paths < 2 {
+		return nil
 	}
-	return append([]*ir.Block{end}, edge...)
+	return end
 }
 
 // IsAligned reports whether b is the top of an innermost loop.
