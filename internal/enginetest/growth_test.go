@@ -97,6 +97,9 @@ var awkward = map[string]func(n int) string{
 	"links": func(n int) string {
 		return "*(u64 *)(r1 + 0) = r1;" + each(n, "a#: r1 = *(u64 *)(r1 + 0); r0 = *(u8 *)(r1 + 8); if r0 != 0 goto a#")
 	},
+	"copies": func(n int) string {
+		return "r0 = *(u8 *)(r1 + 99); r2 &= 7; r2 += r1;" + each(n, each(4, "r0 = *(u8 *)(r2 + #); *(u8 *)(r1 + #) = r0")+"*(u64 *)(r1 + 16) = 0")
+	},
 	"atomics":      func(n int) string { return each(n, "r0 = atomic_fetch_add((u64 *)(r1 + 0), r0)") },
 	"packet loads": func(n int) string { return each(n, "r0 = *(u8 *)skb[r0]") },
 	"helpers":      func(n int) string { return each(n, "r1 = r0; call 1") },

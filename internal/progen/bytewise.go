@@ -1,5 +1,7 @@
 package progen
 
+import "slices"
+
 // A piece is one access of several that together make a word.
 type piece struct{ offset, shift int }
 
@@ -74,4 +76,46 @@ func (g *generator) byteWiseStore() {
 			g.observe(part)
 		}
 	}
+}
+
+// byteWiseCopy copies in small pieces and in any order, between places that may overlap.
+func (g *generator) byteWiseCopy() {
+	const most = argumentSize / 2
+	to := g.span(true)
+	from := span{g.value(), to.size - 8, true}
+	switch g.below(3) {
+	case 0:
+		from = g.spanIn(from.base, false)
+	case 1:
+		g.emit("%v = %v", from.base, to.base)
+	default:
+		g.emit("%v &= %d", from.base, pick(g, 1, 7, 8))
+		g.emit("%v += %v", from.base, to.base)
+	}
+	size, part := pick(g, 1, 1, 1, 2), g.take()
+	order := make([]int, 2+g.below(most/size-1))
+	for i := range order {
+		order[i] = i * size
+	}
+	length := len(order) * size
+	target, source := g.offsetIn(min(to.size, argumentSize), length), g.offsetIn(min(from.size, argumentSize), length)
+	switch g.below(6) {
+	case 0:
+		g.random.Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
+	case 1, 2:
+		slices.Reverse(order)
+	}
+	for _, offset := range order {
+		read := offset
+		if g.chance(3) {
+			read = pick(g, order...)
+		}
+		g.emit("%v = %s", part, at(size, from.base, source+read))
+		g.emit("%s = %v", at(size, to.base, target+offset), part)
+		if g.chance(3) {
+			g.observe(part)
+		}
+	}
+	g.emit("%v = %s", part, at(8, to.base, min(max(target, 0), argumentSize-8)))
+	g.observe(part)
 }

@@ -12,7 +12,7 @@ func memoryKinds() []kind {
 		{60, (*generator).plainAccess}, {50, (*generator).indexedAccess}, {50, (*generator).checkedInput},
 		{35, (*generator).byteWiseLoad}, {25, (*generator).byteWiseStore}, {30, (*generator).aliases},
 		{25, (*generator).eitherRegion}, {25, (*generator).atomics}, {15, (*generator).strayAccess},
-		{20, (*generator).packetLoad}, {15, (*generator).storedPointer},
+		{20, (*generator).packetLoad}, {15, (*generator).storedPointer}, {25, (*generator).byteWiseCopy},
 	}
 }
 

@@ -140,6 +140,21 @@ func (f *Func) Cut(b *Block, i int) *Block {
 	return rest
 }
 
+// Fork ends the cursor's block with a test, and adds an empty block for when that holds and
+// a cold one for when it does not. Both lead to rest.
+func (c *Cursor) Fork(rest *Block, cond isa.Op, a, b *Value) (likely, unlikely *Block) {
+	c.End(Branch, 64, a, b).Cond = cond
+	way := func(cold bool) *Block {
+		block := c.NewBlock()
+		block.Cold = cold
+		c.Connect(c.Block, block)
+		c.Connect(block, rest)
+		(&Cursor{c.Func, block, c.Pos}).End(Jump, 0)
+		return block
+	}
+	return way(c.Block.Cold), way(true)
+}
+
 // moveRest appends from's values from the ith on to those of to, which also takes over its way out.
 func (f *Func) moveRest(from *Block, i int, to *Block) {
 	for _, v := range from.Values[i:] {

@@ -168,10 +168,7 @@ func (m *merger) wholeLoad(bytes []source) (load *ir.Value, reversed bool) {
 		if part.Op != ir.Load || part.Uses != 1 || int(part.ID) >= len(m.place) || m.before[part] != nil {
 			return nil, false
 		}
-		from, offset := part.Args[0].Offset()
-		if from.Op == ir.Const {
-			from, offset = m.f.Const(0), from.Aux+offset
-		}
+		from, offset := accessed(m.f, part)
 		if i == 0 {
 			base, last = from, part
 		}
@@ -181,7 +178,7 @@ func (m *merger) wholeLoad(bytes []source) (load *ir.Value, reversed bool) {
 		if m.place[part.ID].index > m.place[last.ID].index {
 			last = part
 		}
-		addresses[i] = offset + part.Aux + s.byte
+		addresses[i] = uint64(offset) + s.byte
 	}
 	step := addresses[1] - addresses[0]
 	for i := range bytes {

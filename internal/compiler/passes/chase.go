@@ -88,16 +88,11 @@ func tryRegion(f *ir.Func, b *ir.Block, i int, slot sandbox.Slot) {
 	access, rest := b.Values[i], f.Cut(b, i+1)
 	b.Values = b.Values[:i]
 	c := &ir.Cursor{Func: f, Block: b, Pos: access.Pos}
-	c.End(ir.Branch, 64, offsetFrom(c, access.Args[0], slot.Start()), limitIn(c, access, slot)).Cond = isa.JumpLt
-	way := func() *ir.Value {
-		c.Block = f.NewBlock()
-		f.Connect(b, c.Block)
-		f.Connect(c.Block, rest)
-		c.End(ir.Jump, 0)
-		return c.Append(f.Clone(access))
-	}
-	inside, outside := way(), way()
-	inside.Aux, inside.Proof, outside.Block.Cold = uint64(slot), ir.Proved, true
+	likely, unlikely := c.Fork(rest, isa.JumpLt, offsetFrom(c, access.Args[0], slot.Start()), limitIn(c, access, slot))
+	inside, outside := f.Clone(access), f.Clone(access)
+	inside.Aux, inside.Proof = uint64(slot), ir.Proved
+	(&ir.Cursor{Func: f, Block: likely}).Append(inside)
+	(&ir.Cursor{Func: f, Block: unlikely}).Append(outside)
 	if access.Op.HasResult() {
 		access.Replace(f.NewPhi(rest, inside, outside))
 	}

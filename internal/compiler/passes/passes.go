@@ -45,6 +45,7 @@ var Late = []Pass{
 	{"simplify", false, simplify, nil},
 	{"hoist", false, hoist, hasLoop},
 	{"number", false, number, nil},
+	{"pack", false, pack, has(ir.Store)},
 	{"bytes", false, combineBytes, has(ir.Or)},
 	{"reorder", false, reorder, hasLoop},
 	{"sink", false, sink, hasLoop},
