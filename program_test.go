@@ -122,3 +122,45 @@ func TestAddressesAreTheSandboxs(t *testing.T) {
 		t.Errorf("the input is at %#x and the context at %#x", input, context)
 	}
 }
+
+// The guest sees two regions far apart, and compiled code would like to copy a word at a time.
+func TestCopyBetweenRegionsThatShareMemory(t *testing.T) {
+	const size = 12
+	source := fmt.Sprintf("r0 = *(u8 *)(r1 + %d); r3 = var_addr(0);", size-1)
+	for i := range size {
+		source += fmt.Sprintf("r0 = *(u8 *)(r1 + %d); *(u8 *)(r3 + %[1]d) = r0;", i)
+	}
+	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
+		const to = size + 1
+		memory := sandbox.Aligned(64)[16-to:]
+		p := mustProgram(t, source+"r0 = 0; exit", bpfvm.Options{Engine: engine, Variables: []bpfvm.Variable{{Data: memory[to : to+size]}}})
+		for from := range 2*to + 1 {
+			for i := range memory {
+				memory[i] = byte(i)
+			}
+			want := slices.Clone(memory)
+			for i := range size {
+				want[to+i] = want[from+i]
+			}
+			if wantResult(t, p, memory[from:from+size], 0); !bytes.Equal(memory, want) {
+				t.Errorf("from %d to %d: got %v, want %v", from, to, memory, want)
+			}
+		}
+	})
+}
+
+// Compiled code tries the region that the links are stored for, and then the others.
+func TestLinksToTheEdgesOfRegions(t *testing.T) {
+	const source = `r6 = var_addr(0); *(u64 *)(r6 + 8) = r6
+		r3 = *(u64 *)(r1 + 0); *(u64 *)(r6 + 0) = r3
+		next: r0 = r6; r6 = *(u64 *)(r6 + 0); if r6 != 0 goto next; exit`
+	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
+		p := mustProgram(t, source, bpfvm.Options{Engine: engine, Variables: []bpfvm.Variable{{Data: sandbox.Aligned(32)}}})
+		for _, start := range []uint64{sandbox.FirstStaticSlot.Start(), bpfvm.InputAddress} {
+			linkTo := func(address uint64) []byte { return append(word(address), make([]byte, 24)...) }
+			wantResult(t, p, linkTo(start+24), start+24)
+			wantFault(t, p, linkTo(start+25), bpfvm.OutOfBounds, "+25")
+			wantFault(t, p, linkTo(start-1), bpfvm.OutOfBounds, "-1")
+		}
+	})
+}
