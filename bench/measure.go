@@ -15,15 +15,6 @@ var missing = math.NaN()
 // A loop does something n times, checks the results, and says how long that took.
 type loop func(n int) (time.Duration, error)
 
-// warm runs the loop once before it counts. After the thread has slept, as it does in
-// Linux's test runs, the processor takes milliseconds to run each piece of code at full speed.
-func (l loop) warm(n int) (time.Duration, error) {
-	if _, err := l(n); err != nil {
-		return 0, err
-	}
-	return l(n)
-}
-
 // timed makes a loop of an operation that is slow beside a function call.
 func timed(operation func() error) loop {
 	return func(n int) (time.Duration, error) {
@@ -66,10 +57,12 @@ type entry struct{ row, column string }
 // A contest times loops in turn, so that noise falls on all of them alike.
 type contest struct {
 	*session
-	rounds  int
-	entries []entry
-	loops   []loop
-	err     error
+	rounds int
+	// selfWarming is set if the loops run once untimed of their own accord.
+	selfWarming bool
+	entries     []entry
+	loops       []loop
+	err         error
 }
 
 func (s *session) newContest() *contest { return &contest{session: s, rounds: s.rounds} }
@@ -99,7 +92,7 @@ func (c *contest) run() (timings, error) {
 				counts[i], err = calibrate(c.loops[i], c.slice)
 				best[e] = math.Inf(1)
 			} else {
-				took, err = c.loops[i].warm(counts[i])
+				took, err = c.measure(c.loops[i], counts[i])
 				best[e] = min(best[e], float64(took)/float64(counts[i]))
 			}
 			if err != nil {
@@ -108,6 +101,17 @@ func (c *contest) run() (timings, error) {
 		}
 	}
 	return best, nil
+}
+
+// measure runs l once before it counts. After the thread has slept, as it does in Linux's
+// test runs, the processor takes milliseconds to run each piece of code at full speed.
+func (c *contest) measure(l loop, n int) (time.Duration, error) {
+	if !c.selfWarming {
+		if _, err := l(n); err != nil {
+			return 0, err
+		}
+	}
+	return l(n)
 }
 
 // calibrate warms a loop up, and returns how many operations fill a slice of time.

@@ -53,16 +53,21 @@ func runCalls(s *session) error {
 }
 
 func helperLoop(s *session, caller cc.Program, engine bpfvm.Engine) (loop, error) {
+	program, err := loadCaller(s, caller, engine)
+	if err != nil {
+		return nil, err
+	}
+	return runnerLoop(program.NewRunner(), caller.Input, uint64(len(caller.Input))), nil
+}
+
+// loadCaller loads a program that calls a helper once for each byte of its input, and returns how often.
+func loadCaller(s *session, caller cc.Program, engine bpfvm.Engine) (*bpfvm.Program, error) {
 	elf, err := caller.Object("clang -target bpfel -O2 -mcpu=v4")
 	if err != nil {
 		return nil, err
 	}
 	increment := bpfvm.Helper{Func: func(c *bpfvm.Call) (uint64, error) { return c.Arg(0) + 1, nil }}
-	program, err := s.loadELF(elf, &bpfvm.Options{Engine: engine, Externs: map[string]bpfvm.Helper{"increment": increment}})
-	if err != nil {
-		return nil, err
-	}
-	return runnerLoop(program.NewRunner(), caller.Input, uint64(len(caller.Input))), nil
+	return s.loadELF(elf, &bpfvm.Options{Engine: engine, Externs: map[string]bpfvm.Helper{"increment": increment}})
 }
 
 // hostCallLoop uses the fastest kind of host function that wazero has.

@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/cc"
 	"github.com/bpfvm/bpfvm/internal/workloads"
 )
 
@@ -22,12 +24,17 @@ func runParallel(s *session) error {
 	}
 	const one, two, control = "One goroutine", "Two goroutines", "Go's own SHA-512, for comparison"
 	c := s.newContest()
-	c.rounds *= 4 // as it is rarer for two CPUs to be undisturbed at once
+	c.rounds *= 8 // as it is rarer for two CPUs to be undisturbed at once
+	c.selfWarming = true
 	var rows []string
 	enter := func(row string, newLoop func() loop) {
 		rows = append(rows, row)
 		c.enter(row, one, func() (loop, error) { return together(newLoop()), nil })
 		c.enter(row, two, func() (loop, error) { return together(newLoop(), newLoop()), nil })
+	}
+	share := func(name string, program *bpfvm.Program, input []byte, want uint64) {
+		enter(name+", Program.Run", func() loop { return programLoop(program, slices.Clone(input), want) })
+		enter(name+", a Runner each", func() loop { return runnerLoop(program.NewRunner(), slices.Clone(input), want) })
 	}
 	for _, name := range []string{"noop", "fnv", "checksum", "json"} {
 		w := workloads.Named(name)
@@ -35,8 +42,13 @@ func runParallel(s *session) error {
 		if err != nil {
 			return err
 		}
-		enter(name+", Program.Run", func() loop { return programLoop(program, slices.Clone(w.Input), w.Result) })
-		enter(name+", a Runner each", func() loop { return runnerLoop(program.NewRunner(), slices.Clone(w.Input), w.Result) })
+		share(name, program, w.Input, w.Result)
+	}
+	caller := cc.Programs(helperSource)[0]
+	if program, err := loadCaller(s, caller, defaultEngine()); err == nil {
+		share("helper calls", program, caller.Input, uint64(len(caller.Input)))
+	} else if err = s.excuse("helper calls", err); err != nil {
+		return err
 	}
 	enter(control, func() loop {
 		input, hash := workloads.Named("fnv").Input, sha512.New()
