@@ -76,7 +76,7 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 	case ir.SignExtend:
 		d.Spilled = first
 	case ir.Predict:
-		d.Late = first
+		d.Late = first // or a stale result would be compared with itself, and escape its check
 	case ir.Div, ir.SDiv:
 		d = regalloc.Demand{Spilled: first, Late: second, Clobbers: regalloc.SetOf(rax, rdx), Result: regalloc.SetOf(rax)}
 	case ir.Mod, ir.SMod:

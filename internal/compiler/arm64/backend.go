@@ -59,7 +59,7 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 			d.Inline = third
 		}
 	case ir.Predict:
-		d.Late = first
+		d.Late = first // or a stale result would be compared with itself, and escape its check
 	case ir.Steer, ir.Tick:
 		d.Reuses = first
 	case ir.Load, ir.Peek, ir.Store:

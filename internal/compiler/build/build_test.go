@@ -31,12 +31,20 @@ func TestWhatIsInlined(t *testing.T) {
 	}
 }
 
-func TestARecursiveFunctionHoldsOneCopyOfItself(t *testing.T) {
-	for padding, frames := range map[int]int{0: 3, 300: 1} {
-		p := irtest.Link(t, "call f; exit; f: if r1 == 0 goto +3; r1 -= 1; call f; call f;"+strings.Repeat("r0 += 1;", padding)+"exit")
+func TestCopiesOfARecursiveFunction(t *testing.T) {
+	for _, test := range []struct {
+		name, body string
+		frames     int
+	}{
+		{"a small one", "call f; call f; exit", 3},
+		{"a large one", "call f; call f;" + strings.Repeat("r0 += 1;", 300) + "exit", 1},
+		{"through another function", "call g; call g; exit; g: call f; call f; exit", 3},
+		{"through callx", "r6 = code_addr(f); callx r6; callx r6; exit", 1},
+	} {
+		p := irtest.Link(t, "call f; exit; f: r1 -= 1; if r1 != 0 goto +1; exit;"+test.body)
 		f := build.NewModule(p, ir.NewArena()).Translate(build.Plan{Entry: 2, Inline: 1 << 16})
-		if len(f.Frames) != frames {
-			t.Errorf("with %d more instructions it has %d frames, want %d", padding, len(f.Frames), frames)
+		if len(f.Frames) != test.frames {
+			t.Errorf("%s: got %d frames, want %d", test.name, len(f.Frames), test.frames)
 		}
 	}
 }

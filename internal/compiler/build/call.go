@@ -48,15 +48,14 @@ func (b *builder) checkDepth() {
 }
 
 func (b *builder) inlines(callee *program.Function) bool {
-	size, sites, active := len(callee.Body), b.callSites[callee.Entry], 0
-	for f := b.current.Frame; f != nil; f = f.Caller {
+	size, sites := len(callee.Body), b.callSites[callee.Entry]
+	// Most calls of a recursion are to its leaves, so a copy at each saves half of them or more.
+	_, hasUncountedSites := b.program.Layout.Callbacks[callee.Entry]
+	unrolls := !b.Root && b.current.Depth == 0 && !hasUncountedSites && size*sites <= smallRecursion
+	for f := b.current.Frame; f != nil && !unrolls; f = f.Caller {
 		if f.Function == callee {
-			active++
+			return false
 		}
-	}
-	// Most calls of a recursion are to its leaves, so one copy in itself saves half of them or more.
-	if active > 1 || active == 1 && (b.Root || size*sites > smallRecursion) {
-		return false
 	}
 	return b.current.Depth+1 < maxInlineDepth && b.weights[callee] <= b.plan.Inline &&
 		(size <= tinyCallee || sites <= max(smallExpansion/size, 1))

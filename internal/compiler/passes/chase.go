@@ -61,7 +61,7 @@ func isLink(pointer *ir.Value, loop *ir.Loop, depth int) bool {
 	switch pointer.Op {
 	case ir.Read:
 		return pointer.Width == 64 && pointer.Proof == ir.Unknown
-	case ir.Add, ir.Phi:
+	case ir.Add, ir.Swap, ir.Phi:
 		sources = pointer.Args[:min(len(pointer.Args), maxLinkWays)]
 	case ir.Select:
 		sources = pointer.Args[2:]

@@ -11,7 +11,7 @@ import (
 // fills with constants, writes the bytes of a number, or copies. That is what memset
 // and memcpy become where a compiler cannot be sure of the alignment.
 //
-// Only arithmetic may come between the stores, so no fault can, and their order is kept.
+// Only arithmetic may come between the stores, so no access can fault there, and their order is kept.
 func pack(f *ir.Func) (changed bool) {
 	p := &packer{Cursor: ir.Cursor{Func: f}}
 	for _, b := range f.Blocks {
