@@ -8,7 +8,7 @@ import (
 
 // lower turns accesses to guest memory into accesses to host memory, behind
 // whatever checks their proofs leave. Every check that compiled code makes is made
-// here or in lookup.go, but for the branches that come with a proof of their own.
+// here or in lookup.go, unless a branch was added along with the proof.
 func lower(f *ir.Func) bool {
 	// A frame must start as zeros wherever something might read it.
 	readable := directlyRead(f)

@@ -24,34 +24,19 @@ func pack(f *ir.Func) (changed bool) {
 
 func isNarrowStore(v *ir.Value) bool { return v.Op == ir.Store && v.Width <= 16 }
 
-// A part is a narrow store, and the load that it copies if there is one.
-type part struct {
-	store, load *ir.Value
-	// It writes at base plus offset the bytes of source, or at source, from the index from on.
-	// The source of a constant is nil.
-	base, source *ir.Value
-	offset, from int64
-}
-
-func (p part) size() int64 { return int64(p.store.Width.Bytes()) }
-
-func (p part) continues(first part) bool {
-	near := func(a, b int64) bool { return uint64(a-b+maxDisplacement) < 2*maxDisplacement }
-	return p.base == first.base && p.source == first.source && (p.load == nil) == (first.load == nil) &&
-		near(p.offset, first.offset) && near(p.from, first.from)
-}
-
 type packer struct {
 	ir.Cursor
 	// run holds the parts that have been met and not yet added to the block.
-	run    []part
+	run []part
+	// recent holds the block's last few stores.
+	recent []*ir.Value
 	packed bool
 }
 
 // block builds b's values anew, and reports whether it has packed any.
 func (p *packer) block(b *ir.Block) bool {
 	old := b.Values
-	p.Block, p.packed, b.Values = b, false, nil
+	p.Block, p.packed, p.recent, b.Values = b, false, p.recent[:0], nil
 	var copied *ir.Value
 	for i, v := range old {
 		switch {
@@ -67,7 +52,7 @@ func (p *packer) block(b *ir.Block) bool {
 			p.run = append(p.run, next)
 		default:
 			p.flush()
-			p.Append(v)
+			p.note(p.Append(v))
 		}
 	}
 	if p.flush(); !p.packed {
@@ -118,7 +103,7 @@ const minSaved = 3
 func (p *packer) flush() {
 	run := p.run
 	p.run = run[:0]
-	words := wordsOf(run)
+	words := p.wordsOf(run)
 	switch saved := len(run) - len(words); {
 	case saved > 0 && (run[0].load == nil || run[0].source == run[0].base):
 		p.write(words)
@@ -152,7 +137,7 @@ func (p *packer) keep(parts []part) {
 		if part.load != nil {
 			p.Append(part.load)
 		}
-		p.Append(part.store)
+		p.note(p.Append(part.store))
 	}
 }
 
@@ -173,67 +158,42 @@ func (p *packer) write(words []word) {
 		if w.reversed {
 			x = p.Emit(ir.Swap, w.width, x)
 		}
-		p.Store(w.width, p.Plus(first.base, uint64(w.offset)), x)
+		p.note(p.Store(w.width, p.Plus(first.base, uint64(w.offset)), x))
 	}
 }
 
-// A word is parts that one store can do.
-type word struct {
-	parts        []part
-	width        isa.Width
-	offset, from int64
-	reversed     bool
+// inFlight is about how many stores a processor has yet to finish at once.
+const inFlight = 32
+
+func (p *packer) note(v *ir.Value) {
+	if v.Op == ir.Store {
+		p.recent = append(p.recent[max(len(p.recent)-inFlight, 0):], v)
+	}
 }
 
-func (w word) constant() (c uint64) {
-	for _, p := range w.parts {
-		c |= p.store.Args[2].Aux & ir.Mask(p.store.Width) << (8 * (p.offset - w.offset))
+// stalls reports whether w loads bytes of which a recent store wrote only some. The
+// processor cannot forward those, and waiting costs more than packing saves.
+func (p *packer) stalls(w word) bool {
+	first, size := w.parts[0], int64(w.width.Bytes())
+	for _, store := range slices.Backward(p.recent) {
+		base, offset := accessed(p.Func, store)
+		start, written := w.from-offset, int64(store.Width.Bytes())
+		if first.load != nil && base == first.source && -size < start && start < written {
+			return start < 0 || start+size > written
+		}
 	}
-	return c
+	return false
 }
 
 // wordsOf divides a run into words, each as wide as it can be.
-func wordsOf(run []part) (words []word) {
+func (p *packer) wordsOf(run []part) (words []word) {
 	for len(run) > 0 {
 		for n := min(len(run), 8); ; n-- {
-			if w, ok := wordOf(run[:n]); ok || n == 1 {
+			if w, ok := wordOf(run[:n]); ok && !p.stalls(w) || n == 1 {
 				words, run = append(words, w), run[n:]
 				break
 			}
 		}
 	}
 	return words
-}
-
-func wordOf(parts []part) (_ word, ok bool) {
-	offset, size := hull(parts, func(p part) int64 { return p.offset })
-	from, _ := hull(parts, func(p part) int64 { return p.from })
-	if size != 1 && size != 2 && size != 4 && size != 8 {
-		return word{}, false
-	}
-	first := parts[0]
-	written, forward, reversed := 0, true, first.load == nil
-	for _, p := range parts {
-		at := p.offset - offset
-		bytes := (1<<p.size() - 1) << at
-		if written&bytes != 0 {
-			return word{}, false
-		}
-		written |= bytes
-		forward = forward && (p.source == nil || p.from-from == at)
-		reversed = reversed && p.size() == 1 && p.from-from == size-1-at
-	}
-	overlaps := first.load != nil && first.source == first.base && uint64(offset-from+size-1) < uint64(2*size-1)
-	return word{parts, isa.Width(8 * size), offset, from, !forward}, written == 1<<size-1 && (forward || reversed) && !overlaps
-}
-
-// hull returns where the least span that holds all the parts starts, and its size. It
-// measures from the first, because a guest can make offsets wrap.
-func hull(parts []part, startOf func(part) int64) (start, size int64) {
-	var low, high int64
-	for _, p := range parts {
-		at := startOf(p) - startOf(parts[0])
-		low, high = min(low, at), max(high, at+p.size())
-	}
-	return startOf(parts[0]) + low, high - low
 }
