@@ -97,6 +97,8 @@ func TestWorkloads(t *testing.T) {
 	if testing.Short() {
 		t.Skip("they take two million steps")
 	}
+	// Linux refuses these too.
+	refusals := map[string]string{"list": "through a number", "queens": "recursive call"}
 	for _, w := range workloads.All() {
 		if w.Name == "firewall" {
 			continue // too complex, as it is for Linux
@@ -106,8 +108,9 @@ func TestWorkloads(t *testing.T) {
 			t.Fatal(err)
 		}
 		options := &Options{MinInput: len(w.Input), MaxInput: len(w.Input), Host: &bpfvm.Options{Programs: []string{"run"}}}
-		if r := verifyOne(t, spec, options); r.Refusal != nil {
-			t.Errorf("%s: %v", w.Name, r.Refusal)
+		r := verifyOne(t, spec, options)
+		if reason, refused := refusals[w.Name]; refused != (r.Refusal != nil) || !strings.Contains(fmt.Sprint(r.Refusal), reason) {
+			t.Errorf("%s: got %v, want %q", w.Name, r.Refusal, reason)
 		}
 	}
 }
