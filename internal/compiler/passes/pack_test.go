@@ -30,7 +30,7 @@ func TestPack(t *testing.T) {
 		{"a copy of what one store has just written", unknowns + data + "r6 = r7; r6 += 16; *(u64 *)(r6 + 0) = r3;" + copyBytes(2, 3, 4, 5), counts{`load32`: 1}, false},
 		{"a copy of what two have", unknowns + data + "r6 = r7; r6 += 16; *(u32 *)(r6 + 0) = r3; *(u32 *)(r6 + 4) = r4;" + copyBytes(2, 3, 4, 5),
 			counts{`load16`: 2, `load32`: 0}, false},
-		{"a copy that may", checked + copyBytes(0, 1, 2, 3), counts{`branch64 >= v\d+ 7 `: 1, `store32`: 1, `store8`: 4}, false},
+		{"a copy that may", checked + copyBytes(0, 1, 2, 3), counts{`branch64 >= v\d+ 7 to`: 1, `store32`: 1, `store8`: 4}, false},
 		{"a copy that is too short to test", checked + copyBytes(0, 1), counts{`branch|store16`: 0}, true},
 	})
 }
