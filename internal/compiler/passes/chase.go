@@ -72,10 +72,13 @@ func isLink(pointer *ir.Value, loop *ir.Loop, depth int) bool {
 // homeOfNodes returns the region of the pointers that f stores, if all that it can tell about agree.
 func homeOfNodes(f *ir.Func) (sandbox.Slot, bool) {
 	g, settled := findOrigins(f)
+	if !settled {
+		return 0, false
+	}
 	stored := nothing
 	for _, b := range f.Blocks {
 		for _, v := range b.Values {
-			if settled && v.Op == ir.Write && v.Width == 64 && g.of(v.Args[1]) >= firstSlot {
+			if v.Op == ir.Write && v.Width == 64 && g.of(v.Args[1]) >= firstSlot {
 				stored = stored.or(g.of(v.Args[1]))
 			}
 		}

@@ -10,8 +10,8 @@ import (
 // A part is a narrow store, and the load that it copies if there is one.
 type part struct {
 	store, load *ir.Value
-	// It writes at base plus offset the bytes of source, or at source, from the index from on.
-	// The source of a constant is nil.
+	// It writes at base plus offset. A copy reads at source plus from. Otherwise the bytes
+	// are those of the number source, from the byte from up, or of a constant if that is nil.
 	base, source *ir.Value
 	offset, from int64
 }
