@@ -1,6 +1,8 @@
 package build_test
 
 import (
+	"fmt"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -46,6 +48,14 @@ func TestCopiesOfARecursiveFunction(t *testing.T) {
 		if len(f.Frames) != test.frames {
 			t.Errorf("%s: got %d frames, want %d", test.name, len(f.Frames), test.frames)
 		}
+	}
+}
+
+func TestAKeyIsReadAsItWasStored(t *testing.T) {
+	f := irtest.Build(irtest.Link(t, `*(u32 *)(r10 - 8) = r2; *(u16 *)(r10 - 4) = r2; *(u8 *)(r10 - 2) = 6; *(u8 *)(r10 - 1) = 0
+		r2 = r10; r2 += -8; r1 = map_by_idx(2); call 0; exit`))
+	if got := regexp.MustCompile(`frameread\d+`).FindAllString(f.String(), -1); fmt.Sprint(got) != "[frameread32 frameread16 frameread8 frameread8]" {
+		t.Errorf("got %v in\n%v", got, f)
 	}
 }
 

@@ -73,9 +73,13 @@ func (b *builder) keyInFrame(size uint64) (words []*ir.Value) {
 	if frame == nil || size > sandbox.MaxPassedKey || start > sandbox.FrameSize-size {
 		return nil
 	}
+	seams := &b.shapeOf(frame.Function).seams
 	for done := uint64(0); done < size; {
-		// Keys are mostly stored in small fields, and a wider load would have to wait for those stores.
+		// Keys are mostly stored in small fields, and a load across two would have to wait for those stores.
 		n := uint64(1) << min(bits.TrailingZeros64(start+done|done|4), bits.Len64(size-done)-1)
+		for at := int(start + done); seams.Overlaps(ir.Span(at+1, at+int(n))); {
+			n /= 2
+		}
 		piece := b.EmitAux(ir.FrameRead, isa.Width(8*n), start+done)
 		if piece.Pos.Frame = frame.ID; done%8 == 0 {
 			words = append(words, piece)

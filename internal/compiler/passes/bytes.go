@@ -172,7 +172,8 @@ func (m *merger) wholeLoad(bytes []source) (load *ir.Value, reversed bool) {
 		if i == 0 {
 			base, last = from, part
 		}
-		if from != base || m.place[part.ID].stretch != m.place[last.ID].stretch {
+		// A stack slot has mostly just been stored in the same pieces, and a wider load would wait for them.
+		if from != base || from.Op == ir.State || m.place[part.ID].stretch != m.place[last.ID].stretch {
 			return nil, false
 		}
 		if m.place[part.ID].index > m.place[last.ID].index {

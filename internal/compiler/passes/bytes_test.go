@@ -13,6 +13,8 @@ func TestCombineBytes(t *testing.T) {
 			counts{`load8`: 2}, true},
 		{"a byte that is used twice", `r0 = *(u8 *)(r1 + 0); r0 <<= 8; r3 = *(u8 *)(r1 + 1); r0 |= r3; r0 += r3; exit`,
 			counts{`load8`: 2}, true},
+		{"stack slots", `r1 = r10; call 1; *(u8 *)(r10 - 2) = r0; r0 = *(u8 *)(r10 - 1); r0 <<= 8; r3 = *(u8 *)(r10 - 2); r0 |= r3; exit`,
+			counts{`load8`: 2}, true},
 		{"a swap in a register", unknowns + `r0 = r3; r0 &= 0xff; r0 <<= 8; r3 >>= 8; r3 &= 0xff; r0 |= r3; exit`,
 			counts{`swap16`: 1}, false},
 	})
