@@ -3,11 +3,11 @@
 package bpfvm_test
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/workloads"
@@ -24,9 +24,8 @@ func TestPerfMapNamesExecutableMemory(t *testing.T) {
 	if module.Engine() != bpfvm.Compiler {
 		t.Skip("there is no compiler here")
 	}
-	symbols, err1 := os.ReadFile(path)
-	mappings, err2 := os.ReadFile("/proc/self/maps")
-	if err := errors.Join(err1, err2); err != nil {
+	symbols, err := os.ReadFile(path)
+	if err != nil {
 		t.Fatal(err)
 	}
 	var previousEnd uint64
@@ -36,17 +35,31 @@ func TestPerfMapNamesExecutableMemory(t *testing.T) {
 			t.Errorf("%q does not follow %x: %v", line, previousEnd, err)
 		}
 		previousEnd = start + size
-		inCode := false
-		for mapping := range strings.Lines(string(mappings)) {
-			var from, to uint64
-			_, err := fmt.Sscanf(mapping, "%x-%x r-xp", &from, &to)
-			inCode = inCode || err == nil && from <= start && start+size <= to
-		}
-		if !inCode {
+		if !isExecutable(t, start, start+size) {
 			t.Errorf("%q is not in executable memory", line)
 		}
 	}
 	if !strings.Contains(string(symbols), " bpf:run\n") {
 		t.Errorf("the map lacks the program:\n%s", symbols)
 	}
+}
+
+// isExecutable asks more than once, because the list of mappings is no snapshot. Under
+// qemu it leaves out code whose neighbour the collector is unmapping just then.
+func isExecutable(t *testing.T, start, end uint64) bool {
+	t.Helper()
+	for range 10 {
+		mappings, err := os.ReadFile("/proc/self/maps")
+		if err != nil {
+			t.Fatal(err)
+		}
+		for mapping := range strings.Lines(string(mappings)) {
+			var from, to uint64
+			if _, err := fmt.Sscanf(mapping, "%x-%x r-xp", &from, &to); err == nil && from <= start && end <= to {
+				return true
+			}
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
+	return false
 }
