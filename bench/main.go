@@ -4,6 +4,7 @@
 //	go run .                                    the workloads
 //	go run . -suites all -svg chart.svg         everything
 //	go run . -workloads fnv,json -peers compiler,native
+//	go run . -suites datapaths -rows balance -columns single -hold 5s -cpuprofile cpu.prof
 //
 // The peers need clang and lld, and Linux's JIT needs the right to call bpf(2).
 // One that is missing leaves a note. To add a suite, call [register] from a new file.
@@ -51,6 +52,10 @@ type session struct {
 	quick     bool          // suites should do just enough to show that they work
 	svg       string
 
+	rows, columns filter        // choose what is timed
+	hold          time.Duration // if set, each contender runs once for this long, for a profiler
+	cpuProfile    string
+
 	notes    []string
 	cleanups []func() error
 }
@@ -81,6 +86,10 @@ func newSession(args []string, out io.Writer) (*session, error) {
 	flags.IntVar(&s.rounds, "rounds", 20, "time everything `n` times in turn, and keep the best")
 	flags.BoolVar(&s.quick, "quick", false, "check the results, with only rough timings")
 	flags.StringVar(&s.svg, "svg", "", "draw the workloads in this `file`")
+	flags.Var(&s.rows, "rows", "time only the rows that match this `regexp`")
+	flags.Var(&s.columns, "columns", "time only the columns that match this `regexp`")
+	flags.DurationVar(&s.hold, "hold", 0, "instead of rounds, run each row and column for this `long`, and name compiled code for perf")
+	flags.StringVar(&s.cpuProfile, "cpuprofile", "", "write a profile of the timed code to this `file`; each table overwrites the last's")
 	if err := flags.Parse(args); err != nil {
 		return nil, err
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"testing"
 	"time"
 
 	"github.com/bpfvm/bpfvm/internal/cc"
@@ -26,6 +27,11 @@ func timed(operation func() error) loop {
 		}
 		return time.Since(start), nil
 	}
+}
+
+// allocationsOf returns how many times one operation allocates.
+func allocationsOf(l loop) float64 {
+	return testing.AllocsPerRun(100, func() { _, _ = l(1) })
 }
 
 // wrong explains a run that failed or gave the wrong result.
@@ -67,8 +73,11 @@ type contest struct {
 
 func (s *session) newContest() *contest { return &contest{session: s, rounds: s.rounds} }
 
-// enter adds the loop that prepare makes, unless this machine lacks what it needs.
+// enter adds the loop that prepare makes, unless the flags leave it out or this machine lacks what it needs.
 func (c *contest) enter(row, column string, prepare func() (loop, error)) {
+	if !c.rows.allows(row) || !c.columns.allows(column) {
+		return
+	}
 	l, err := prepare()
 	if err == nil {
 		c.entries, c.loops = append(c.entries, entry{row, column}), append(c.loops, l)
@@ -82,6 +91,13 @@ func (c *contest) run() (timings, error) {
 	if c.err != nil {
 		return nil, c.err
 	}
+	if c.hold > 0 {
+		return c.profiled(c.holdEach)
+	}
+	return c.profiled(c.alternate)
+}
+
+func (c *contest) alternate() (timings, error) {
 	best := timings{}
 	counts := make([]int, len(c.loops))
 	for round := range c.rounds + 1 {
@@ -151,4 +167,15 @@ func geometricMean(values []float64) float64 {
 		}
 	}
 	return math.Exp(sum / count)
+}
+
+// worst returns the highest of the values that are not missing.
+func worst(values []float64) float64 {
+	highest := missing
+	for _, v := range values {
+		if math.IsNaN(highest) || v > highest {
+			highest = v
+		}
+	}
+	return highest
 }

@@ -51,11 +51,13 @@ func (s *session) loadInLinux(name string, spec *ebpf.CollectionSpec) (*ebpf.Col
 	return collection, nil
 }
 
+// testRunStretch is how many times a test run repeats for each operation. The call
+// sleeps before it times anything, so only a longer run makes up for its cold start.
+const testRunStretch = 4
+
 func testRunLoop(program *ebpf.Program, packet []byte, want uint32) loop {
 	return func(n int) (time.Duration, error) {
-		// The call sleeps before it times anything, so only a longer run makes up for its cold start.
-		const longer = 4
-		got, each, err := program.Benchmark(packet, longer*n, nil)
+		got, each, err := program.Benchmark(packet, testRunStretch*n, nil)
 		if got != want || err != nil {
 			return 0, wrong(uint64(got), uint64(want), err)
 		}

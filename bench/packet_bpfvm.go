@@ -1,0 +1,125 @@
+package main
+
+import (
+	"errors"
+	"time"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/linux"
+)
+
+// batchSize is NAPI's budget: the most packets that a driver hands over at once.
+const batchSize = 64
+
+// A bpfvmCase is a packetCase that is loaded in bpfvm.
+type bpfvmCase struct {
+	packetCase
+	collection *linux.Collection
+	err        error // from filling the maps
+}
+
+func (p packetCase) load(s *session, engine bpfvm.Engine) (*bpfvmCase, error) {
+	elf, err := p.object()
+	if err != nil {
+		return nil, err
+	}
+	spec, err := bpfvm.Parse(elf)
+	if err != nil {
+		return nil, err
+	}
+	collection, err := linux.Load(spec, &linux.Options{Engine: engine, Programs: []string{p.program}, CPUs: cpus(), PerfMap: s.hold > 0})
+	if err != nil {
+		return nil, err
+	}
+	s.later(collection.Close)
+	c := &bpfvmCase{packetCase: p, collection: collection}
+	if p.fill != nil {
+		p.fill(c)
+	}
+	return c, c.err
+}
+
+func (c *bpfvmCase) put(table string, key []byte, value any) {
+	m, err := c.collection.Map(table)
+	if err == nil {
+		err = m.Put(key, value)
+	}
+	c.err = errors.Join(c.err, err)
+}
+
+func (c *bpfvmCase) newRunner(cpu int) (*packetRunner, error) {
+	program, err := c.collection.Program(c.program)
+	if err != nil {
+		return nil, err
+	}
+	return newPacketRunner(program, linux.RunOptions{CPU: cpu})
+}
+
+// newInput returns a copy of the packet after its headroom, on cache lines of its own.
+func (c *bpfvmCase) newInput() []byte {
+	const line = 128
+	size := headroom + len(c.packet)
+	input := make([]byte, (size+line-1)/line*line)[:size:size]
+	copy(input[headroom:], c.packet)
+	return input
+}
+
+func (c *bpfvmCase) newBatch() [][]byte {
+	inputs := make([][]byte, batchSize)
+	for i := range inputs {
+		inputs[i] = c.newInput()
+	}
+	return inputs
+}
+
+// singleLoop makes one call for each packet.
+func (c *bpfvmCase) singleLoop(cpu int) (loop, error) {
+	runner, err := c.newRunner(cpu)
+	input, want := c.newInput(), uint64(c.verdict)
+	return c.draining(1, func(n int) (time.Duration, error) {
+		start := time.Now()
+		for range n {
+			if result, err := runner.one(input); err != nil {
+				return 0, err
+			} else if result.Value != want {
+				return 0, wrong(result.Value, want, nil)
+			}
+		}
+		return time.Since(start), nil
+	}), err
+}
+
+// batchLoop makes one call for each batchSize packets, which is its operation.
+func (c *bpfvmCase) batchLoop() (loop, error) {
+	runner, err := c.newRunner(0)
+	inputs, want := c.newBatch(), uint64(c.verdict)
+	return c.draining(batchSize, func(n int) (time.Duration, error) {
+		start := time.Now()
+		for range n {
+			results, err := runner.batch(inputs)
+			if err != nil {
+				return 0, err
+			}
+			for i := range results {
+				if results[i].Value != want {
+					return 0, wrong(results[i].Value, want, nil)
+				}
+			}
+		}
+		return time.Since(start), nil
+	}), err
+}
+
+// draining keeps the case's ring from filling under a loop that adds so many records in each operation.
+func (c *bpfvmCase) draining(records int, l loop) loop {
+	if c.ring == "" {
+		return l
+	}
+	ring := c.collection.Maps[c.ring]
+	return inParts(l, ringRecords/records, func() error {
+		for range ring.Events() {
+			continue
+		}
+		return nil
+	})
+}

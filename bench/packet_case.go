@@ -1,0 +1,95 @@
+package main
+
+import (
+	"embed"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm/internal/cc"
+)
+
+// The verdicts that the cases expect.
+const (
+	xdpDrop, xdpPass = 1, 2
+	tcPipe           = 3
+)
+
+// A packetCase is a program with entries in its maps, and a packet for it.
+// The same case is set up in bpfvm and in Linux.
+type packetCase struct {
+	name    string
+	object  func() ([]byte, error)
+	program string
+	fill    func(mapWriter) // may be nil
+	packet  []byte
+	verdict uint32
+	// ring names a ring buffer to which each run adds a record. It is emptied while the clock is stopped.
+	ring string
+}
+
+// A mapWriter fills the maps of either side, and keeps its errors for later.
+type mapWriter interface {
+	put(table string, key []byte, value any)
+}
+
+// cpus returns how many values Linux keeps in a per-CPU map.
+func cpus() int {
+	n, _ := ebpf.PossibleCPU()
+	return max(n, 1)
+}
+
+func objectAt(path string) func() ([]byte, error) {
+	return func() ([]byte, error) {
+		elf, err := os.ReadFile(path)
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil, unavailable("there is no " + path)
+		}
+		return elf, err
+	}
+}
+
+//go:embed src/datapaths.c src/features.c
+var packetSources embed.FS
+
+// objectOf compiles src/NAME.c when it is first needed.
+func objectOf(name string) func() ([]byte, error) {
+	return sync.OnceValues(func() ([]byte, error) {
+		if _, err := os.Stat("/usr/include/bpf/bpf_helpers.h"); err != nil {
+			return nil, unavailable("it needs libbpf's headers")
+		}
+		command := "clang -target bpf -O2 -mcpu=v4 -g"
+		// Debian keeps asm/types.h where clang looks only when it builds for the host.
+		if found, _ := filepath.Glob("/usr/include/*-linux-gnu/asm"); len(found) > 0 {
+			command += " -I" + filepath.Dir(found[0])
+		}
+		programs := cc.Programs(packetSources)
+		return programs[slices.IndexFunc(programs, func(p cc.Program) bool { return p.Name == name })].Object(command)
+	})
+}
+
+// ringRecords is how many records a case's ring is sure to hold.
+const ringRecords = 1 << 15
+
+// inParts runs l for at most limit operations at a time, and calls between, untimed, before each part.
+func inParts(l loop, limit int, between func() error) loop {
+	return func(n int) (total time.Duration, err error) {
+		for ; n > 0; n -= limit {
+			if err := between(); err != nil {
+				return 0, err
+			}
+			took, err := l(min(n, limit))
+			if err != nil {
+				return 0, err
+			}
+			total += took
+		}
+		return total, nil
+	}
+}
