@@ -34,8 +34,8 @@ func TestEverySuite(t *testing.T) {
 	svg := filepath.Join(t.TempDir(), "chart.svg")
 	out := quickRun(t, "-suites", "all", "-peers", "all", "-svg", svg)
 	for _, suite := range suites {
-		if !strings.Contains(out, "## "+suite.title+"\n\n") {
-			t.Errorf("%s printed nothing", suite.name)
+		if printed := strings.Contains(out, "## "+suite.title+"\n\n"); printed == suite.onRequest {
+			t.Errorf("%s: printed is %v", suite.name, printed)
 		}
 	}
 	if strings.Contains(out, "NaN") || strings.Contains(out, "Inf") || strings.Contains(out, "not installed") {

@@ -2,7 +2,7 @@
 // result, and prints Markdown tables.
 //
 //	go run .                                    the workloads
-//	go run . -suites all -svg chart.svg         everything
+//	go run . -suites all -svg chart.svg         everything but the suite kept
 //	go run . -workloads fnv,json -peers compiler,native
 //	go run . -suites datapaths -rows balance -columns single -hold 5s -cpuprofile cpu.prof
 //
@@ -27,10 +27,11 @@ import (
 
 // A suite measures one subject and prints its tables.
 type suite struct {
-	name  string // for -suites
-	title string
-	order int // of its place in the output
-	run   func(*session) error
+	name      string // for -suites
+	title     string
+	order     int  // of its place in the output
+	onRequest bool // so all leaves it out
+	run       func(*session) error
 }
 
 var suites []suite
@@ -105,6 +106,9 @@ func newSession(args []string, out io.Writer) (*session, error) {
 	s.peers, errPeers = pick(peers, peerName, *peerList)
 	if err := errors.Join(errSuites, errWorkloads, errPeers); err != nil {
 		return nil, err
+	}
+	if *suiteList == "all" {
+		s.suites = slices.DeleteFunc(slices.Clone(s.suites), func(s suite) bool { return s.onRequest })
 	}
 	if s.svg != "" && (!s.wants(native) || !slices.ContainsFunc(s.suites, func(s suite) bool { return s.name == "workloads" })) {
 		return nil, errors.New("-svg needs the suite workloads and the peer native")

@@ -64,6 +64,7 @@ type entry struct{ row, column string }
 type contest struct {
 	*session
 	rounds int
+	rows   filter
 	// selfWarming is set if the loops run once untimed of their own accord.
 	selfWarming bool
 	entries     []entry
@@ -71,7 +72,7 @@ type contest struct {
 	err         error
 }
 
-func (s *session) newContest() *contest { return &contest{session: s, rounds: s.rounds} }
+func (s *session) newContest() *contest { return &contest{session: s, rounds: s.rounds, rows: s.rows} }
 
 // enter adds the loop that prepare makes, unless the flags leave it out or this machine lacks what it needs.
 func (c *contest) enter(row, column string, prepare func() (loop, error)) {

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/linux"
 )
@@ -15,7 +17,8 @@ const batchSize = 64
 type bpfvmCase struct {
 	packetCase
 	collection *linux.Collection
-	err        error // from filling the maps
+	rewrite    rewrite // what each timed run must first undo
+	err        error   // from filling the maps
 }
 
 func (p packetCase) load(s *session, engine bpfvm.Engine) (*bpfvmCase, error) {
@@ -27,12 +30,17 @@ func (p packetCase) load(s *session, engine bpfvm.Engine) (*bpfvmCase, error) {
 	if err != nil {
 		return nil, err
 	}
-	collection, err := linux.Load(spec, &linux.Options{Engine: engine, Programs: []string{p.program}, CPUs: cpus(), PerfMap: s.hold > 0})
+	collection, err := linux.Load(spec, &linux.Options{
+		Engine: engine, Programs: p.programs(), Type: p.programType, Globals: p.globals, CPUs: cpus(), PerfMap: s.hold > 0,
+	})
 	if err != nil {
 		return nil, err
 	}
 	s.later(collection.Close)
 	c := &bpfvmCase{packetCase: p, collection: collection}
+	for _, t := range p.tailCalls {
+		c.put(t.table, encode(t.slot), collection.Programs[t.program])
+	}
 	if p.fill != nil {
 		p.fill(c)
 	}
@@ -52,7 +60,7 @@ func (c *bpfvmCase) newRunner(cpu int) (*packetRunner, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newPacketRunner(program, linux.RunOptions{CPU: cpu})
+	return newPacketRunner(program, linux.RunOptions{CPU: cpu, SkipLinkHeader: program.Type() == ebpf.SocketFilter})
 }
 
 // newInput returns a copy of the packet after its headroom, on cache lines of its own.
@@ -76,9 +84,13 @@ func (c *bpfvmCase) newBatch() [][]byte {
 func (c *bpfvmCase) singleLoop(cpu int) (loop, error) {
 	runner, err := c.newRunner(cpu)
 	input, want := c.newInput(), uint64(c.verdict)
+	at, original := headroom+c.rewrite.offset, c.rewrite.original
 	return c.draining(1, func(n int) (time.Duration, error) {
 		start := time.Now()
 		for range n {
+			if len(original) > 0 {
+				copy(input[at:], original)
+			}
 			if result, err := runner.one(input); err != nil {
 				return 0, err
 			} else if result.Value != want {
@@ -93,9 +105,15 @@ func (c *bpfvmCase) singleLoop(cpu int) (loop, error) {
 func (c *bpfvmCase) batchLoop() (loop, error) {
 	runner, err := c.newRunner(0)
 	inputs, want := c.newBatch(), uint64(c.verdict)
+	at, original := headroom+c.rewrite.offset, c.rewrite.original
 	return c.draining(batchSize, func(n int) (time.Duration, error) {
 		start := time.Now()
 		for range n {
+			if len(original) > 0 {
+				for _, input := range inputs {
+					copy(input[at:], original)
+				}
+			}
 			results, err := runner.batch(inputs)
 			if err != nil {
 				return 0, err
@@ -108,6 +126,17 @@ func (c *bpfvmCase) batchLoop() (loop, error) {
 		}
 		return time.Since(start), nil
 	}), err
+}
+
+// allocations counts those of one run, and not those of reading the ring, which has room for these few.
+func (c *bpfvmCase) allocations() (float64, error) {
+	undrained := *c
+	undrained.ring = ""
+	l, err := undrained.singleLoop(0)
+	if err != nil {
+		return 0, err
+	}
+	return allocationsOf(l), nil
 }
 
 // draining keeps the case's ring from filling under a loop that adds so many records in each operation.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"embed"
+	"encoding/binary"
 	"errors"
 	"io/fs"
 	"os"
@@ -17,8 +18,8 @@ import (
 
 // The verdicts that the cases expect.
 const (
-	xdpDrop, xdpPass = 1, 2
-	tcPipe           = 3
+	xdpDrop, xdpPass, xdpTX, xdpRedirect = 1, 2, 3, 4
+	tcOK, tcPipe, tcRedirect             = 0, 3, 7
 )
 
 // A packetCase is a program with entries in its maps, and a packet for it.
@@ -30,8 +31,42 @@ type packetCase struct {
 	fill    func(mapWriter) // may be nil
 	packet  []byte
 	verdict uint32
+
+	programType ebpf.ProgramType // for a section whose name does not give it
+	globals     map[string]any
+	tailCalls   []tailCall
+	// counters names a map in which only the intended path counts. Both sides must leave the same total there.
+	counters string
 	// ring names a ring buffer to which each run adds a record. It is emptied while the clock is stopped.
 	ring string
+}
+
+// A tailCall is a slot of a program array, and the program that goes there.
+type tailCall struct {
+	table   string
+	slot    uint32
+	program string
+}
+
+// programs returns the names of those that the case needs.
+func (p packetCase) programs() []string {
+	names := []string{p.program}
+	for _, t := range p.tailCalls {
+		names = append(names, t.program)
+	}
+	return names
+}
+
+// encode lays out the fields of a key or a value one after another, with no padding.
+func encode(fields ...any) []byte {
+	var data []byte
+	for _, field := range fields {
+		var err error
+		if data, err = binary.Append(data, binary.NativeEndian, field); err != nil {
+			panic(err)
+		}
+	}
+	return data
 }
 
 // A mapWriter fills the maps of either side, and keeps its errors for later.

@@ -1,10 +1,8 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"time"
 
@@ -20,25 +18,13 @@ type linuxCase struct {
 	err        error // from filling the maps
 }
 
-func (p packetCase) loadInLinux(s *session) (*linuxCase, error) {
-	elf, err := p.object()
+// loadInLinux loads the case so that each run first undoes a rewrite, which may be the zero one.
+func (p packetCase) loadInLinux(s *session, r rewrite) (*linuxCase, error) {
+	spec, err := p.linuxSpec()
 	if err != nil {
 		return nil, err
 	}
-	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(elf))
-	if err != nil {
-		return nil, err
-	}
-	needed := map[string]bool{p.program: true}
-	for _, m := range spec.Maps {
-		m.Pinning = ebpf.PinNone
-		for _, entry := range m.Contents {
-			if name, ok := entry.Value.(string); ok && m.Type == ebpf.ProgramArray {
-				needed[name] = true
-			}
-		}
-	}
-	maps.DeleteFunc(spec.Programs, func(name string, _ *ebpf.ProgramSpec) bool { return !needed[name] })
+	r.undoIn(spec.Programs[p.program], len(p.packet))
 	c := &linuxCase{packetCase: p}
 	if c.collection, err = s.loadInLinux(p.name, spec); err != nil {
 		return nil, err
@@ -48,6 +34,9 @@ func (p packetCase) loadInLinux(s *session) (*linuxCase, error) {
 			return nil, err
 		}
 		s.later(c.reader.Close)
+	}
+	for _, t := range p.tailCalls {
+		c.put(t.table, encode(t.slot), c.collection.Programs[t.program])
 	}
 	if p.fill != nil {
 		p.fill(c)
@@ -61,11 +50,16 @@ func (c *linuxCase) put(table string, key []byte, value any) {
 	}
 }
 
-// run test-runs the program once.
-func (c *linuxCase) run() (outcome, error) {
+// run test-runs the program so many times on one buffer.
+func (c *linuxCase) run(repeat uint32) (outcome, error) {
 	const growth = 256
-	options := &ebpf.RunOptions{Data: c.packet, DataOut: make([]byte, len(c.packet)+growth)}
-	verdict, err := c.collection.Programs[c.program].Run(options)
+	options := &ebpf.RunOptions{Data: c.packet, DataOut: make([]byte, len(c.packet)+growth), Repeat: repeat}
+	program := c.collection.Programs[c.program]
+	verdict, err := program.Run(options)
+	if err == nil && program.Type() == ebpf.SocketFilter {
+		// Linux gives back zeros for the link header, which the filter was not shown.
+		copy(options.DataOut, c.packet[:ethernetSize])
+	}
 	return outcome{verdict, options.DataOut}, err
 }
 

@@ -2,7 +2,6 @@ package main
 
 import (
 	_ "embed"
-	"encoding/binary"
 	"runtime"
 
 	"github.com/bpfvm/bpfvm"
@@ -35,7 +34,7 @@ func featureCase(name, program string) packetCase {
 }
 
 func runDatapaths(s *session) error {
-	const passes, plain = "pass", "plain"
+	const passes = "pass"
 	ring := featureCase("ringbuf", "ringbuf")
 	ring.ring = "events"
 	c := s.newComparison()
@@ -55,7 +54,7 @@ func runDatapaths(s *session) error {
 	s.print(c.table("Datapath", datapaths, ns, true))
 	s.print(c.table("Feature", features, ns, false))
 	if xdp, empty := ns.of(passes, single), ns.of(passes, plain); xdp/empty > 0 {
-		s.print(table{{"Empty run", "XDP", plain, "XDP / " + plain}, {passes, figure(xdp), figure(empty), ratio(xdp / empty)}})
+		s.print(table{{"Empty run", asXDP, plain, asXDP + " / " + plain}, {passes, figure(xdp), figure(empty), ratio(xdp / empty)}})
 	}
 	s.note("A batch has %d packets. Linux's time is the kernel's own figure for a repeated test run, which it rounds down to whole nanoseconds.", batchSize)
 	return s.excuse(sharedRow, runShared(s))
@@ -75,7 +74,7 @@ func runShared(s *session) error {
 	p := featureCase(sharedRow, "shared")
 	p.fill = func(m mapWriter) {
 		for key := range uint32(1024) {
-			m.put("flows", binary.NativeEndian.AppendUint32(nil, key), uint64(key))
+			m.put("flows", encode(key), uint64(key))
 		}
 	}
 	common, err := p.load(s, bpfvm.Auto)
@@ -87,15 +86,15 @@ func runShared(s *session) error {
 		return err
 	}
 	c := s.newContest()
-	c.rounds *= 4 // as it is rarer for two CPUs to be undisturbed at once
-	c.selfWarming = true
+	c.rounds *= 4                          // as it is rarer for two CPUs to be undisturbed at once
+	c.selfWarming, c.rows = true, filter{} // the rows are chosen together
 	enter := func(row, column string, users ...*bpfvmCase) {
 		c.enter(row, column, func() (_ loop, err error) {
 			loops := make([]loop, len(users))
 			for cpu, user := range users {
 				// The packet starts with the count of runs, so this keeps the goroutines on different keys.
 				own := *user
-				own.packet = append(binary.NativeEndian.AppendUint64(nil, uint64(cpu)*0x9e3779b9), request[8:]...)
+				own.packet = encode(uint64(cpu)*0x9e3779b9, request[8:])
 				if loops[cpu], err = own.singleLoop(cpu); err != nil {
 					return nil, err
 				}

@@ -43,12 +43,17 @@ func fillFirewall(m mapWriter) {
 	}
 }
 
+// xdpToolsPath returns where Debian installs an object of xdp-tools.
+func xdpToolsPath(name string) string {
+	if installed, _ := filepath.Glob("/usr/lib/*/bpf/" + name); len(installed) > 0 {
+		return installed[0]
+	}
+	return name
+}
+
 func packetCases() []packetCase {
 	const firewall = "../linux/testdata/objects/firewall.o"
-	filter := "xdpfilt_alw_all.o"
-	if installed, _ := filepath.Glob("/usr/lib/*/bpf/" + filter); len(installed) > 0 {
-		filter = installed[0]
-	}
+	filter := xdpToolsPath("xdpfilt_alw_all.o")
 	row := func(name, path, program string, fill func(mapWriter), packet []byte, verdict uint32) packetCase {
 		return packetCase{name: name, object: objectAt(path), program: program, fill: fill, packet: packet, verdict: verdict}
 	}
@@ -81,7 +86,7 @@ func runLinux(s *session) error {
 		}
 		if s.wants(linuxJIT) {
 			c.enter(p.name, linuxJIT, func() (loop, error) {
-				theirs, err := p.loadInLinux(s)
+				theirs, err := p.loadInLinux(s, rewrite{})
 				if err != nil {
 					return nil, err
 				}

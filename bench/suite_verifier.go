@@ -28,7 +28,7 @@ const verifierRounds = 3
 func runVerifier(s *session) error {
 	files, _ := filepath.Glob(filepath.Join(os.Getenv("BPFVM_SAMPLES"), "cilium-core", "*.o"))
 	if len(files) == 0 {
-		return unavailable("set BPFVM_SAMPLES to a checkout of github.com/vbpf/ebpf-samples")
+		return errNoSamples
 	}
 	if s.quick {
 		files = files[:1]
