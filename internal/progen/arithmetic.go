@@ -13,7 +13,7 @@ func arithmeticKinds() []kind {
 		{80, (*generator).tableALU}, {40, (*generator).algebra}, {30, (*generator).repeated},
 		{40, (*generator).extension}, {30, (*generator).rotation}, {40, (*generator).division},
 		{30, (*generator).remainder}, {30, (*generator).multiplication}, {20, (*generator).difference},
-		{20, (*generator).bitCount}, {30, (*generator).lowBits},
+		{20, (*generator).bitCount}, {20, (*generator).zeroCount}, {30, (*generator).lowBits},
 	}
 }
 
@@ -202,43 +202,6 @@ func (g *generator) rotation() {
 		g.shift(g.sameOrOther(width), low, right, g.nearly(width-count))
 	}
 	g.apply(g.sameOrOther(width), x, pick(g, "|=", "|=", "^=", "+="), low)
-	g.observe(x)
-}
-
-// bitCount counts bits as clang does, and may get one step wrong.
-func (g *generator) bitCount() {
-	x, part, mask, width := g.value(), g.take(), g.take(), g.width()
-	apply := func(dst register, op string, operand any) {
-		if g.chance(8) {
-			g.apply(96-width, dst, op, operand)
-		} else {
-			g.apply(width, dst, op, operand)
-		}
-	}
-	shifted := func(by int) {
-		g.emit("%v = %v", part, x)
-		apply(part, ">>=", by)
-	}
-	everyByte := func(b uint64) register {
-		c := math.MaxUint64 >> (64 - width) / 0xff * b
-		if g.chance(4) {
-			c ^= 1 << g.below(64)
-		}
-		g.constant(mask, c)
-		return mask
-	}
-	shifted(1)
-	apply(part, "&=", everyByte(0x55))
-	apply(x, "-=", part)
-	shifted(2)
-	apply(part, "&=", everyByte(0x33))
-	apply(x, "&=", everyByte(0x33))
-	apply(x, "+=", part)
-	shifted(4)
-	apply(x, "+=", part)
-	apply(x, "&=", everyByte(0x0f))
-	apply(x, "*=", everyByte(0x01))
-	g.shift(g.sameOrOther(width), x, ">>=", g.nearly(width-8))
 	g.observe(x)
 }
 

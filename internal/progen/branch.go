@@ -5,6 +5,7 @@ func branchKinds() []kind {
 		{60, (*generator).ifElse}, {40, (*generator).selection}, {40, (*generator).impliedBranches},
 		{15, (*generator).switchChain}, {15, (*generator).earlyExit}, {20, (*generator).lengthBranch},
 		{15, (*generator).rareFault}, {25, (*generator).testedFlag}, {20, (*generator).swappedTest},
+		{25, (*generator).switchTree},
 	}
 }
 

@@ -1,6 +1,9 @@
 package amd64
 
-import "github.com/bpfvm/bpfvm/internal/compiler/native"
+import (
+	"github.com/bpfvm/bpfvm/internal/compiler/native"
+	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
+)
 
 // An assembler collects code.
 type assembler struct{ code []byte }
@@ -21,6 +24,13 @@ func (e *emitter) call(to native.Label) { e.AddGap(native.Gap{Kind: native.CallG
 
 func (e *emitter) jumpIf(cond condition, to native.Label) { e.AddGap(branch(cond, to)) }
 
+// Switch implements native.Target.
+func (e *emitter) Switch(inst *regalloc.Inst, table native.Label) {
+	e.AddGap(native.Gap{Kind: native.AddressGap, Test: uint32(inst.Temp), To: table, Size: 7})
+	e.op(opAdd, 64, inst.Temp, indexed(inst.Temp, e.arg(inst, 0).base, 3, 0))
+	e.op(opIndirect, 32, extJmp, direct(inst.Temp))
+}
+
 func branch(cond condition, to native.Label) native.Gap {
 	return native.Gap{Kind: native.BranchGap, Test: uint32(cond), To: to, Size: 6}
 }
@@ -29,7 +39,7 @@ const shortJump = 2
 
 // Shrink implements native.Filler.
 func (*assembler) Shrink(g native.Gap, distance int) uint8 {
-	if distance -= shortJump; g.Kind != native.CallGap && distance == int(int8(distance)) {
+	if distance -= shortJump; (g.Kind == native.JumpGap || g.Kind == native.BranchGap) && distance == int(int8(distance)) {
 		return shortJump
 	}
 	return g.Size
@@ -50,6 +60,9 @@ func (*assembler) Fill(code []byte, g native.Gap, distance int) []byte {
 		a.bytes(0x0f, 0x80|byte(g.Test))
 	case g.Kind == native.JumpGap:
 		a.bytes(0xe9)
+	case g.Kind == native.AddressGap:
+		const wide, fromNext = 0x48, 5
+		a.bytes(wide|byte(g.Test>>3)<<2, byte(opLea), byte(g.Test&7)<<3|fromNext)
 	default:
 		a.bytes(0xe8)
 	}

@@ -10,6 +10,8 @@ import (
 // Backend implements native.Backend. Its fields say which extensions it may use.
 type Backend struct {
 	BMI2, MOVBE, POPCNT, AVX bool
+	// ZeroCounts is LZCNT and TZCNT.
+	ZeroCounts bool
 }
 
 const (
@@ -73,6 +75,8 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		d.Reuses, d.Spilled = when(!b.BMI2, first), first
 	case ir.Neg, ir.Swap, ir.OnesCount, ir.Tick:
 		d.Reuses, d.Spilled = first, first
+	case ir.LeadingZeros, ir.TrailingZeros:
+		d.Reuses, d.Spilled, d.Temp = first, first, !b.ZeroCounts
 	case ir.SignExtend:
 		d.Spilled = first
 	case ir.Predict:
@@ -92,6 +96,8 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		}
 	case ir.Branch:
 		return comparisonDemand(v, v.Width)
+	case ir.Switch:
+		d.Temp = true
 	case ir.Guard:
 		d = comparisonDemand(v, 64)
 		d.Inline |= when(v.Args[2].Op == ir.Const, third)

@@ -86,6 +86,10 @@ const (
 	opLoadBE    opcode = 0x0f38f0
 	opStoreBE   opcode = 0x0f38f1
 	opPopcnt    opcode = 0xf3_000fb8
+	opBsf       opcode = 0x0fbc
+	opBsr       opcode = 0x0fbd
+	opTzcnt     opcode = 0xf3_000fbc
+	opLzcnt     opcode = 0xf3_000fbd
 	opIndirect  opcode = 0xff
 	opPop       opcode = 0x8f
 	opToXMM     opcode = 0x66_000f6e

@@ -43,6 +43,8 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.swap(inst)
 	case ir.OnesCount:
 		e.op(opPopcnt, v.Width, dst, e.arg(inst, 0))
+	case ir.LeadingZeros, ir.TrailingZeros:
+		e.countZeros(inst)
 	case ir.SignExtend:
 		e.op(signExtensions[isa.Width(v.Aux).Bytes()], v.Width, dst, e.arg(inst, 0))
 	case ir.Select:

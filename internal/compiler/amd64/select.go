@@ -32,9 +32,9 @@ func (b Backend) Select(f *ir.Func) {
 			}
 		case ir.SignExtend:
 			native.FoldSignedLoad(v)
-		case ir.Shr:
-			if b.POPCNT {
-				selectOnesCount(v)
+		case ir.OnesCount:
+			if !b.POPCNT {
+				expandOnesCount(c, v)
 			}
 		case ir.Mul:
 			selectProduct(c, v)

@@ -2,6 +2,7 @@ package arm64
 
 import (
 	"github.com/bpfvm/bpfvm/internal/compiler/native"
+	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -39,7 +40,7 @@ func (t test) is(outcome bool) test {
 // A reach is how many bits an instruction has for its distance, which counts instructions.
 type reach uint8
 
-const jumpReach reach = 26
+const jumpReach, addressReach reach = 26, 19
 
 func (t test) reach() reach {
 	if t&testKind == testBit {
@@ -73,6 +74,14 @@ func (e *emitter) call(to native.Label) {
 	e.AddGap(native.Gap{Kind: native.CallGap, To: to, Size: far})
 }
 
+// Switch implements native.Target.
+func (e *emitter) Switch(inst *regalloc.Inst, table native.Label) {
+	e.AddGap(native.Gap{Kind: native.AddressGap, Test: uint32(scratch), To: table, Size: far - near})
+	e.accessIndexed(opLoad, 64, addressScratch, scratch, arg(inst, 0), wholeIndex, true)
+	e.op(opAdd, 64, scratch, scratch, addressScratch)
+	e.jumpTo(opBr, scratch)
+}
+
 func (t test) gap(to native.Label) native.Gap {
 	return native.Gap{Kind: native.BranchGap, Test: uint32(t), To: to, Size: near + far}
 }
@@ -80,6 +89,10 @@ func (t test) gap(to native.Label) native.Gap {
 // Shrink implements native.Filler.
 func (*assembler) Shrink(g native.Gap, distance int) uint8 {
 	switch {
+	case g.Kind == native.AddressGap:
+		if addressReach.covers(distance) {
+			return near
+		}
 	case g.Kind != native.BranchGap:
 		if jumpReach.covers(distance) {
 			return near
@@ -100,6 +113,8 @@ func (*assembler) Fill(code []byte, g native.Gap, distance int) []byte {
 		for range size / 4 {
 			a.emit(opNop)
 		}
+	case g.Kind == native.AddressGap:
+		a.address(reg(g.Test), size, distance)
 	case g.Kind == native.CallGap:
 		a.transfer(opBl, opBlr, size, distance)
 	case g.Kind == native.JumpGap:
@@ -113,15 +128,24 @@ func (*assembler) Fill(code []byte, g native.Gap, distance int) []byte {
 	return a.code
 }
 
-// transfer emits a jump or a call. A far one changes scratch, and relies on the code starting at a page.
+// transfer emits a jump or a call. A far one changes scratch.
 func (a *assembler) transfer(direct, indirect opcode, size, distance int) {
 	if size == near {
 		a.emit(direct | jumpReach.field(distance))
 		return
 	}
+	a.address(scratch, size-near, distance)
+	a.jumpTo(indirect, scratch)
+}
+
+// address finds a place in the code. The far form relies on the code starting at a page.
+func (a *assembler) address(d reg, size, distance int) {
+	if size == near {
+		a.op(opAdr|addressReach.field(distance)<<5, 0, d, 0, 0)
+		return
+	}
 	target := len(a.code) + distance
 	pages := opcode(target>>12 - len(a.code)>>12)
-	a.op(opAdrp|pages&3<<29|pages>>2&(1<<19-1)<<5, 0, scratch, 0, 0)
-	a.arithmeticImm(opAdd, 64, scratch, scratch, int64(target&0xfff))
-	a.jumpTo(indirect, scratch)
+	a.op(opAdrp|pages&3<<29|pages>>2&(1<<19-1)<<5, 0, d, 0, 0)
+	a.arithmeticImm(opAdd, 64, d, d, int64(target&0xfff))
 }

@@ -47,6 +47,8 @@ const (
 	opRev16 opcode = 0x5ac00400
 	opRev32 opcode = 0x5ac00800
 	opRev64 opcode = 0x5ac00c00
+	opRbit  opcode = 0x5ac00000
+	opClz   opcode = 0x5ac01000
 	opSbfm  opcode = 0x13000000
 	opUbfm  opcode = 0x53000000
 	opExtr  opcode = 0x13800000
@@ -62,6 +64,9 @@ const (
 
 	opToVector   opcode = 0x1e670000
 	opFromVector opcode = 0x1e660000
+	// These work on the low eight bytes of a vector.
+	opCnt  opcode = 0x0e205800
+	opAddv opcode = 0x0e31b800
 )
 
 // Accesses, in their form for a byte.
@@ -93,6 +98,7 @@ const (
 	opBr    opcode = 0xd61f0000
 	opBlr   opcode = 0xd63f0000
 	opRet   opcode = 0xd65f0000
+	opAdr   opcode = 0x10000000
 	opAdrp  opcode = 0x90000000
 	opNop   opcode = 0xd503201f
 	opFence opcode = 0xd5033bbf // dmb ish
@@ -286,6 +292,16 @@ func (a *assembler) deposit(width isa.Width, d, n reg, to, size uint64) {
 
 func (a *assembler) rotateLeft(width isa.Width, d, n reg, by uint64) {
 	a.bitField(opExtr, width, d, n, uint64(n), -by%uint64(width))
+}
+
+// countOnes changes vector register 0, for only vectors have the instruction.
+func (a *assembler) countOnes(width isa.Width, d, n reg) {
+	const vector reg = 0
+	const toDouble opcode = 1 << 22
+	a.op(opToVector&^toDouble|opcode(width/64)*toDouble, width, vector, n, 0)
+	a.op(opCnt, 0, vector, vector, 0)
+	a.op(opAddv, 0, vector, vector, 0)
+	a.op(opFromVector, 64, d, vector, 0)
 }
 
 func fitsScaled(offset int64, width isa.Width) bool {

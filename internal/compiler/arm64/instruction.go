@@ -51,6 +51,13 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.rotateLeft(v.Width, dst, arg(inst, 0), v.Aux)
 	case ir.Swap:
 		e.swap(v, dst, arg(inst, 0))
+	case ir.OnesCount:
+		e.countOnes(v.Width, dst, arg(inst, 0))
+	case ir.LeadingZeros:
+		e.op(opClz, v.Width, dst, arg(inst, 0), 0)
+	case ir.TrailingZeros:
+		e.op(opRbit, v.Width, dst, arg(inst, 0), 0)
+		e.op(opClz, v.Width, dst, dst, 0)
 	case ir.SignExtend:
 		e.extract(opSbfm, v.Width, dst, arg(inst, 0), 0, v.Aux)
 	case ir.Select:

@@ -44,6 +44,10 @@ const (
 	Select     // a, b, x, y: all 64 bits of x if Cond holds of a and b at Width, else of y
 	Predict    // x: x, which the processor may use before it is known, if it is the same as last time
 
+	OnesCount     // x
+	LeadingZeros  // x: Width if it is 0
+	TrailingZeros // likewise
+
 	// Guest memory, in the host's byte order. Lower turns these into the next group.
 
 	Read       // address; the slot that Proof speaks of
@@ -66,6 +70,7 @@ const (
 	Steer  // offset, limit; slot: offset if it is below limit, else wherever it really leads, or a fault
 
 	Count   // ; how many guest instructions have run since the last Count, at least
+	Charge  // n; the most that it can be: so many more have run than the Counts say
 	Tick    // fuel; n: fuel less n, refuelled if that is negative
 	Call    // ; the entry of a compiled function. Arguments and results are in State.
 	CallOut // ; a Service, with its argument above it: leaves for Go and comes back
@@ -77,20 +82,22 @@ const (
 	Update      // base, index, x; displacement: combines memory with x by the operation Cond, not atomically
 	Address     // base, index; displacement: base + index<<Scale + displacement
 	MulAdd      // x, y, z: z + x*y, or z - x*y if Inverted
-	OnesCount   // x
 
 	// A block ends with one of these.
 
 	Jump
 	Branch // a, b: to the first successor if Cond holds at Width, else to the second
+	Switch // index; a table of Func: to the successor that this names at index, which must be in it. There are at least three.
 	Return
 	Trap // ; a Service that does not come back
 
 	numOps
 )
 
-// Func.present has a bit for each.
-const _ uint64 = 1 << (numOps - 1)
+// Func.present has a bit for each that a tidy block can hold.
+const _ uint64 = 1 << (numOps - 1 - Phi)
+
+func (op Op) bit() uint64 { return 1 << (op - Phi) }
 
 type traits uint8
 
@@ -136,6 +143,10 @@ var ops = [numOps]struct {
 	Select:     {"select", 4, pure, 0},
 	Predict:    {"predict", 1, pure, 0},
 
+	OnesCount:     {"onescount", 1, pure, 0},
+	LeadingZeros:  {"leadingzeros", 1, pure, 0},
+	TrailingZeros: {"trailingzeros", 1, pure, 0},
+
 	Read:       {"read", 1, effect, 0},
 	Write:      {"write", 2, effect | void, 0},
 	Locate:     {"locate", 1, effect, 0},
@@ -154,6 +165,7 @@ var ops = [numOps]struct {
 	Steer:  {"steer", 2, effect, 0},
 
 	Count:   {"count", 0, effect | void, 0},
+	Charge:  {"charge", 1, effect | void, 0},
 	Tick:    {"tick", 1, effect, 0},
 	Call:    {"call", 0, effect | void, 0},
 	CallOut: {"callout", 0, effect | void, 0},
@@ -163,10 +175,10 @@ var ops = [numOps]struct {
 	Update:      {"update", 3, effect | void, 0},
 	Address:     {"address", 2, pure, 0},
 	MulAdd:      {"muladd", 3, pure, 0},
-	OnesCount:   {"onescount", 1, pure, 0},
 
 	Jump:   {"jump", 0, effect | void, 0},
 	Branch: {"branch", 2, effect | void, 0},
+	Switch: {"switch", 1, effect | void, 0},
 	Return: {"return", 0, effect | void, 0},
 	Trap:   {"trap", 0, effect | void, 0},
 }

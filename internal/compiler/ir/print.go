@@ -72,6 +72,9 @@ func (f *Func) String() string {
 		for v := range b.All {
 			text.WriteString("\n\t" + v.Long())
 		}
+		if b.End.Op == Switch {
+			fmt.Fprint(&text, " by ", f.Tables()[b.End.Aux])
+		}
 		if len(b.Succs) > 0 {
 			fmt.Fprint(&text, " to ", b.Succs)
 		}

@@ -15,7 +15,7 @@ func (f *Func) Tidy() {
 
 // Has reports whether the function had any of ops at the last RemoveDead.
 func (f *Func) Has(ops ...Op) bool {
-	return slices.ContainsFunc(ops, func(op Op) bool { return f.present>>op&1 != 0 })
+	return slices.ContainsFunc(ops, func(op Op) bool { return f.present&op.bit() != 0 })
 }
 
 // A sweep is the state of RemoveDead. It is kept for its memory.
@@ -84,7 +84,7 @@ func (f *Func) sweepList(list *[]*Value) {
 }
 
 func (f *Func) number(v *Value) {
-	f.present |= 1 << (v.Op & 63)
+	f.present |= v.Op.bit()
 	f.identify(v)
 }
 

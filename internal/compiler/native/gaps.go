@@ -1,5 +1,7 @@
 package native
 
+import "encoding/binary"
+
 // A Label is a place in the code.
 type Label int32
 
@@ -27,6 +29,10 @@ const (
 	BranchGap
 	CallGap
 	AlignGap
+	// An AddressGap puts the address of its label in the register Test.
+	AddressGap
+	// An entryGap is the entry of a jump table that is Test bytes into it.
+	entryGap
 )
 
 // A Filler encodes gaps for one architecture. A distance is from the start of the gap.
@@ -70,7 +76,7 @@ func (m *Module) fill() (code []byte, offset func(Label) int) {
 	}
 	offset = func(l Label) int { return int(m.labels[l].bytes + filled[m.labels[l].gaps]) }
 	for i, g := range m.gaps {
-		if g.Kind != AlignGap {
+		if g.Kind != AlignGap && g.Kind != entryGap {
 			m.gaps[i].Size = m.target.Shrink(g, offset(g.To)-int(g.at+filled[i]))
 		}
 	}
@@ -85,7 +91,11 @@ func (m *Module) fill() (code []byte, offset func(Label) int) {
 	code = make([]byte, 0, len(rest)+int(filled[len(m.gaps)])+8) // an encoder may write a whole word to keep a part
 	for _, g := range m.gaps {
 		code, done = append(code, rest[done:g.at]...), g.at
-		code = m.target.Fill(code, g, offset(g.To)-len(code))
+		if distance := offset(g.To) - len(code); g.Kind == entryGap {
+			code = binary.LittleEndian.AppendUint64(code, uint64(distance+int(g.Test)))
+		} else {
+			code = m.target.Fill(code, g, distance)
+		}
 	}
 	return append(code, rest[done:]...), offset
 }

@@ -36,6 +36,8 @@ type Target interface {
 	Jump(to Label)
 	// Branch jumps if the outcome of the Branch inst's test is when.
 	Branch(inst *regalloc.Inst, when bool, to Label)
+	// Switch jumps through a table. Each entry has 64 bits, and is a distance from the table's start.
+	Switch(inst *regalloc.Inst, table Label)
 	// Suspend saves the registers and returns to Go.
 	Suspend(site int)
 }
@@ -63,7 +65,7 @@ type stub struct {
 
 // NewModule returns a module that target is to emit.
 func NewModule(plan *Plan, target Target) *Module {
-	return &Module{Plan: plan, target: target, callees: map[int]Label{}, image: Image{Sites: []Site{Finished: {Op: ir.Return}}}}
+	return &Module{Plan: plan, target: target, callees: map[int]Label{}, image: Image{Tables: plan.tables, Sites: []Site{Finished: {Op: ir.Return}}}}
 }
 
 // Assemble emits the plan's functions.
@@ -144,7 +146,10 @@ func (m *Module) function(a *regalloc.Allocation) {
 		for j := range code {
 			m.instruction(&code[j])
 		}
-		if len(b.Succs) == 0 {
+		if b.End.Op == ir.Switch {
+			m.jumpThroughTable(&code[len(code)-1], func(i int) Label { return labelOf(layout.Successor(b, i)) })
+		}
+		if b.End.Op != ir.Jump && b.End.Op != ir.Branch {
 			continue
 		}
 		next, to := layout.Next(i), layout.Successor(b, 0)

@@ -44,10 +44,13 @@ type Plan struct {
 	ReadsTable bool
 	// Marks asks for Image.Marks.
 	Marks bool
+
+	tables [][]byte
 }
 
-// Note records what a lowered function needs of State and of the region table.
+// Note records what a lowered function needs of State, of the region table and of other memory.
 func (p *Plan) Note(f *ir.Func) {
+	p.tables = append(p.tables, f.Tables()...)
 	p.ReadsTable = p.ReadsTable || f.Has(ir.Peek)
 	p.Setup.Fuel = p.Setup.Fuel || f.Has(ir.Tick, ir.Call, ir.CallOut, ir.Trap)
 	p.Setup.MayGoto = p.Setup.MayGoto || f.Program.HasMayGoto
@@ -99,6 +102,8 @@ type Image struct {
 	Sites           []Site
 	// Marks says where the code came from, in order of offset, if that was asked for.
 	Marks []Mark
+	// Tables keeps alive the compiler's own data, whose addresses are in Code.
+	Tables [][]byte
 }
 
 // A Root is a program's code. Start sets up State for a run on an input, and goes on into Body.
@@ -129,6 +134,8 @@ type Mark struct {
 	Offset, Index int
 	// Entry is set at the start of a function.
 	Entry bool
+	// JumpTable is set where what follows is not instructions.
+	JumpTable bool
 }
 
 // Finished is the site of code that has returned.

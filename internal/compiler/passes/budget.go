@@ -56,6 +56,8 @@ type payer struct {
 	atEnd   []account             // by block
 	open    map[*ir.Loop]bool
 	cyclic  bool // whether a cycle has been entered so far
+	// pending is a Charge that waits for the Counts after it, which may give enough credit.
+	pending *ir.Value
 }
 
 // findOpenLoops finds the loops that hold a cycle of unknown length, be it their own.
@@ -173,14 +175,36 @@ func (p *payer) value(v *ir.Value) {
 			p.tick(0)
 		}
 		return
+	case v.Op == ir.Charge:
+		p.charge()
+		p.pending = v
+		return
 	case v.Op.IsCall():
+		p.charge()
 		p.settle(v.Op == ir.Call)
 	}
 	p.Append(v)
 }
 
+// charge pays the pending Charge, unless the most that it can be may go uncounted.
+func (p *payer) charge() {
+	if p.pending == nil {
+		return
+	}
+	n, most := p.pending.Args[0], int64(p.pending.Aux)
+	if p.pending = nil; most <= p.credit {
+		p.credit -= most
+	} else {
+		p.fuel = p.Emit(ir.Sub, 64, p.load(&p.account), n)
+	}
+	if p.unchecked += most; p.unchecked > maxUnchecked {
+		p.tick(0)
+	}
+}
+
 func (p *payer) leave(b *ir.Block) {
 	p.Pos = b.End.Pos
+	p.charge()
 	switch {
 	case len(b.Succs) == 0:
 		// A program that has come straight from its start cannot have run out, unless it is

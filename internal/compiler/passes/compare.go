@@ -12,6 +12,8 @@ func simplifyComparison(f *ir.Func, v *ir.Value) bool {
 	switch {
 	case v.Op == ir.Select && v.Args[2] == v.Args[3]:
 		return replace(v, v.Args[2])
+	case v.Op == ir.Select && guardsZeroCount(v):
+		return decide(f, v, v.Cond == isa.JumpNe)
 	case a.Op == ir.Const && b.Op == ir.Const:
 		return decide(f, v, holds(v, a.Aux, b.Aux))
 	case a == b && v.Cond != isa.JumpSet:
@@ -25,6 +27,16 @@ func simplifyComparison(f *ir.Func, v *ir.Value) bool {
 		return true
 	}
 	return skipExtension(v, 0, v.Width) || skipExtension(v, 1, v.Width) || skipSelect(v) || skipSwap(f, v)
+}
+
+// guardsZeroCount matches a Select that gives for 0 what a count of zeros would anyway.
+func guardsZeroCount(v *ir.Value) bool {
+	ifZero, count := v.Args[2], v.Args[3]
+	if v.Cond == isa.JumpNe {
+		ifZero, count = count, ifZero
+	}
+	return (count.Op == ir.LeadingZeros || count.Op == ir.TrailingZeros) && (v.Cond == isa.JumpEq || v.Cond == isa.JumpNe) &&
+		v.Args[1].Is(0) && count.Args[0] == v.Args[0] && count.Width <= v.Width && ifZero.Is(uint64(count.Width))
 }
 
 // skipSwap has a test of a number in the other byte order swap its constant instead, where order does not matter.

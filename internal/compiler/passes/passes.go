@@ -34,9 +34,11 @@ var Early = []Pass{
 // Late takes a function the rest of the way.
 var Late = []Pass{
 	{"divide", false, divide, has(ir.Div, ir.SDiv, ir.Mod, ir.SMod)},
+	{"count", false, countBits, mayCountBits},
 	{"guess", false, guess, wantsGuesses},
 	{"rebase", false, rebase, has(ir.Phi)},
 	{"flow", false, flow, nil},
+	{"switch", false, switches, has(ir.Branch)},
 	{"select", false, selects, has(ir.Branch)},
 	{"unroll", false, unroll, hasLoop},
 	{"simplify", false, simplify, nil},

@@ -83,6 +83,8 @@ func evaluate(r *bounds.Range, v *ir.Value, a, b *bounds.Range) {
 		*r = a.SignExtend(isa.Width(v.Aux)).Truncate(v.Width)
 	case v.Op == ir.Rotate:
 		*r = a.Rotate(v.Width, int(v.Aux))
+	case v.Op == ir.OnesCount, v.Op == ir.LeadingZeros, v.Op == ir.TrailingZeros:
+		*r = bounds.Unsigned(0, uint64(v.Width))
 	default:
 		*r = bounds.Any()
 	}
@@ -205,6 +207,8 @@ func possibleBits(v *ir.Value) uint64 {
 		}
 	case ir.Read, ir.FrameRead, ir.Load, ir.Atomic:
 		return ir.Mask(v.Width)
+	case ir.OnesCount, ir.LeadingZeros, ir.TrailingZeros:
+		return 2*uint64(v.Width) - 1
 	}
 	if v.Op.IsPure() && v.Op != ir.Select {
 		return ir.Mask(v.Width)

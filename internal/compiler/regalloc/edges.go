@@ -31,7 +31,7 @@ func (a *allocator) enter(b *ir.Block) {
 	}
 	if len(b.Preds) > 1 {
 		a.finishMerge(b)
-	} else if b.Index >= main.Succs[len(main.Succs)-1-main.Back].Index {
+	} else if !slices.ContainsFunc(main.Succs, func(succ ir.Edge) bool { return succ.Index > b.Index }) {
 		a.discard(&a.atEnd[main.Index])
 	}
 	a.homes = 0
