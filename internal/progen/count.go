@@ -107,9 +107,14 @@ func (c counting) smear() {
 // isolate combines x with something that cancels the bits above its lowest one, or nearly does.
 func (c counting) isolate() {
 	c.emit("%v = %v", c.part, c.x)
-	if c.chance(60) {
+	switch n := c.below(9); c.below(5) {
+	case 0: // of x+n, with n folded into both
+		c.step(c.x, "+=", n)
+		c.step(c.part, "^=", -1)
+		c.step(c.part, "+=", c.nearly(1-n))
+	case 1, 2:
 		c.emit("%s = -%[1]s", c.part.in(c.sameOrOther(c.bits)))
-	} else {
+	default:
 		c.step(c.part, "+=", c.nearly(-1))
 		if c.chance(70) {
 			c.step(c.x, "^=", c.nearly(-1))

@@ -26,9 +26,13 @@ func (e *emitter) jumpIf(cond condition, to native.Label) { e.AddGap(branch(cond
 
 // Switch implements native.Target.
 func (e *emitter) Switch(inst *regalloc.Inst, table native.Label) {
-	e.AddGap(native.Gap{Kind: native.AddressGap, Test: uint32(inst.Temp), To: table, Size: 7})
+	e.AddGap(addressOf(inst.Temp, table))
 	e.op(opAdd, 64, inst.Temp, indexed(inst.Temp, e.arg(inst, 0).base, 3, 0))
 	e.op(opIndirect, 32, extJmp, direct(inst.Temp))
+}
+
+func addressOf(r reg, to native.Label) native.Gap {
+	return native.Gap{Kind: native.AddressGap, Test: uint32(r), To: to, Size: 7}
 }
 
 func branch(cond condition, to native.Label) native.Gap {

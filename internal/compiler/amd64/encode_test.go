@@ -103,8 +103,10 @@ func TestTwoOperands(t *testing.T) {
 	}
 	each(words, func(w isa.Width, r reg, rm operand) {
 		forward, backward := name(w, r)+", "+rm.text(w), rm.text(w)+", "+name(w, r)
-		c.op(opPopcnt, w, r, rm)
-		c.want("popcnt %s", forward)
+		for text, op := range map[string]opcode{"popcnt": opPopcnt, "lzcnt": opLzcnt, "tzcnt": opTzcnt, "bsr": opBsr, "bsf": opBsf} {
+			c.op(op, w, r, rm)
+			c.want("%s %s", text, forward)
+		}
 		for text, op := range arithmetic {
 			c.op(op, w, r, rm)
 			c.op(op-2, w, r, rm)
@@ -222,6 +224,18 @@ func TestVectorEncodings(t *testing.T) {
 }
 
 // llvm-mc leaves a jump's distance to the linker, so Go's disassembler judges these.
+func TestAddressGaps(t *testing.T) {
+	c := newChecker(t)
+	for r := range r15 + 1 {
+		for _, distance := range []int{7, 8, -100, 1 << 30} {
+			g := addressOf(r, 0)
+			g.Size = c.Shrink(g, distance)
+			c.code = c.Fill(nil, g, distance)
+			c.want("lea %s, [rip + %d]", name(64, r), distance-len(c.code))
+		}
+	}
+}
+
 func TestGaps(t *testing.T) {
 	var a assembler
 	for op, g := range map[x86asm.Op]native.Gap{

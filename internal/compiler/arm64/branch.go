@@ -76,10 +76,14 @@ func (e *emitter) call(to native.Label) {
 
 // Switch implements native.Target.
 func (e *emitter) Switch(inst *regalloc.Inst, table native.Label) {
-	e.AddGap(native.Gap{Kind: native.AddressGap, Test: uint32(scratch), To: table, Size: far - near})
+	e.AddGap(addressOf(scratch, table))
 	e.accessIndexed(opLoad, 64, addressScratch, scratch, arg(inst, 0), wholeIndex, true)
 	e.op(opAdd, 64, scratch, scratch, addressScratch)
 	e.jumpTo(opBr, scratch)
+}
+
+func addressOf(r reg, to native.Label) native.Gap {
+	return native.Gap{Kind: native.AddressGap, Test: uint32(r), To: to, Size: far - near}
 }
 
 func (t test) gap(to native.Label) native.Gap {

@@ -352,6 +352,14 @@ func TestBranches(t *testing.T) {
 			c.want("adrp x16, #%d; add x16, x16, #%d; %sr x16", distance&^0xfff, distance&0xfff, text)
 		}
 	}
+	for _, distance := range []int{8, 1<<20 - 4, -1 << 20} {
+		c.fill(addressOf(scratch, 0), distance)
+		c.want("adr x16, #%d", distance)
+	}
+	for _, distance := range []int{1 << 20, -1<<20 - 4, 0x1234_5678} {
+		c.fill(addressOf(scratch, 0), distance)
+		c.want("adrp x16, #%d; add x16, x16, #%d", distance&^0xfff, distance&0xfff)
+	}
 	c.code = c.Fill(nil, native.Gap{Kind: native.AlignGap, Size: 8}, 0)
 	c.want("nop; nop")
 }

@@ -40,7 +40,7 @@ func (p *prober) countOnes(c *ir.Cursor, v *ir.Value) bool {
 		if last = source; sums < leastSums || masks < leastMasks || !p.trace(v, source, mayBeLinear) {
 			continue
 		}
-		if counted := withWeightOne(p.run()); bits.OnesCount64(counted) > 4 && p.isLinear() {
+		if counted := withWeightOne(p.run(singleBits(possibleBits(source)))); bits.OnesCount64(counted) > 4 && p.isLinear() {
 			v.Become(ir.OnesCount, max(widthOf(counted), 32), c.EmitConst(ir.And, 64, source, counted))
 			return true
 		}

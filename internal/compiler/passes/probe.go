@@ -14,7 +14,7 @@ import (
 // maxSteps is the most values that an expression may have.
 const maxSteps = 40
 
-// samples holds what a value is when its expression's source has only the ith bit set, and last when it is 0.
+// samples holds what a value is when some other has only the ith bit set, and last when it is 0.
 type samples [atZero + 1]uint64
 
 const atZero = 64
@@ -50,13 +50,18 @@ func (p *prober) add(v *ir.Value, admit func(*ir.Value) bool, depth int) bool {
 	return len(p.steps) <= maxSteps
 }
 
-// run samples the expression in hand. It returns nil if a read may fault.
-func (p *prober) run() *samples {
-	p.results = slices.Grow(p.results[:0], len(p.steps))[:len(p.steps)]
-	possible := possibleBits(p.steps[0])
-	for i := range p.results[0] {
-		p.results[0][i] = 1 << i & possible
+// singleBits returns the samples of a source that can have only some bits.
+func singleBits(possible uint64) (s samples) {
+	for i := range s {
+		s[i] = 1 << i & possible
 	}
+	return s
+}
+
+// run samples the expression in hand. It returns nil if a read may fault.
+func (p *prober) run(source samples) *samples {
+	p.results = slices.Grow(p.results[:0], len(p.steps))[:len(p.steps)]
+	p.results[0] = source
 	var x, y samples
 	for i, v := range p.steps[1:] {
 		if !p.apply(&p.results[1+i], v, p.of(v.Args[0], &x), p.of(v.Args[len(v.Args)-1], &y)) {

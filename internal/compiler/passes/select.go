@@ -6,13 +6,6 @@ import (
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 )
 
-// A branch is worth replacing only if both its arms together cost less than it
-// does on average, counting the times that it is mispredicted.
-const (
-	maxArmCost = 3
-	maxChoices = 2
-)
-
 // selects replaces a branch around a little arithmetic with a Select.
 func selects(f *ir.Func) bool {
 	// Inner branches come later, and must go first.
@@ -20,19 +13,19 @@ func selects(f *ir.Func) bool {
 	for _, b := range slices.Backward(f.Blocks) {
 		s.try(b)
 	}
-	if s.replaced == 0 {
-		return false
+	if s.replaced > 0 {
+		flow(f)
 	}
-	flow(f)
 	// Joined blocks have larger Counts, so a second round can do what the first could not.
 	before, again := s.replaced, s.uncounted
+	s.charges = true
 	for _, branch := range again {
 		s.try(branch.Block)
 	}
 	if s.replaced > before {
 		flow(f)
 	}
-	return true
+	return s.replaced > 0
 }
 
 type selector struct {
@@ -40,6 +33,8 @@ type selector struct {
 	replaced int
 	// uncounted holds the branches that were left only for want of a large enough Count.
 	uncounted []*ir.Value
+	// charges is set once such a branch may instead choose how much to pay.
+	charges bool
 }
 
 func (s *selector) try(b *ir.Block) {
@@ -47,11 +42,15 @@ func (s *selector) try(b *ir.Block) {
 		return
 	}
 	yes, no := armOf(b.Succs[0]), armOf(b.Succs[1])
-	if !worthReplacing(b, yes, no) {
+	if yes.join.Block != no.join.Block || b.Retreats(yes.join.Block) || !worthReplacing(b, yes, no, 0) {
 		return
 	}
-	if least := min(yes.least, no.least); !recount(b, yes.join.Block, least, max(yes.most, no.most)-least) {
+	switch either := yes.or(no.ran); {
+	case recount(b, yes.join.Block, either.least, either.most-either.least):
+	case !s.charges:
 		s.uncounted = append(s.uncounted, b.End)
+		return
+	case !worthReplacing(b, yes, no, chargeCost) || !charge(s.f, b, yes, no):
 		return
 	}
 	replaceBranch(s.f, b, yes, no)
@@ -62,7 +61,7 @@ func (s *selector) try(b *ir.Block) {
 // absorbShort joins b with what follows if the two could make an arm. Joining
 // every time would copy a long chain of blocks again and again.
 func absorbShort(f *ir.Func, b *ir.Block) {
-	if next := b.Succs[0]; len(next.Preds) == 1 && len(next.Values) <= 2*maxArmCost {
+	if next := b.Succs[0]; len(next.Preds) == 1 && len(next.Values) <= maxSelectCost {
 		f.Absorb(b)
 	}
 }
@@ -72,8 +71,7 @@ type arm struct {
 	block *ir.Block // nil if the edge leads straight there
 	join  ir.Edge
 	cost  int
-	// least and most bound the guest instructions that it stands for.
-	least, most uint64
+	ran
 }
 
 func armOf(edge ir.Edge) arm {
@@ -86,28 +84,15 @@ func armOf(edge ir.Edge) arm {
 		switch {
 		case v.Op == ir.Invalid:
 		case v.Op == ir.Count:
-			a.least, a.most = a.least+v.Aux, a.most+v.Aux+uint64(v.Uncounted)
-		case v.Op.IsPure() && (v.Op < ir.Div || v.Op > ir.SMod) && !b.Cold:
+			a.ran = a.with(v)
+		case isCheap(v) && !b.Cold:
 			a.cost++
 		default:
-			a.cost += maxArmCost + 1
+			a.cost += maxSelectCost + 1
+			return a
 		}
 	}
 	return a
-}
-
-func worthReplacing(b *ir.Block, yes, no arm) bool {
-	join := yes.join.Block
-	if join != no.join.Block || b.Retreats(join) || yes.cost+no.cost > maxArmCost {
-		return false
-	}
-	choices := 0
-	for _, phi := range join.Phis {
-		if phi.Args[yes.join.Back].Resolved() != phi.Args[no.join.Back].Resolved() {
-			choices++
-		}
-	}
-	return choices <= maxChoices
 }
 
 func replaceBranch(f *ir.Func, b *ir.Block, yes, no arm) {
@@ -149,6 +134,17 @@ func replaceBranch(f *ir.Func, b *ir.Block, yes, no arm) {
 func recount(b, join *ir.Block, counted, uncounted uint64) bool {
 	return addToCount(firstCount(slices.Backward(b.Values)), counted, uncounted) ||
 		len(join.Preds) == 2 && addToCount(firstCount(slices.All(join.Values)), counted, uncounted)
+}
+
+// charge has b pay for whichever arm its branch would have taken, if a Count has room for the rest.
+func charge(f *ir.Func, b *ir.Block, yes, no arm) bool {
+	least, longer := min(yes.least, no.least), max(yes.least, no.least)
+	if longer > maxCount || !recount(b, yes.join.Block, least, max(yes.most-yes.least, no.most-no.least)) {
+		return false
+	}
+	c, test := &ir.Cursor{Func: f, Block: b, Pos: b.End.Pos}, b.End
+	c.EmitAux(ir.Charge, 0, longer-least, c.Choose(test.Cond, test.Width, test.Args[0], test.Args[1], c.Const(yes.least-least), c.Const(no.least-least)))
+	return true
 }
 
 // addToCount makes count stand for more instructions, if it is not nil and has room for them.

@@ -7,7 +7,15 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-const minForks, minJumpForks = 3, 6
+// How many tests a table must replace to win on keys that vary. One that leaves no branch nearly
+// always does. Any other branches later than the tree's first test did, the more so if the key is
+// hashed, and a jump through a table takes longer than a branch to recover from a misprediction.
+const (
+	minForks     = 3
+	minTestForks = 4
+	minJumpForks = 12
+	hashedFactor = 2
+)
 
 const (
 	// maxColumns is how many constants one way out may look up.
@@ -126,17 +134,21 @@ func replaceTree(f *ir.Func, t *tree) bool {
 }
 
 func worthTabulating(f *ir.Func, t *tree, table *table, classes []class) bool {
-	columns := 0
-	for _, c := range classes {
-		if columns += len(c.varies); len(c.varies) > maxColumns || c.doubt > c.least {
-			return false
-		}
+	if slices.ContainsFunc(classes, func(c class) bool { return len(c.varies) > maxColumns || c.doubt > c.least }) {
+		return false
 	}
-	if len(classes) > 2 {
-		// Hardened code has no jump that a guest could train to go astray.
-		return len(t.forks) >= minJumpForks && !isHardened(f)
+	forks := len(t.forks)
+	if table.multiplier != 0 {
+		forks /= hashedFactor
 	}
-	return true
+	switch len(classes) {
+	case 1:
+		return true
+	case 2:
+		return forks >= minTestForks
+	}
+	// Hardened code has no jump that a guest could train to go astray.
+	return forks >= minJumpForks && !isHardened(f)
 }
 
 // emit fills the block through which the class leaves.

@@ -134,9 +134,12 @@ func (t *table) row(c *ir.Cursor) *ir.Value {
 		row := c.EmitConst(ir.Shr, width, c.EmitConst(ir.Mul, width, key, t.multiplier), t.shift())
 		return c.Choose(isa.JumpEq, width, lookUpIn(c, t.keys, row), key, row, rest)
 	}
-	row := c.EmitConst(ir.And, 64, c.EmitConst(ir.Sub, width, t.x, t.first), t.mask)
 	if !t.hasRest {
-		return row
+		return c.EmitConst(ir.And, 64, t.x, t.mask)
+	}
+	row := c.EmitConst(ir.Sub, width, t.x, t.first)
+	if wraps := rest.Aux-1 > t.mask-t.first; wraps || possibleBits(t.x) > t.mask {
+		row = c.EmitConst(ir.And, 64, row, t.mask)
 	}
 	return c.Choose(isa.JumpLt, width, row, rest, row, rest)
 }

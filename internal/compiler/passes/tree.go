@@ -57,7 +57,6 @@ type leaf struct {
 	to   *ir.Block
 	args []*ir.Value // for its phis
 	ran
-	depth int // how many tests lead to it
 	class int // set by classify
 }
 
@@ -132,7 +131,8 @@ func (t *tree) grow(root *ir.Block) {
 			}
 			cost := speculated(succ.Block)
 			if f.before = t.forks[i].before.through(succ.Block); early+cost <= maxSpeculated && f.before.most <= maxCount {
-				t.forks[i].next[way], t.forks, early = len(t.forks), append(t.forks, f), early+cost
+				t.forks[i].next[way] = len(t.forks)
+				t.forks, early = append(t.forks, f), early+cost
 			}
 		}
 	}
@@ -181,11 +181,10 @@ func (t *tree) findSpans() {
 	slices.Sort(edges)
 	t.spans = t.spans[:0]
 	for _, first := range slices.Compact(edges) {
-		at, depth := 0, 0
-		for ; at >= 0; depth++ {
+		at := 0
+		for at >= 0 {
 			at = t.forks[at].next[t.forks[at].way(first)]
 		}
-		leaves[^at].depth = depth
 		if n := len(t.spans); n > 0 {
 			if t.spans[n-1].leaf == leaves[^at] {
 				continue

@@ -2,6 +2,7 @@ package passes
 
 import (
 	"math/bits"
+	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/isa"
@@ -9,26 +10,27 @@ import (
 
 // This file is the part of countBits that finds leading and trailing zeros.
 
-// An end is the highest or the lowest set bit of x & mask, as op is LeadingZeros or TrailingZeros.
+// An end is the highest or the lowest set bit of (x ^ flip) & mask, as op is LeadingZeros or TrailingZeros.
 type end struct {
-	op   ir.Op
-	x    *ir.Value
-	mask uint64
+	op         ir.Op
+	x          *ir.Value
+	flip, mask uint64
 }
 
-// countZeros replaces v if it depends only on where an end is, and goes up or down in step with
-// that. What lies between may be a count of ones, or any hash with a table of constants.
+// countZeros replaces v if it depends only on a marker, which depends only on where an end is, and
+// goes up or down in step with that. Between the two may lie a count of ones, or any hash and a table.
 func (p *prober) countZeros(c *ir.Cursor, v *ir.Value) bool {
+	var marks samples
 	for marker := range chain(v, p.canProbe) {
-		if marker.Op != ir.And && marker.Op != ir.Or && marker.Op != ir.Xor || !p.trace(v, marker, p.canProbe) {
+		if marker.Op != ir.And && marker.Op != ir.Or && marker.Op != ir.Xor {
 			continue
 		}
-		e, ok := lowestOf(marker)
+		e, ok := p.lowestOf(marker, &marks)
 		if !ok {
-			e, ok = p.highestOf(marker)
+			e, ok = p.highestOf(marker, &marks)
 		}
-		if ok && p.trace(v, e.x, p.canProbe) {
-			if count := e.fit(c, p.run()); count != nil {
+		if ok && p.trace(v, marker, p.canProbe) {
+			if count := e.fit(c, p.run(marks)); count != nil {
 				v.Replace(count)
 				return true
 			}
@@ -37,32 +39,92 @@ func (p *prober) countZeros(c *ir.Cursor, v *ir.Value) bool {
 	return false
 }
 
-// lowestOf matches a logical operation in which all bits above the lowest set one cancel, such
-// as x & -x. There, x and x-1 have the same bits, and -x and ^x have the opposite ones.
-func lowestOf(v *ir.Value) (end, bool) {
-	type operand struct {
-		x        *ir.Value
-		opposite bool
+// lowestOf matches a logical operation in which all bits above the lowest set one cancel, and
+// samples it. There, x and x-1 have the same bits, and -x and ^x have the opposite ones.
+func (p *prober) lowestOf(v *ir.Value, marks *samples) (end, bool) {
+	a, b, all := v.Args[0], v.Args[1], ir.Mask(v.Width)
+	if b.Op == ir.Const {
+		return end{}, false
 	}
-	readings := func(arg *ir.Value) [2]operand {
-		all := ir.Mask(v.Width)
-		if arg.Width >= v.Width && (arg.Op == ir.Neg || (arg.Op == ir.Add || arg.Op == ir.Xor) && arg.Args[1].Op == ir.Const && arg.Args[1].Aux&all == all) {
-			return [2]operand{{arg, false}, {arg.Args[0], arg.Op != ir.Add}}
+	if a.Op == ir.Neg || b.Op == ir.Xor {
+		a, b = b, a // which spares computing a negation or a complement
+	}
+	e := end{ir.TrailingZeros, a, 0, possibleBits(a) & all}
+	sum, opposite := constantSum(a, b, 1, v.Width)
+	difference, alike := constantSum(a, b, all, v.Width)
+	var other func(x uint64) uint64
+	switch {
+	case opposite && sum == 0:
+		other = func(x uint64) uint64 { return -x }
+	case opposite && sum == all-1:
+		e.flip, e.mask, other = all, all, func(x uint64) uint64 { return x - 1 }
+	case alike && v.Op == ir.Xor && (difference == 1 || difference == all):
+		if other = func(x uint64) uint64 { return x - 1 }; difference == all {
+			e.x, e.mask = b, possibleBits(b)&all
 		}
-		return [2]operand{{arg, false}, {arg, false}}
+	default:
+		return end{}, false
 	}
-	for _, a := range readings(v.Args[0]) {
-		for _, b := range readings(v.Args[1]) {
-			if a.x == b.x && a.x.Op != ir.Const && (a.opposite != b.opposite || v.Op == ir.Xor) {
-				return end{ir.TrailingZeros, a.x, possibleBits(a.x) & ir.Mask(v.Width)}, true
-			}
-		}
+	x, y := singleBits(e.mask), samples{}
+	for i := range x {
+		x[i], y[i] = x[i]^e.flip, other(x[i])
 	}
-	return end{}, false
+	return e, p.apply(marks, v, &x, &y)
 }
 
-// highestOf matches a smear: each bit of a value sets some bits of v, or clears them, and those include all that any lower bit does.
-func (p *prober) highestOf(v *ir.Value) (end, bool) {
+// constantSum returns a + factor*b, if their terms cancel within a few steps.
+func constantSum(a, b *ir.Value, factor uint64, width isa.Width) (uint64, bool) {
+	const depths = 3
+	for try := range depths * depths {
+		s := affine{width: width}
+		s.add(a, 1, try/depths)
+		s.add(b, factor, try%depths)
+		if !slices.ContainsFunc(s.terms[:s.n], func(t multiple) bool { return t.factor&ir.Mask(width) != 0 }) {
+			return s.constant & ir.Mask(width), true
+		}
+	}
+	return 0, false
+}
+
+// An affine is a constant plus multiples of a few values, in the low bits of some width.
+type affine struct {
+	width    isa.Width
+	constant uint64
+	terms    [8]multiple
+	n        int
+}
+
+type multiple struct {
+	of     *ir.Value
+	factor uint64
+}
+
+func (s *affine) add(v *ir.Value, factor uint64, depth int) {
+	switch opens, all := depth > 0 && v.Width >= s.width, ir.Mask(s.width); {
+	case v.Op == ir.Const:
+		s.constant += factor * v.Aux
+	case opens && (v.Op == ir.Add || v.Op == ir.Sub):
+		if s.add(v.Args[0], factor, depth-1); v.Op == ir.Sub {
+			factor = -factor
+		}
+		s.add(v.Args[1], factor, depth-1)
+	case opens && v.Op == ir.Xor && v.Args[1].Op == ir.Const && v.Args[1].Aux&all == all:
+		s.constant -= factor
+		fallthrough
+	case opens && v.Op == ir.Neg:
+		s.add(v.Args[0], -factor, depth-1)
+	default:
+		i := slices.IndexFunc(s.terms[:s.n], func(t multiple) bool { return t.of == v })
+		if i < 0 {
+			i, s.n = s.n, s.n+1
+		}
+		s.terms[i] = multiple{v, s.terms[i].factor + factor}
+	}
+}
+
+// highestOf matches a smear, and samples it. Each bit of a value sets some bits of v,
+// or clears them, and those include all that any lower bit does.
+func (p *prober) highestOf(v *ir.Value, marks *samples) (end, bool) {
 	smear := v
 	for next := range chain(v, func(v *ir.Value) bool { return (v.Op == ir.And || v.Op == ir.Xor) && v.Args[1].Op == ir.Const }) {
 		smear = next
@@ -78,8 +140,9 @@ func (p *prober) highestOf(v *ir.Value) (end, bool) {
 			ors++
 		}
 		if last = x; ors >= leastOrs && p.trace(smear, x, spreads) && p.trace(v, x, p.canProbe) {
-			if mask := nested(p.run()); mask != 0 {
-				return end{ir.LeadingZeros, x, mask}, true
+			*marks = *p.run(singleBits(possibleBits(x)))
+			if mask := nested(marks); mask != 0 {
+				return end{ir.LeadingZeros, x, 0, mask}, true
 			}
 		}
 	}
@@ -144,7 +207,7 @@ func (e end) fit(c *ir.Cursor, results *samples) *ir.Value {
 			sentinel, right = 1<<bit, true
 		}
 	}
-	x := c.EmitConst(ir.And, 64, e.x, e.mask|sentinel)
+	x := c.EmitConst(ir.And, 64, c.EmitConst(ir.Xor, width, e.x, e.flip), e.mask|sentinel)
 	count := c.Emit(e.op, width, c.EmitConst(ir.Or, 64, x, sentinel))
 	if !right && ifZero == base {
 		count, right = c.EmitConst(ir.And, 64, count, uint64(width-1)), true
@@ -160,9 +223,12 @@ func (e end) fit(c *ir.Cursor, results *samples) *ir.Value {
 	return c.Choose(isa.JumpEq, width, x, c.Const(0), c.Const(ifZero), count)
 }
 
-// isNotZeroIn reports whether the only way to b is a test that there is an end.
+// isNotZeroIn reports whether there is plainly an end, wherever b runs.
 func (e end) isNotZeroIn(b *ir.Block) bool {
-	if !followsOnlyABranch(b) {
+	if _, set, ok := e.x.WithConst(ir.Or, e.x.Width); ok && set&ir.Mask(e.x.Width)&e.mask&^e.flip != 0 {
+		return true
+	}
+	if !followsOnlyABranch(b) || e.flip != 0 {
 		return false
 	}
 	t := outcome(b.Preds[0].End, b.Preds[0].Back)

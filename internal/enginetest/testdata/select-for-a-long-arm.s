@@ -1,0 +1,74 @@
+#! length=32
+# The arm is many instructions and few operations, and nearly every turn takes it.
+	r6 = 0
+	r7 = 0
+top:
+	r0 = *(u8 *)(r1 + 0)
+	r0 ^= r6
+	if r0 == 77 goto out
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+	r0 += 1
+out:
+	r7 += r0
+	r6 += 1
+	if r6 < 5000 goto top
+	r0 = r7
+	exit
