@@ -1,0 +1,87 @@
+package typedtest
+
+import (
+	"flag"
+	"fmt"
+	"iter"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+)
+
+var (
+	firstSeed   = flag.Uint64("seed", 0, "the seed of the first case; with -duration, 0 takes one from the clock")
+	programs    = flag.Uint64("programs", 0, "how many cases to generate, if not the usual number")
+	duration    = flag.Duration("duration", 0, "generate cases for this long instead")
+	only        = flag.String("configuration", "", "compare only the configurations whose names contain this")
+	digests     = flag.Bool("digests", false, "have TestDigests print a line for each seed")
+	transcripts = flag.Bool("transcript", false, "have TestDigests print each case, and all that its digest stands for")
+)
+
+// cases yields those that the flags ask for, or else the usual number.
+func cases(t *testing.T, usual uint64) iter.Seq[*Case] {
+	return func(yield func(*Case) bool) {
+		start, first, count, n := time.Now(), *firstSeed, *programs, uint64(0)
+		if first == 0 && *duration > 0 {
+			first = uint64(start.UnixMicro())
+		}
+		if count == 0 && testing.Short() {
+			count = usual / 8
+		} else if count == 0 {
+			count = usual
+		}
+		for (n < count && *duration == 0 || time.Since(start) < *duration) && yield(Generate(first+n)) {
+			n++
+		}
+		t.Logf("%d cases from seed %d", n, first)
+	}
+}
+
+func TestGenerated(t *testing.T) {
+	// A fault in generated code kills the process, and leaves only this to say which case it was.
+	current := filepath.Join(t.TempDir(), "current.s")
+	fmt.Println("if this test crashes, the case is in", current)
+	failures, compared := 0, 0
+	for c := range cases(t, 350) {
+		if err := os.WriteFile(current, []byte(c.String()), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		chosen := slices.DeleteFunc(configurations(c), func(c Configuration) bool { return !strings.Contains(c.Name, *only) })
+		compared += len(chosen)
+		if err := Compare(c, chosen); err != nil {
+			t.Error(err)
+			if failures++; failures == 3 {
+				break
+			}
+		}
+	}
+	if compared == 0 {
+		t.Errorf("no configuration is named like %q", *only)
+	}
+}
+
+// TestDigests checks that a seed decides its digest, without which two versions could not be compared.
+func TestDigests(t *testing.T) {
+	for c := range cases(t, 40) {
+		first, err := Digest(c)
+		if err != nil {
+			t.Fatalf("%v\n\n%v", err, c)
+		}
+		if again, err := Digest(Generate(c.Seed)); err != nil || again != first {
+			t.Errorf("got  %s\nthen %s (error: %v)", first, again, err)
+		}
+		if *digests {
+			fmt.Println(first)
+		}
+		if *transcripts {
+			text, err := Transcript(c)
+			if err != nil {
+				t.Fatal(err)
+			}
+			fmt.Printf("%v\n%s\n", c, text)
+		}
+	}
+}
