@@ -48,7 +48,11 @@ func (g *generator) index(register string, t *table) {
 
 // keyNumber chooses a key: it sets r3 to its number and returns -1, or returns a constant number.
 func (g *generator) keyNumber(t *table) int {
-	if g.percent(40) {
+	// A mistake in the use of a value is wasted on a key that is absent.
+	if len(t.initial) > 0 && (g.percent(20) || g.mistake != "" && g.percent(50)) {
+		return pick(g, t.initial...)
+	}
+	if g.percent(25) {
 		return g.random.IntN(t.mask + 1)
 	}
 	g.number("r3", t.mask)
@@ -177,7 +181,7 @@ func (g *generator) twin(t *table) *table {
 		return t
 	}
 	twin := *t
-	twin.MapSpec = new(*t.MapSpec)
+	twin.MapSpec, twin.initial = new(*t.MapSpec), nil
 	g.declare(&twin, "")
 	return &twin
 }

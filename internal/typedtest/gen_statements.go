@@ -106,7 +106,7 @@ func mistakes() []mistaken {
 		{StaleValue, 5, in(g.staleValue)},
 		{ShownAddress, 2, in(g.lookUp, g.manyLookUps, g.reserve)},
 		{WrongMap, 4, in(g.lookUp, g.update, g.remove, g.reserve, g.output, g.tailCall, g.redirect)},
-		{ReadOnlyMap, 3, in(g.lookUp, g.lookUp, g.update, g.remove)},
+		{ReadOnlyMap, 4, in(g.lookUp, g.lookUp, g.update, g.remove)},
 		{BadKey, 6, in(g.lookUp, g.lookUp, g.update, g.remove)},
 		{BadPointer, 5, in(g.update, g.copyBytes, g.copyBytes, g.checksum, g.output)},
 		{Unaligned, 1, in(g.lookUp)},

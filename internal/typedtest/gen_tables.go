@@ -23,7 +23,8 @@ type table struct {
 	// comparison that leaves one out is caught.
 	template []byte
 	varying  int
-	mask     int // of the numbers in use
+	mask     int   // of the numbers in use
+	initial  []int // the numbers that it starts with
 	inner    *table
 }
 
@@ -111,8 +112,8 @@ func (g *generator) define(kind ebpf.MapType) *table {
 		t.inner = g.define(pick(g, valueTypes...))
 		t.inner.Name, t.InnerMap = "inner_"+strings.ToLower(t.inner.Type.String()), t.inner.MapSpec
 	}
-	if t.indexed() && t.MaxEntries < 4 {
-		t.mask = pick(g, 1, 3)
+	if t.MaxEntries < 4 {
+		t.mask = pick(g, 1, 3, 3)
 	}
 	return t
 }
@@ -157,11 +158,11 @@ func (g *generator) declare(t *table, innerOf string) {
 		}
 		g.change(round, c)
 	}
-	room, share := t.MaxEntries, pick(g, 0, 50, 80, 80, 100, 100)
+	room, share := t.MaxEntries, pick(g, 0, 50, 50, 80, 80, 100, 100, 100)
 	for _, number := range g.random.Perm(t.mask + 1) {
 		if room > 0 && (!t.indexed() || uint32(number) < t.MaxEntries) && g.percent(share) {
 			put(0, number)
-			room--
+			room, t.initial = room-1, append(t.initial, number)
 		}
 	}
 	for range g.random.IntN(3) {
