@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/cilium/ebpf"
 
@@ -72,19 +73,26 @@ func (m stressedMap) key(number int) []byte {
 	return key
 }
 
-// searches is how often a guest looks for a key in one run, which keeps it inside the map for longer.
-const searches = 32
+// repeats is how often a guest searches for a key or updates it in one run. Races
+// are a few instructions wide, so guests must spend their time inside the map.
+const repeats = 32
 
 // addPrograms adds what a guest needs to be an entryClient.
 func (m stressedMap) addPrograms(sources map[string]string) {
 	key := copyWords("r10", -48, "r7", stressKeyAt, (m.keySize+7)/8)
 	arguments := fmt.Sprintf("r1 = %s ll; r2 = r10; r2 += -48\n", m.name)
 	find := arguments + "call bpf_map_lookup_elem\n"
-	sources["put_"+m.name] = key + copyWords("r10", -128, "r7", 0, 8) + arguments + "r3 = r10; r3 += -128; r4 = 0; call bpf_map_update_elem; exit"
+	sources["put_"+m.name] = key + copyWords("r10", -128, "r7", 0, 8) +
+		repeatedly(arguments+"r3 = r10; r3 += -128; r4 = 0; call bpf_map_update_elem; if r0 != 0 goto out") + "out:; exit"
 	sources["remove_"+m.name] = key + arguments + "call bpf_map_delete_elem; exit"
 	sources["get_"+m.name] = key + find + "if r0 == 0 goto out" + copyWords("r7", 0, "r0", 0, 8) + "r0 = 1; out:; exit"
 	sources["add_"+m.name] = key + find + "if r0 == 0 goto fail; r1 = 1; lock *(u64 *)(r0 + 0) += r1; r0 = 0; exit"
-	sources["search_"+m.name] = key + fmt.Sprintf("r8 = %d; again:\n%s if r0 == 0 goto fail; r8 += -1; if r8 != 0 goto again; r0 = 0; exit", searches, find)
+	sources["search_"+m.name] = key + repeatedly(find+"if r0 == 0 goto fail") + "r0 = 0; exit"
+}
+
+// repeatedly runs code as often as the packet's number says.
+func repeatedly(code string) string {
+	return fmt.Sprintf("r8 = *(u64 *)(r7 + %d); again:; %s; r8 += -1; if r8 s> 0 goto again\n", stressNumberAt, code)
 }
 
 // An entryClient is the host, or a guest.
@@ -128,7 +136,7 @@ func wasFound(err error) (bool, error) {
 }
 
 func (g *stressGuest) put(m stressedMap, key int, value stamped) error {
-	r0, _, err := g.run("put_"+m.name, m.key(key), value, 0)
+	r0, _, err := g.run("put_"+m.name, m.key(key), value, 1+rand.Uint64N(2)*rand.Uint64N(repeats))
 	if r0 != 0 {
 		return fmt.Errorf("the update returns %d", r0)
 	}
@@ -160,15 +168,21 @@ type entryWorker struct {
 }
 
 func (w *entryWorker) step() error {
-	m, err := stressedMaps[rand.IntN(len(stressedMaps))], error(nil)
+	// By the clock, so that most goroutines are in the same map at any moment.
+	m, err := stressedMaps[time.Now().UnixMilli()/4%int64(len(stressedMaps))], error(nil)
+	if rand.IntN(8) == 0 {
+		m = stressedMaps[rand.IntN(len(stressedMaps))]
+	}
 	for i := 0; i < 8 && err == nil; i++ {
 		switch n := rand.IntN(10); {
 		case m.evicts:
 			err = w.contend(m, churnedKeys+rand.IntN(2*tightEntries))
-		case n < 4:
+		case n < 3:
 			err = w.usePrivate(m, rand.IntN(privateKeysEach))
+		case n < 6:
+			err = w.contend(m, renewedKeys+rand.IntN(churnedKeys-renewedKeys))
 		case n < 8:
-			err = w.contend(m, renewedKeys+rand.IntN(privateKeys-renewedKeys))
+			err = w.contend(m, churnedKeys+rand.IntN(privateKeys-churnedKeys))
 		default:
 			err = w.useSteady(m, steadyKeys+rand.IntN(renewedKeys-steadyKeys))
 		}
@@ -217,7 +231,7 @@ func (w *entryWorker) useSteady(m stressedMap, key int) error {
 	}
 	w.added[m]++
 	_, _, errAdd := w.guest.run("add_"+m.name, m.key(counterKey), stamped{}, 0)
-	_, _, errSearch := w.guest.run("search_"+m.name, m.key(steadyKeys+rand.IntN(churnedKeys-steadyKeys)), stamped{}, 0)
+	_, _, errSearch := w.guest.run("search_"+m.name, m.key(steadyKeys+rand.IntN(churnedKeys-steadyKeys)), stamped{}, 4*repeats)
 	return errors.Join(errAdd, errSearch)
 }
 
