@@ -137,7 +137,7 @@ func (s *jumpSlot) replace() error {
 		r1 = own ll; r2 = r10; r2 += -4; call bpf_map_lookup_elem; if r0 == 0 goto fail
 		r1 = *(u64 *)(r0 + 0); *(u64 *)(r7 + %d) = r1
 		%s r0 = %d; exit`, stressNumberAt, 16*s.index+8, jump(s.index+1), s.index)
-	next, err := sharedMaps{"jumps": s.shared["jumps"], "own": own}.load(stressEngines[serial%3], map[string]string{"target": source})
+	next, err := sharedMaps{"jumps": s.shared["jumps"], "own": own}.load(stressEngines[serial%uint64(len(stressEngines))], map[string]string{"target": source})
 	if err != nil {
 		return err
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/enginetest"
 	"github.com/bpfvm/bpfvm/internal/typedtest"
 	"github.com/bpfvm/bpfvm/linux"
 )
@@ -89,7 +90,9 @@ func together(t *testing.T, stressors ...stressor) {
 }
 
 // stressEngines has the engine of each guest, whose index is also its CPU.
-var stressEngines = []linux.Options{{}, {}, {Engine: bpfvm.Interpreter}, {Engine: bpfvm.Interpreter}}
+var stressEngines = []linux.Options{{}, {}, {Engine: bpfvm.Interpreter}, {Hardened: stressCanHarden}}
+
+var stressCanHarden = enginetest.Configuration{Engine: bpfvm.Compiler}.Supported()
 
 // stressCPUs leaves two for the host's goroutines.
 const stressCPUs = 6
