@@ -14,6 +14,7 @@ const (
 	slotsAt    = -352 // up to the buffer
 	asideAt    = -512 // a list of pointers, or a false context
 	asideSize  = slotsAt - asideAt
+	longestKey = 80
 )
 
 // A function is one that is being written. Four registers that calls preserve have

@@ -145,7 +145,7 @@ func (g *generator) misuseRecord(slot, size int, write func(), finish func(delta
 	}
 }
 
-// output sends a record from the stack, or the whole packet.
+// output sends a record from the stack, or the whole packet, and may ask how far the ring has come.
 func (g *generator) output() {
 	t := g.table(ebpf.RingBuf)
 	if g.mistake == "" && g.percent(30) {
@@ -161,5 +161,9 @@ func (g *generator) output() {
 	}
 	g.argument("r4", of(0, 0, 1, 2), 3, 4, 1<<32)
 	g.handle("r1", t)
-	g.call("bpf_ringbuf_output")
+	if g.call("bpf_ringbuf_output"); g.percent(25) {
+		g.argument("r2", of(0, 1, 2, 3), 4, 1<<32)
+		g.handle("r1", t)
+		g.call("bpf_ringbuf_query")
+	}
 }

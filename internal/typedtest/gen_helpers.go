@@ -158,10 +158,15 @@ func (g *generator) copyBytes() {
 	}
 	g.ignoredHalf("r4")
 	g.emit("r1 = r$ctx")
-	if store {
+	switch {
+	case store:
 		g.argument("r5", of(0, 0, 1, 2, 3), 4, 1<<32)
 		g.call(g.byFamily("bpf_xdp_store_bytes", "bpf_skb_store_bytes"))
-	} else {
+	case !g.isXDP() && g.percent(15):
+		g.argument("r5", of(0, 1), 2, 1<<32)
+		g.call("bpf_skb_load_bytes_relative")
+		g.readBack(size)
+	default:
 		g.call(g.byFamily("bpf_xdp_load_bytes", "bpf_skb_load_bytes"))
 		g.readBack(size)
 	}
@@ -172,6 +177,11 @@ func (g *generator) checksum() {
 	if g.isXDP() || g.mistake != "" || g.percent(30) {
 		g.checksumDifference()
 		return
+	}
+	if g.percent(10) {
+		g.argument("r2", of(0, 1, 2, 3), 4, -1)
+		g.emit("r1 = r$ctx")
+		g.call(pick(g, "bpf_csum_update", "bpf_csum_level"))
 	}
 	const pseudoHeader, mangleZero, enforce, ipv6 = 16, 32, 64, 128
 	if g.offset(2); g.percent(80) {
@@ -240,8 +250,15 @@ func (g *generator) redirect() {
 			g.argument("r1", of(1, 2, 7), 0, -1)
 		}
 		g.ignoredHalf("r1")
+		if !g.isXDP() && g.percent(15) {
+			g.address("r2", bufferAt)
+			g.argument("r3", of(0, 20), 19)
+			g.argument("r4", of(0), 1)
+			g.call("bpf_redirect_neigh")
+			continue
+		}
 		g.argument("r2", of(0), 1, 1, 2, 1<<32)
-		g.call("bpf_redirect")
+		g.call(g.byFamily("bpf_redirect", pick(g, "bpf_redirect", "bpf_redirect", "bpf_redirect_peer")))
 	}
 	if g.percent(70) {
 		stay := g.label()
@@ -257,6 +274,8 @@ func (g *generator) askMachine() {
 	case g.isXDP() && g.percent(15):
 		g.emit("r1 = r$ctx")
 		g.call("bpf_xdp_get_buff_len")
+	case g.percent(5):
+		g.call("bpf_get_numa_node_id")
 	case g.RealSources && shift > 0:
 		// These share a line, so that shrinking cannot leave the call without the shift.
 		g.emit("call %s;r0 >>= %d", helper, shift)

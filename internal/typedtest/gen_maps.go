@@ -68,6 +68,31 @@ func (g *generator) lookUp() {
 	})
 }
 
+// largeValue uses a value that the stack could not hold, as programs do for scratch space.
+func (g *generator) largeValue() {
+	large := g.define(pick(g, valueTypes...))
+	large.ValueSize, large.Value = uint32(pick(g, 256, 1000, 4096, 4097, g.between(bufferSize+1, 5000))), nil
+	large.MaxEntries, large.mask = uint32(g.between(1, 4)), 3
+	g.declare(large, "")
+	g.withMap(large, func(t target, done string) {
+		g.find(t, g.key(t.table, g.keyNumber(t.table), false), done)
+		g.emit("r3 = r0")
+		g.useValue(t)
+	})
+}
+
+// lookUpOnCPU uses the value of any CPU, or of one that there is not.
+func (g *generator) lookUpOnCPU() {
+	g.withMap(g.table(ebpf.PerCPUArray, ebpf.PerCPUHash, ebpf.LRUCPUHash), func(t target, done string) {
+		g.keyed(t, g.key(t.table, g.keyNumber(t.table), false))
+		g.argument("r3", of(0, int64(g.CPUs-1)), int64(g.CPUs), -1, 1<<32)
+		g.emit("call bpf_map_lookup_percpu_elem")
+		g.nullCheck(done)
+		g.emit("r3 = r0")
+		g.useValue(t)
+	})
+}
+
 // holdAcrossLookUp keeps r0 while it looks up another key, which may turn out to be the same.
 func (g *generator) holdAcrossLookUp(t target) {
 	slot, free := g.slots(1)

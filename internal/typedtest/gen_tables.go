@@ -92,16 +92,15 @@ func (g *generator) define(kind ebpf.MapType) *table {
 	case ebpf.RingBuf:
 		t.KeySize, t.ValueSize, t.MaxEntries = 0, 0, pick[uint32](g, 4096, 4096, 8192)
 	case ebpf.Array, ebpf.PerCPUArray:
-		if g.percent(25) {
-			const dense = 16 << 20
-			t.mask, t.MaxEntries = 7, dense/((t.ValueSize+7)&^7)+uint32(g.between(1, 1000))
+		if g.percent(30) {
+			g.enlarge(t)
 		}
 	case ebpf.LPMTrie:
 		t.Flags |= noPrealloc
 		t.KeySize = uint32(4 + pick(g, 1, 3, 4, 4, 4, 6, 8, 16, 16, g.between(1, 60)))
 		t.template, t.varying = g.bytes(int(t.KeySize)), g.between(4, int(t.KeySize)-1)
 	case ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash, ebpf.HashOfMaps:
-		t.KeySize = uint32(pick(g, 4, 4, 8, 12, 16, 40, g.between(1, 16), g.between(1, 64), g.between(1, 64)))
+		t.KeySize = uint32(pick(g, 4, 4, 8, 12, 16, 40, g.between(1, 16), g.between(1, 64), g.between(1, longestKey)))
 		t.template = g.bytes(int(t.KeySize))
 		t.varying = pick(g, 0, int(t.KeySize)-1, g.random.IntN(int(t.KeySize)))
 		if kind == ebpf.Hash && g.percent(30) {
@@ -131,6 +130,14 @@ func (g *generator) defineValues(t *table) {
 	}
 }
 
+// enlarge makes an array huge: just past the 16 MiB that are kept in one piece, or anywhere below 2 MiB.
+func (g *generator) enlarge(t *table) {
+	inOnePiece := 16 << 20 / int((t.ValueSize+7)&^7)
+	if t.mask, t.MaxEntries = 7, uint32(inOnePiece+pick(g, 1, g.between(1, 1000))); g.percent(30) {
+		t.MaxEntries = uint32(g.between(mostListed+1, inOnePiece/8))
+	}
+}
+
 func (g *generator) addLock(t *table) {
 	offset := pick[uint32](g, 0, 0, 4, 8)
 	t.ValueSize = max(t.ValueSize, offset+8)
@@ -144,7 +151,7 @@ func (g *generator) declare(t *table, innerOf string) {
 		t.Name = "huge_" + t.Name
 	}
 	g.Maps = append(g.Maps, Map{t.MapSpec, innerOf})
-	if innerOf == "" {
+	if innerOf == "" && t.ValueSize <= bufferSize { // Most statements need a value to fit on the stack.
 		g.tables = append(g.tables, t)
 	}
 	if t.Type == ebpf.RingBuf || t.Type == ebpf.ProgramArray {
