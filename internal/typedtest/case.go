@@ -12,6 +12,10 @@
 //	go test ./internal/typedtest -run Generated -seed 1234 -programs 1
 //	go test ./internal/typedtest -run Digests -digests -programs 20000 -v | grep ^seed
 //	go test ./internal/typedtest -run Digests -transcript -seed 1234 -programs 1 -v
+//
+// After changing the generator, check that it still reaches every result and fault:
+//
+//	go test ./internal/typedtest -run Reach -reach -v
 package typedtest
 
 import (

@@ -1,7 +1,6 @@
 package typedtest
 
 import (
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -217,27 +216,4 @@ func Compare(c *Case, configurations []Configuration) error {
 // wayOf takes the ways in turn, by nothing that changes when a seed is repeated alone.
 func wayOf(c *Case, configuration Configuration) Way {
 	return ways[(c.Seed+uint64(len(configuration.Name)))%uint64(len(ways))]
-}
-
-// Transcript returns all that the host sees of c on the interpreter.
-func Transcript(c *Case) (string, error) {
-	r, err := newReferee(c)
-	if err != nil {
-		return "", err
-	}
-	return r.expected(ways[0], generous).String(), nil
-}
-
-// Digest is [Transcript] in one line, with a hash for each topic and the names of the mistakes.
-func Digest(c *Case) (string, error) {
-	r, err := newReferee(c)
-	if err != nil {
-		return "", err
-	}
-	line := fmt.Sprintf("seed %d %v", c.Seed, c.Type)
-	for _, topic := range []topic{results, faults, inputs, state} {
-		some := slices.DeleteFunc(slices.Clone(r.expected(ways[0], generous)), func(o observation) bool { return o.topic != topic })
-		line += fmt.Sprintf(" %s=%.6x", topic, sha256.Sum256([]byte(some.String())))
-	}
-	return fmt.Sprintf("%s %q", line, c.Mistakes), nil
 }

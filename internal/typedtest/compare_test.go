@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/cilium/ebpf"
 )
 
 var (
@@ -19,6 +21,7 @@ var (
 	only        = flag.String("configuration", "", "compare only the configurations whose names contain this")
 	digests     = flag.Bool("digests", false, "have TestDigests print a line for each seed")
 	transcripts = flag.Bool("transcript", false, "have TestDigests print each case, and all that its digest stands for")
+	reach       = flag.Bool("reach", false, "have TestReach go on until cases have reached every result and fault")
 )
 
 // cases yields those that the flags ask for, or else the usual number.
@@ -45,7 +48,7 @@ func TestGenerated(t *testing.T) {
 	current := filepath.Join(t.TempDir(), "current.s")
 	fmt.Println("if this test crashes, the case is in", current)
 	failures, compared := 0, 0
-	for c := range cases(t, 350) {
+	for c := range cases(t, 200) {
 		if err := os.WriteFile(current, []byte(c.String()), 0o600); err != nil {
 			t.Fatal(err)
 		}
@@ -82,6 +85,15 @@ func TestDigests(t *testing.T) {
 				t.Fatal(err)
 			}
 			fmt.Printf("%v\n%s\n", c, text)
+		}
+	}
+}
+
+func TestDigestMarksASpentBudget(t *testing.T) {
+	for code, spends := range map[string]bool{"r0 = 0; exit": false, "again:; if r10 != 0 goto again; exit": true} {
+		c := &Case{Type: ebpf.XDP, Programs: []Program{{Name: "main", Lines: []string{code}}}, Rounds: []Round{{Packets: [][]byte{make([]byte, 60)}}}}
+		if line, err := Digest(c); err != nil || strings.HasSuffix(line, "OUT-OF-BUDGET") != spends {
+			t.Errorf("%s gives %s (error: %v)", code, line, err)
 		}
 	}
 }

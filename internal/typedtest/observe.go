@@ -17,6 +17,8 @@ type topic string
 const (
 	results topic = "results"
 	faults  topic = "faults"
+	// messages is apart from faults, so that a digest tells new wording from a new fault.
+	messages topic = "messages"
 	// inputs is the caller's memory after a fault, which shows which stores came before it.
 	inputs topic = "inputs"
 	state  topic = "state"
@@ -83,11 +85,13 @@ func (t *transcript) addRun(what string, b buffer, r *linux.Result, err error) {
 	case errors.Is(err, bpfvm.OutOfBudget):
 		t.add(faults, what, outOfBudget)
 	case isFault:
-		t.add(faults, what, "fault (%v, at %v from %v, address %#x, size %d, region %q, wraps ErrClosed %t, wraps the mock's error %t): %v",
-			f.Kind, f.Location, f.Callers, f.Address, f.Size, f.Region, errors.Is(err, bpfvm.ErrClosed), errors.Is(err, errMock), err)
+		t.add(faults, what, "fault (%v, at %v from %v, address %#x, size %d, region %q, wraps ErrClosed %t, wraps the mock's error %t)",
+			f.Kind, f.Location, f.Callers, f.Address, f.Size, f.Region, errors.Is(err, bpfvm.ErrClosed), errors.Is(err, errMock))
+		t.add(messages, what+", the message", "%v", err)
 		t.add(inputs, what+", the input after the fault", "%x", b.input())
 	case err != nil:
-		t.add(faults, what, "error: %v", err)
+		t.add(faults, what, "an error that is no fault")
+		t.add(messages, what+", the message", "%v", err)
 	default:
 		t.add(results, what, "r0 = %#x\n  packet [%x]\n  metadata [%x]\n  context [%x]\n  redirects %+v", r.Value, r.Data, r.Meta, r.Context, r.Redirects)
 	}
@@ -164,8 +168,10 @@ func (h *host) nameOf(m *linux.Map) string {
 	return "an unknown map"
 }
 
-// isHuge reports whether an array has too many entries to read them all.
-func isHuge(spec *ebpf.MapSpec) bool { return spec.MaxEntries > 1<<10 }
+// mostListed is the size of the largest array whose every entry is read. Any larger one is huge.
+const mostListed = 1 << 10
+
+func isHuge(spec *ebpf.MapSpec) bool { return spec.MaxEntries > mostListed }
 
 // hugeStep is how far apart the indexes are that programs use in a huge array. The eighth is out of range.
 func hugeStep(spec *ebpf.MapSpec) uint32 { return (spec.MaxEntries - 2) / 6 }
