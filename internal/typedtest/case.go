@@ -6,10 +6,14 @@
 // host see. Nothing here looks inside that package, so the same seeds can be
 // played on two versions of it.
 //
-// To search for longer than the tests do, to repeat one case, or to compare versions:
+// To search for longer than the tests do, or to repeat one case:
 //
-//	go test ./internal/typedtest -run Generated -duration 30m -timeout 0
+//	go test ./internal/typedtest -run Generated -duration 30m -timeout 0 -v
 //	go test ./internal/typedtest -run Generated -seed 1234 -programs 1
+//
+// To compare two versions, put the same copy of this package in each and diff what
+// the first command prints. The second shows all that one of its lines stands for.
+//
 //	go test ./internal/typedtest -run Digests -digests -programs 20000 -v | grep ^seed
 //	go test ./internal/typedtest -run Digests -transcript -seed 1234 -programs 1 -v
 //

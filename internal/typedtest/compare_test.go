@@ -1,6 +1,7 @@
 package typedtest
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"iter"
@@ -15,7 +16,7 @@ import (
 )
 
 var (
-	firstSeed   = flag.Uint64("seed", 0, "the seed of the first case; with -duration, 0 takes one from the clock")
+	firstSeed   = flag.Uint64("seed", 0, "the seed of the first case; with -duration, the default comes from the clock")
 	programs    = flag.Uint64("programs", 0, "how many cases to generate, if not the usual number")
 	duration    = flag.Duration("duration", 0, "generate cases for this long instead")
 	only        = flag.String("configuration", "", "compare only the configurations whose names contain this")
@@ -24,11 +25,16 @@ var (
 	reach       = flag.Bool("reach", false, "have TestReach go on until cases have reached every result and fault")
 )
 
+func isSet(name string) (set bool) {
+	flag.Visit(func(f *flag.Flag) { set = set || f.Name == name })
+	return set
+}
+
 // cases yields those that the flags ask for, or else the usual number.
 func cases(t *testing.T, usual uint64) iter.Seq[*Case] {
 	return func(yield func(*Case) bool) {
 		start, first, count, n := time.Now(), *firstSeed, *programs, uint64(0)
-		if first == 0 && *duration > 0 {
+		if *duration > 0 && !isSet("seed") {
 			first = uint64(start.UnixMicro())
 		}
 		if count == 0 && testing.Short() {
@@ -46,16 +52,16 @@ func cases(t *testing.T, usual uint64) iter.Seq[*Case] {
 func TestGenerated(t *testing.T) {
 	// A fault in generated code kills the process, and leaves only this to say which case it was.
 	current := filepath.Join(t.TempDir(), "current.s")
-	fmt.Println("if this test crashes, the case is in", current)
+	fmt.Println("if this test crashes, the case and the command to repeat it are in", current)
 	failures, compared := 0, 0
 	for c := range cases(t, 200) {
-		if err := os.WriteFile(current, []byte(c.String()), 0o600); err != nil {
+		if err := os.WriteFile(current, fmt.Appendf(nil, "# %s\n%v", commandFor(c, nil), c), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		chosen := slices.DeleteFunc(configurations(c), func(c Configuration) bool { return !strings.Contains(c.Name, *only) })
 		compared += len(chosen)
 		if err := Compare(c, chosen); err != nil {
-			t.Error(err)
+			t.Errorf("%v\nTo repeat it:\n\t%s", err, commandFor(c, err))
 			if failures++; failures == 3 {
 				break
 			}
@@ -64,6 +70,15 @@ func TestGenerated(t *testing.T) {
 	if compared == 0 {
 		t.Errorf("no configuration is named like %q", *only)
 	}
+}
+
+// commandFor returns the command that generates c again, under the configuration that err blames, if any.
+func commandFor(c *Case, err error) string {
+	command := fmt.Sprintf("go test ./internal/typedtest -run Generated -seed %d -programs 1", c.Seed)
+	if m, ok := errors.AsType[*Mismatch](err); ok {
+		command += fmt.Sprintf(" -configuration %q", m.Configuration)
+	}
+	return command
 }
 
 // TestDigests checks that a seed decides its digest, without which two versions could not be compared.
