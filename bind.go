@@ -207,11 +207,6 @@ func (b *binder) bindMap(m *Map, name string) error {
 			return fmt.Errorf("%s has Find, so it needs a KeySize from 1 to %d and no Entries", name, sandbox.FrameSize)
 		}
 		entry.Finder = sandbox.Finder{Find: m.Find, KeySize: uint64(m.KeySize), ValueName: name + " value", ReadOnly: m.ReadOnly}
-		if host, ok := m.Host.(sandbox.Indexed); ok {
-			if index := host.Index(); index != nil && index.KeySize == entry.KeySize {
-				entry.Index = index
-			}
-		}
 	}
 	b.maps[m], b.layout.Maps = bound, append(b.layout.Maps, entry)
 	return nil

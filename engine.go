@@ -61,13 +61,20 @@ func (m *Module) prepare(linked *program.Program, options *Options) error {
 		m.engine = Interpreter
 		e.interpreter()
 	}
+	if platform, ok := m.layout.Platform.(compiler.Platform); ok {
+		for i, p := range m.programs {
+			platform.Loaded(linked.Entries[i], &p.entry)
+		}
+	}
 	m.executable.Store(e)
 	return nil
 }
 
 func (e *executable) run(m *sandbox.Machine, index int) (uint64, error) {
 	if e.compiled != nil && m.Observer == nil {
-		return e.compiled.Run(m, index)
+		if entry := e.compiled.Entry(index); entry.Accepts(m, len(m.Input())) {
+			return entry.Run(m)
+		}
 	}
 	return e.interpreter().Run(m, index)
 }

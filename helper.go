@@ -89,7 +89,11 @@ func (c *Call) MapHandle(m *Map) (uint64, error) {
 	if m == nil {
 		return 0, errors.New("MapHandle needs a map, not nil")
 	}
-	return c.machine().AddMap(m)
+	added := sandbox.AddedMap{Host: m}
+	if native, ok := m.Host.(sandbox.NativeMap); ok {
+		added.Native = native.NativeMap()
+	}
+	return c.machine().AddMap(added)
 }
 
 // Lend lets the program read and write data until the run ends, and returns its
@@ -131,6 +135,9 @@ func (c *Call) TailCall(p *Program) (uint64, error) {
 	executable := p.module.executable.Load()
 	if executable == nil {
 		return 0, ErrClosed
+	}
+	if executable.compiled != nil {
+		c.machine().Admit(p.module.layout, p.module.scratch)
 	}
 	next := p.module.borrowMachine()
 	r0, err := c.machine().TailCall(next, func(m *sandbox.Machine) (uint64, error) { return executable.run(m, p.index) })

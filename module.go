@@ -51,6 +51,8 @@ func Load(spec *Spec, options *Options) (*Module, error) {
 	return module, err
 }
 
+var lastModule atomic.Uint64
+
 func load(spec *Spec, options *Options) (*Module, error) {
 	o := spec.linked()
 	if err := check(o, options.Groups); err != nil {
@@ -62,6 +64,7 @@ func load(spec *Spec, options *Options) (*Module, error) {
 		}
 	}
 	m := &Module{layout: &sandbox.Layout{
+		ID: lastModule.Add(1), Platform: object.PlatformOf((*object.Opaque)(spec)),
 		Object: o, Callbacks: map[int]sandbox.Frame{}, Budget: cmp.Or(options.Budget, DefaultBudget),
 		ContextInR1: options.ContextInR1, ReadOnlyInput: options.ReadOnlyInput, Hardened: options.Hardened,
 	}}
@@ -144,6 +147,7 @@ func (m *Module) Engine() Engine { return m.engine }
 // The error is always nil.
 func (m *Module) Close() error {
 	m.executable.Store(nil)
+	m.layout.Closed.Store(true)
 	for _, p := range m.programs {
 		p.entry.Store(nil)
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync/atomic"
 
 	"github.com/bpfvm/bpfvm/internal/compiler"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
@@ -22,8 +21,7 @@ const (
 type Program struct {
 	module *Module
 	index  int
-	// entry is set while the module is open, if it is compiled.
-	entry atomic.Pointer[compiler.Entry]
+	entry  compiler.Door
 }
 
 // Name returns the function's name.
@@ -52,10 +50,10 @@ func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
 	if entry == nil || m.Running || m.Observer != nil || uint64(len(input)) > sandbox.MaxRegionSize {
 		return p.interpret(m, input)
 	}
-	if entry.ReadsTable {
-		return runAttached(entry, m, input)
+	if !entry.Bare {
+		return p.runAttached(entry, m, input)
 	}
-	if entry.Start(m.Show(input)); m.Site != 0 {
+	if entry.Start(m.Show(input)); m.Site != sandbox.Finished {
 		return attachAndFinish(entry, m, slices.Clip(input)) // so that the capacity need not be saved
 	}
 	return m.Registers[0], nil
@@ -63,16 +61,22 @@ func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
 
 func attachAndFinish(entry *compiler.Entry, m *sandbox.Machine, input []byte) (uint64, error) {
 	m.Attach(input)
-	r0, err := entry.Code.Finish(m)
-	return end(m, r0, err)
+	return finish(entry, m)
 }
 
-func runAttached(entry *compiler.Entry, m *sandbox.Machine, input []byte) (uint64, error) {
-	m.Attach(input)
-	if entry.Start(m.Show(input)); m.Site == 0 {
-		m.End()
-		return m.Registers[0], nil
+func (p *Program) runAttached(entry *compiler.Entry, m *sandbox.Machine, input []byte) (uint64, error) {
+	if !entry.Accepts(m, len(input)) {
+		return p.interpret(m, input)
 	}
+	m.Attach(input)
+	if entry.Start(m.Show(input)); m.Site != sandbox.Finished {
+		return finish(entry, m)
+	}
+	m.Detach()
+	return m.Registers[0], nil
+}
+
+func finish(entry *compiler.Entry, m *sandbox.Machine) (uint64, error) {
 	r0, err := entry.Code.Finish(m)
 	return end(m, r0, err)
 }
@@ -147,7 +151,12 @@ func (r *Runner) SetContextData(data []byte) {
 }
 
 // SetHost sets what [Call.Host] gives to helpers.
-func (r *Runner) SetHost(value any) { r.machine.Host = value }
+func (r *Runner) SetHost(value any) {
+	r.machine.SetHost(value)
+	if driver, ok := value.(compiler.Driver); ok {
+		driver.Drive(r.machine, finish)
+	}
+}
 
 // SetLane chooses which copy of an array [Map] look-ups find, as the processor
 // does for Linux's per-CPU arrays. A map with fewer copies uses its last. It has

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -79,18 +78,22 @@ func load(m *manifest.Manifest, options *Options) (*Collection, error) {
 		host.Programs = append(host.Programs, p.Name)
 		host.ContextInR1 = host.ContextInR1 || p.Type != ebpf.UnspecifiedProgram
 	}
-	if c.module, err = bpfvm.Load((*bpfvm.Spec)(object.Hide(m.Object)), host); err != nil {
-		return nil, err
-	}
+	platform := kernel.NewPlatform(m, system, func(helper string) bool { return options.Helpers[helper] != nil })
 	for _, declared := range m.Programs {
-		p := &Program{loaded: kernel.Program{Type: declared.Type, Family: kernel.FamilyOf(declared.Type), System: system}}
+		p := &Program{loaded: kernel.Program{Type: declared.Type, Family: kernel.FamilyOf(declared.Type)}}
 		if p.loaded.Family == kernel.Plain && host.ContextInR1 {
 			p.loaded.Family = kernel.ContextOnly
 		}
-		if p.loaded.Program, err = c.module.Program(declared.Name); err != nil {
+		p.loaded.Host, c.Programs[declared.Name] = p, p
+		platform.Add(declared.Start, &p.loaded)
+	}
+	if c.module, err = bpfvm.Load((*bpfvm.Spec)(object.HideFor(m.Object, platform)), host); err != nil {
+		return nil, err
+	}
+	for name, p := range c.Programs {
+		if p.loaded.Program, err = c.module.Program(name); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}
-		p.loaded.Host, c.Programs[declared.Name] = p, p
 	}
 	if err := c.fillMaps(m, options); err != nil {
 		return nil, errors.Join(err, c.Close())
@@ -111,9 +114,6 @@ func (o *Options) system(order isa.ByteOrder) (*kernel.System, error) {
 	}
 	if s.Clock == nil {
 		s.Clock = func() time.Duration { return time.Since(boot) }
-	}
-	if s.Random == nil {
-		s.Random = rand.Uint32
 	}
 	if o.Routes != nil {
 		s.Routes = make([]kernel.Route, len(o.Routes))

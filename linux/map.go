@@ -144,18 +144,18 @@ func (m *Map) update(key, value any, flags uint64) error {
 }
 
 // object returns what a program array or a map of maps is to hold for value.
-func (m *Map) object(value any) (any, error) {
+func (m *Map) object(value any) (*store.Object, error) {
 	if p, _ := value.(*Program); p != nil && m.Type() == ebpf.ProgramArray {
 		if p.loaded.System.Order != m.loaded().Order {
 			return nil, fmt.Errorf("%s is %s-endian, but the map is not: %w", p.Name(), p.loaded.System.Order, errno.EINVAL)
 		}
-		return &p.loaded, nil
+		return p.loaded.Object(), nil
 	}
 	if inner, _ := value.(*Map); inner != nil && holdsMaps(m.Type()) {
 		if holdsMaps(inner.Type()) {
 			return nil, fmt.Errorf("maps can be nested only one deep: %w", errno.EINVAL)
 		}
-		return inner.loaded(), inner.standsFor(m.loaded().Spec.InnerMap, m.loaded().Order)
+		return inner.loaded().Object(), inner.standsFor(m.loaded().Spec.InnerMap, m.loaded().Order)
 	}
 	return nil, fmt.Errorf("a program array holds a *linux.Program and a map of maps a *linux.Map, not this %T", value)
 }

@@ -99,6 +99,10 @@ type RunOptions struct {
 
 	// Meta is the metadata before the packet of an XDP or TC program.
 	Meta []byte
+	// Headroom is how many bytes at the start of each input are not the packet, but
+	// room that the program may grow it into. Without any, that moves the packet to
+	// the Runner's own memory. 256 is enough for XDP. Programs cannot read what was there.
+	Headroom int
 	// HardwareAddr is the interface's own address, which decides __sk_buff's pkt_type.
 	HardwareAddr [6]byte
 	// SkipLinkHeader starts a socket filter at the network header, as a datagram

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 
@@ -38,6 +39,9 @@ type Result struct {
 	// Tunnel is the one that the program chose, or else that of [RunOptions].
 	Tunnel *Tunnel
 }
+
+// A Result is laid out as the kernel package's, which a test checks. That lets Run be inlined.
+var _ [unsafe.Sizeof(Result{})]byte = [unsafe.Sizeof(kernel.Result{})]byte{}
 
 // A Redirect is a request to send a packet somewhere.
 type Redirect struct {
@@ -91,10 +95,7 @@ func (r *Result) clone() *Result {
 
 // A Runner runs one program for one goroutine at a time. It is the fastest way
 // to run: it neither copies nor allocates.
-type Runner struct {
-	run    kernel.Run
-	result Result
-}
+type Runner struct{ run kernel.Run }
 
 // NewRunner returns a Runner whose every run has these options, which may be nil. It needs no closing.
 func (p *Program) NewRunner(options *RunOptions) (*Runner, error) {
@@ -112,7 +113,7 @@ func (r *Runner) configure(p *Program, options *RunOptions) error {
 		return fmt.Errorf("the context: %w", err)
 	}
 	return r.run.Configure(&p.loaded, kernel.Setup{
-		Context: data, Meta: o.Meta, Memory: o.Memory, CPU: o.CPU, Task: kernel.Task(o.Task),
+		Context: data, Meta: o.Meta, Memory: o.Memory, CPU: o.CPU, Headroom: o.Headroom, Task: kernel.Task(o.Task),
 		HardwareAddr: o.HardwareAddr, SkipLinkHeader: o.SkipLinkHeader, Tunnel: (*kernel.Tunnel)(o.Tunnel),
 	})
 }
@@ -120,43 +121,22 @@ func (r *Runner) configure(p *Program, options *RunOptions) error {
 // Run runs the program on input, which it may overwrite: the packet as the program
 // left it is the result's Data. The result is good until the next run, and must not be changed.
 func (r *Runner) Run(input []byte) (*Result, error) {
-	if r.run.BeginQuickly(input) {
-		r0, err := r.run.Runner.Run(input)
-		if err != nil || !r.run.EndQuickly() {
-			return r.finish(r0, err)
-		}
-		r.result.Value, r.result.Data = uint64(uint32(r0)), input
-		return &r.result, nil
-	}
-	input, err := r.run.Begin(input)
-	if err != nil {
-		return nil, err
-	}
-	return r.finish(r.run.Runner.Run(input))
+	result, err := r.run.Run(input)
+	return (*Result)(unsafe.Pointer(result)), err
 }
 
 // RunContext is like Run, but stops with a fault once ctx is done.
 func (r *Runner) RunContext(ctx context.Context, input []byte) (*Result, error) {
-	input, err := r.run.Begin(input)
-	if err != nil {
-		return nil, err
-	}
-	return r.finish(r.run.Runner.RunContext(ctx, input))
+	result, err := r.run.RunContext(ctx, input)
+	return (*Result)(unsafe.Pointer(result)), err
 }
 
-func (r *Runner) finish(r0 uint64, err error) (*Result, error) {
-	if r0 = r.run.End(r0, err); err != nil {
-		return nil, err
-	}
-	result := &r.result
-	result.Value, result.Context, result.Tunnel = r0, r.run.Context, (*Tunnel)(r.run.Tunnel)
-	result.Data, result.Meta = r.run.Packet()
-	result.Redirects = result.Redirects[:0]
-	for i := range r.run.Redirects {
-		result.Redirects = append(result.Redirects, Redirect(r.run.Redirects[i]))
-	}
-	return result, nil
+// RunBatch runs the program on each input in turn, as Run does, and returns a result for
+// each. If a run fails, it returns the results of those before. All are good until the next call.
+func (r *Runner) RunBatch(inputs [][]byte) ([]Result, error) {
+	results, err := r.run.RunBatch(inputs)
+	return unsafe.Slice((*Result)(unsafe.Pointer(unsafe.SliceData(results))), len(results)), err
 }
 
 // SetTrace is [bpfvm.Runner.SetTrace].
-func (r *Runner) SetTrace(trace func(*bpfvm.Step)) { r.run.Runner.SetTrace(trace) }
+func (r *Runner) SetTrace(trace func(*bpfvm.Step)) { r.run.SetTrace(trace) }

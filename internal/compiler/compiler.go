@@ -22,17 +22,18 @@ import (
 	"github.com/bpfvm/bpfvm/internal/compiler/passes"
 	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
 	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
 // Compile compiles every function of p that can run. If this platform cannot run
 // generated code, the error matches errors.ErrUnsupported. The only other error is
 // that p is too large. Symbols needs marks.
 func Compile(p *program.Program, marks bool) (*Code, error) {
-	plan, image, err := assemble(p, marks)
+	c, image, err := assemble(p, marks)
 	if err != nil {
 		return nil, err
 	}
-	return install(plan, image, p.Layout.Depth)
+	return install(c, image, p.Layout)
 }
 
 // Image returns the code that Compile would install, with its Marks.
@@ -41,8 +42,8 @@ func Image(p *program.Program) (*native.Image, error) {
 	return image, err
 }
 
-// assemble returns a plan whose functions are gone, and their code.
-func assemble(p *program.Program, marks bool) (*native.Plan, *native.Image, error) {
+// assemble returns a compilation whose functions are gone, and their code.
+func assemble(p *program.Program, marks bool) (*compilation, *native.Image, error) {
 	settings := currentSettings()
 	backend := hostBackend(settings)
 	if backend == nil {
@@ -50,16 +51,18 @@ func assemble(p *program.Program, marks bool) (*native.Plan, *native.Image, erro
 	}
 	arena := ir.NewArena()
 	defer arena.Release()
-	module := build.NewModule(p, arena)
+	platform, _ := p.Layout.Platform.(build.Platform)
+	module := build.NewModule(p, platform, arena)
 	if weight := module.Weight(); weight > maxWeight {
 		return nil, nil, fmt.Errorf("the code is %.1f times as much as the compiler takes on: load fewer programs at once, or interpret it",
 			math.Ceil(10*float64(weight)/maxWeight)/10)
 	}
-	plan := planModule(p, module, backend, settings)
-	plan.Marks = marks
-	image := backend.Assemble(plan)
-	plan.Roots, plan.Callees = nil, nil
-	return plan, image, nil
+	c := &compilation{Settings: settings, backend: backend, module: module}
+	c.planModule(p)
+	c.plan.Marks = marks
+	image := backend.Assemble(c.plan)
+	c.plan.Roots, c.plan.Callees = nil, nil
+	return c, image, nil
 }
 
 // Growth is bounded, so that compile time stays in proportion to the code.
@@ -69,6 +72,8 @@ const (
 	maxWeight = 1 << 23
 	// inlineAllowance is how much a module may inline beyond its own weight.
 	inlineAllowance = 1 << 17
+	// bodyAllowance is likewise what it may spend on the native bodies of helpers.
+	bodyAllowance = 1 << 17
 	// maxVersioned is how many values a program may have and still be compiled twice.
 	maxVersioned = 1 << 14
 )
@@ -77,26 +82,35 @@ type compilation struct {
 	*Settings
 	backend native.Backend
 	module  *build.Module
-	inline  build.Weight // what is left of the allowance
+	left    build.Allowance
 
-	plan   *native.Plan
-	wanted []int // entries of functions that are called
+	plan    *native.Plan
+	wanted  []int            // entries of functions that are called
+	targets []sandbox.Target // for each program, what it expects of its context
+	jumps   bool             // whether any has a TailJump
 }
 
-func planModule(p *program.Program, module *build.Module, backend native.Backend, settings *Settings) *native.Plan {
-	c := &compilation{Settings: settings, backend: backend, module: module, wanted: slices.Sorted(maps.Keys(p.Layout.Callbacks))}
+func (c *compilation) planModule(p *program.Program) {
+	weight := c.module.Weight()
 	if c.enabled(inline) {
-		c.inline = min(module.Weight()+inlineAllowance, maxWeight-module.Weight())
+		c.left.Inline = min(weight+inlineAllowance, maxWeight-weight)
+	}
+	if c.enabled(bodies) {
+		c.left.Bodies = min(weight+bodyAllowance, maxWeight-weight-c.left.Inline)
 	}
 	plan := &native.Plan{Setup: native.Setup{FirstFuel: p.Layout.FirstFuel()}}
-	c.plan = plan
+	c.plan, c.wanted = plan, slices.Sorted(maps.Keys(p.Layout.Callbacks))
 	rootSlots, calleeSlots := 0, 0
 	for _, entry := range p.Entries {
-		versions := c.root(entry)
+		versions, target := c.root(entry), sandbox.Target{MaxMeta: sandbox.MaxMeta}
 		for _, version := range versions {
-			rootSlots = max(rootSlots, version.Slots)
+			f := version.Func
+			rootSlots, c.jumps = max(rootSlots, version.Slots), c.jumps || f.Has(ir.TailJump)
+			if target.Context = f.Context; f.UsesContext {
+				target.MaxMeta = min(target.MaxMeta, f.MaxMeta)
+			}
 		}
-		plan.Roots = append(plan.Roots, versions)
+		plan.Roots, c.targets = append(plan.Roots, versions), append(c.targets, target)
 	}
 	compiled := map[int]bool{}
 	for i := 0; i < len(c.wanted); i++ {
@@ -108,7 +122,6 @@ func planModule(p *program.Program, module *build.Module, backend native.Backend
 	plan.Control = p.Layout.ScratchOffset()
 	plan.RootSlots = plan.Control + native.ControlSize
 	plan.Frames, plan.FrameSize = plan.RootSlots+8*rootSlots, 8+8*calleeSlots
-	return plan
 }
 
 // root compiles a program. Where its loops stay within some length of input that it
@@ -116,7 +129,7 @@ func planModule(p *program.Program, module *build.Module, backend native.Backend
 func (c *compilation) root(entry int) []*regalloc.Allocation {
 	plan := build.Plan{Entry: entry, Root: true}
 	general := c.prove(plan, 0)
-	if general.WantedInput == 0 || general.NumValues() > maxVersioned || general.Program.MovesInput || general.Program.Layout.Hardened || !c.enabled(version) {
+	if general.WantedInput == 0 || general.NumValues() > maxVersioned || general.MovesInput || general.Program.Layout.Hardened || !c.enabled(version) {
 		return []*regalloc.Allocation{c.finish(general)}
 	}
 	return []*regalloc.Allocation{c.finish(c.prove(plan, general.WantedInput)), c.finish(general)}
@@ -127,15 +140,18 @@ func (c *compilation) root(entry int) []*regalloc.Allocation {
 // It first assumes that no pointer reaches a stack slot which is also accessed
 // directly. If the ranges that follow bear that out, then by induction it is so.
 // If not, it tries again without the slots that were reached, and then without any.
+// It treats the assumption that nothing writes the context's packet fields in the same way.
 func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
-	plan.Inline = c.inline
+	plan.Allowance = c.left
 	const lastTry = 2
 	var previous []*ir.Frame
+	spoilers := map[ir.Pos]bool{}
 	for try := 0; ; try++ {
-		f := c.module.Translate(plan)
-		f.MinInput = minInput
+		f, left := c.module.Translate(plan)
+		assumes := try < lastTry && c.enabled("prove")
+		f.MinInput, f.TrustsContext, f.Spoilers = minInput, assumes && f.Context != nil, spoilers
 		for i, frame := range f.Frames {
-			if frame.Function.Frame.Exposed && (try == lastTry || !c.enabled("prove")) {
+			if frame.Function.Frame.Exposed && !assumes {
 				frame.Pinned = ir.WholeFrame
 			} else if try > 0 {
 				frame.Pinned = previous[i].Reached
@@ -144,11 +160,13 @@ func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
 		f.Tidy()
 		c.check(f, "build")
 		c.run(f, passes.Early)
-		if previous = f.Frames; !slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Promoted.Overlaps(frame.Reached) }) {
-			for _, frame := range f.Frames[1:] {
-				c.inline -= c.module.WeightOf(frame.Function)
-			}
+		if len(f.NewSpoilers) == 0 && !slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Promoted.Overlaps(frame.Reached) }) {
+			c.left = left
 			return f
+		}
+		previous = f.Frames
+		for _, pos := range f.NewSpoilers {
+			spoilers[pos] = true
 		}
 	}
 }

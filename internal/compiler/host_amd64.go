@@ -17,7 +17,7 @@ func hostBackend(s *Settings) native.Backend {
 	if s.Baseline {
 		return amd64.Backend{}
 	}
-	return amd64.Backend{BMI2: cpu.X86.HasBMI2, MOVBE: hasMOVBE(), POPCNT: cpu.X86.HasPOPCNT, AVX: cpu.X86.HasAVX}
+	return amd64.Backend{BMI2: cpu.X86.HasBMI2, MOVBE: hasMOVBE(), POPCNT: cpu.X86.HasPOPCNT, AVX: cpu.X86.HasAVX, ZeroCounts: amd64.HasZeroCounts()}
 }
 
 const keptOffset = unsafe.Offsetof(sandbox.State{}.Kept) //nolint:unused // The assembly uses it.

@@ -1,6 +1,7 @@
 package compiler
 
 import (
+	"math/bits"
 	"runtime"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
@@ -16,58 +17,46 @@ type Code struct {
 	image  *native.Image
 	// Scratch is how many bytes it needs in each machine.
 	Scratch int
-	// readsTable is set if it may look for the input in the region table.
-	readsTable bool
-	size       int
+	size    int
+	entries []Entry
+	served  func() // or nil
 }
 
-func install(plan *native.Plan, image *native.Image, depth int) (*Code, error) {
+func install(from *compilation, image *native.Image, layout *sandbox.Layout) (*Code, error) {
 	memory, err := execmem.New(image.Code)
 	if err != nil {
 		return nil, err
 	}
+	plan := from.plan
 	c := &Code{
-		memory: memory, base: memory.Address(), image: image, size: len(image.Code),
-		Scratch: plan.Frames + depth*plan.FrameSize - plan.Control, readsTable: plan.ReadsTable,
+		memory: memory, base: memory.Address(), image: image, size: len(image.Code), served: from.Served,
+		Scratch: plan.Frames + layout.Depth*plan.FrameSize - plan.Control, entries: make([]Entry, len(image.Roots)),
 	}
-	image.Code = nil
+	for i, root := range image.Roots {
+		target := from.targets[i]
+		target.Body, target.Module, target.FirstLoan = uint64(c.base)+uint64(root.Body), layout.ID, uint64(layout.FirstLoan())
+		c.entries[i] = Entry{target, c, c.base + uintptr(root.Start), plan.ReadsTable, !plan.ReadsTable && target.Context == nil}
+	}
+	image.Code, layout.Jumps = nil, from.jumps
 	return c, nil
 }
 
-// Run runs one of the program's Entries on a machine whose State is all set, as it is in a tail call.
-func (c *Code) Run(m *sandbox.Machine, index int) (uint64, error) {
-	enter(c.base+uintptr(c.image.Roots[index].Body), m.State)
-	return c.Finish(m)
-}
-
-// An Entry is where a run of a program starts.
-type Entry struct {
-	Code    *Code
-	address uintptr
-	// ReadsTable is set if the input must be attached first.
-	ReadsTable bool
-}
-
 // Entry returns that of one of the program's Entries.
-func (c *Code) Entry(index int) *Entry {
-	return &Entry{c, c.base + uintptr(c.image.Roots[index].Start), c.readsTable}
-}
+func (c *Code) Entry(index int) *Entry { return &c.entries[index] }
 
-// Start starts a run on an idle machine that has been shown its input. If that leaves the
-// Site 0, the program has finished with its result in r0. Otherwise attach the input and call
-// Finish. That the caller may yet do so is what keeps the code and the input alive meanwhile.
-func (e *Entry) Start(state *sandbox.State) { enter(e.address, state) }
-
-// Finish completes a run that has returned to Go.
-func (c *Code) Finish(m *sandbox.Machine) (uint64, error) {
-	if m.Site == native.Finished {
-		runtime.KeepAlive(c)
-		return m.Registers[0], nil
+// Finish completes a run that has returned to Go, on whichever machines it jumps to.
+func (c *Code) Finish(m *sandbox.Machine) (r0 uint64, err error) {
+	for last := m; ; {
+		last.Engine = c
+		r0, err = c.finish(last, 0)
+		last.Engine = nil // an idle machine must not keep the code alive
+		if last.Site != sandbox.HandedOver {
+			m.Rejoin(last, err != nil)
+			return r0, err
+		}
+		next, entry := last.Follow()
+		last, c = next, (*Entry)(entry).Code
 	}
-	m.Engine = c
-	r0, err := c.finish(m, 0)
-	m.Engine = nil // an idle machine must not keep the code alive
-	return r0, err
 }
 
 // Call implements sandbox.Engine.
@@ -110,21 +99,23 @@ type stop struct {
 func (c *Code) serve(m *sandbox.Machine, s *stop) {
 	defer m.Recover(&s.err)
 	state, sites := m.State, c.image.Sites
-	for at := state.Site; at != native.Finished; at = state.Site {
+	for at := state.Site; at > sandbox.HandedOver; at = state.Site {
 		var err error
-		state.Site = native.Finished
-		m.AdoptLoans()
+		state.Site = sandbox.Finished
+		if m.Adopt(); c.served != nil {
+			c.served()
+		}
 		site, depth := &sites[at], state.Depth
 		resume := uintptr(site.Resume)
+		for frames := site.Unmapped; frames != 0; frames &= frames - 1 {
+			m.MapFrame(int(depth) + bits.TrailingZeros8(frames))
+		}
 		switch s.site, s.depth = at, depth; site.Op {
 		case ir.CallOut:
 			state.Depth = depth + uint64(site.Frame.Depth)
-			switch service, index := ir.SplitService(site.Aux); service {
-			case ir.ServeHelper, ir.ServeFind:
+			if service, index := ir.SplitService(site.Aux); service <= ir.ServeConfined {
 				state.Registers[0], err = m.CallHelper(m.Layout.Helpers[index])
-			case ir.ServeFindKey:
-				state.Registers[0], err = m.FindKey(m.Layout.Helpers[index])
-			default:
+			} else {
 				state.Registers[0], err = callOut(m, site, service)
 			}
 			state.Depth = depth
@@ -139,9 +130,12 @@ func (c *Code) serve(m *sandbox.Machine, s *stop) {
 			s.err = err
 			return
 		}
+		for frames := site.Unmapped; frames != 0; frames &= frames - 1 {
+			m.LeaveFrame(int(depth) + bits.TrailingZeros8(frames))
+		}
 		enter(c.base+resume, state)
 	}
-	m.AdoptLoans()
+	m.Adopt()
 	runtime.KeepAlive(c)
 }
 

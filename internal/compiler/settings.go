@@ -17,6 +17,8 @@ type Settings struct {
 	Baseline bool
 	// Observe is shown each function after each step.
 	Observe func(after string, f *ir.Func)
+	// Served is called whenever the code has returned to Go to be served.
+	Served func()
 }
 
 // Override applies to every compilation, if a test sets it.
@@ -32,12 +34,13 @@ func currentSettings() *Settings {
 // The optimisations that are not in the passes package.
 const (
 	inline  = "inline"
+	bodies  = "bodies"
 	version = "version"
 )
 
 // PassNames returns the names of the optional passes.
 func PassNames() []string {
-	names := []string{inline, version}
+	names := []string{inline, bodies, version}
 	for _, pass := range slices.Concat(passes.Early, passes.Late) {
 		if !pass.Required && !slices.Contains(names, pass.Name) {
 			names = append(names, pass.Name)

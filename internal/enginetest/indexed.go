@@ -11,7 +11,7 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// An indexedMap is progen.IndexedRef: one of Linux's hash maps, which compiled code searches by itself.
+// An indexedMap is progen.IndexedRef: one of Linux's hash maps, behind Map.Find.
 type indexedMap struct {
 	*store.Hash
 	readOnly bool

@@ -58,18 +58,21 @@ const (
 	checksumIPv6         = 1 << 7
 )
 
+func checksumFlags(transport bool) uint64 {
+	if transport {
+		return checksumFieldSize | checksumPseudoHeader | checksumMangleZero | checksumEnforce | checksumIPv6
+	}
+	return checksumFieldSize
+}
+
 func l3CsumReplace(call *bpfvm.Call) (uint64, error) { return fail(replaceChecksum(call, false)) }
 func l4CsumReplace(call *bpfvm.Call) (uint64, error) { return fail(replaceChecksum(call, true)) }
 
 func replaceChecksum(call *bpfvm.Call, transport bool) errno.Errno {
 	r, offset, from, to, flags := runOf(call), uint32(call.Arg(1)), call.Arg(2), uint32(call.Arg(3)), call.Arg(4)
-	allowed := uint64(checksumFieldSize)
-	if transport {
-		allowed |= checksumPseudoHeader | checksumMangleZero | checksumEnforce | checksumIPv6
-	}
 	field, ok := r.packet.span(offset, 2)
 	switch {
-	case flags&^allowed != 0:
+	case flags&^checksumFlags(transport) != 0:
 		return errno.EINVAL
 	case !ok || offset > 0xffff || offset%2 != 0:
 		return errno.EFAULT

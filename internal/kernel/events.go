@@ -8,6 +8,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/internal/store"
 )
 
@@ -19,8 +20,14 @@ type reservation struct {
 	data              []byte
 }
 
+const (
+	// keptRecords is how many a run keeps the memory of, for reuse. Few programs hold more than one.
+	keptRecords = 4
+	wakeupFlags = 3
+	recordName  = "ring buffer record"
+)
+
 func ringbufOutput(call *bpfvm.Call) (uint64, error) {
-	const wakeupFlags = 3
 	m, err := mapOfType(call, 0, ebpf.RingBuf)
 	if err != nil {
 		return 0, err
@@ -45,8 +52,6 @@ func emit(stream *store.Stream, cpu int, head, tail []byte) errno.Errno {
 }
 
 func ringbufReserve(call *bpfvm.Call) (uint64, error) {
-	// A run keeps the memory of this many records for reuse. Few programs hold more than one.
-	const kept = 4
 	m, err := mapOfType(call, 0, ebpf.RingBuf)
 	if err != nil || call.Arg(2) != 0 {
 		return 0, err
@@ -58,14 +63,14 @@ func ringbufReserve(call *bpfvm.Call) (uint64, error) {
 		return 0, err
 	}
 	n := len(r.reservations)
-	r.reservations, r.eventful = slices.Grow(r.reservations, 1)[:n+1], true
+	r.reservations = slices.Grow(r.reservations, 1)[:n+1]
 	pending := &r.reservations[n]
-	if n >= kept {
+	if n >= keptRecords {
 		pending.data = nil
 	}
 	*pending = reservation{stream: m.Stream, position: position, data: resize(pending.data, int(size))}
 	clear(pending.data)
-	if pending.address, err = call.Lend("ring buffer record", pending.data); err != nil {
+	if pending.address, err = call.Lend(recordName, pending.data); err != nil {
 		return 0, err
 	}
 	return pending.address, charge(call, 2*len(pending.data))
@@ -90,7 +95,10 @@ func finishRecord(call *bpfvm.Call, submit bool) error {
 	} else {
 		done.stream.Discard(done.position)
 	}
-	call.Release(address)
+	// After a tail call, some other memory may have been lent at that address.
+	if lent, _ := call.Readable(address, uint64(len(done.data))); sandbox.HostAddress(lent) == sandbox.HostAddress(done.data) {
+		call.Release(address)
+	}
 	r.reservations[i], r.reservations[last] = r.reservations[last], done
 	r.reservations = r.reservations[:last]
 	return call.Charge(uint64(last - i))
@@ -124,8 +132,8 @@ func perfEventOutput(call *bpfvm.Call) (uint64, error) {
 	if index == currentCPU {
 		index = uint32(r.setup.CPU)
 	}
-	switch hasPacket := r.program.Family == XDP || r.program.Family == SKB; {
-	case packetBytes > maxPacketBytes, packetBytes > 0 && !hasPacket:
+	switch {
+	case packetBytes > maxPacketBytes, packetBytes > 0 && !r.family.hasPacket():
 		return fail(errno.EINVAL)
 	case int(packetBytes) > r.packet.len():
 		return fail(errno.EFAULT)

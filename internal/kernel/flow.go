@@ -35,7 +35,6 @@ func tailCall(call *bpfvm.Call) (uint64, error) {
 		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), manifest.TypeName(next.Type), manifest.TypeName(r.program.Type))
 	}
 	r.tailCalls++
-	r.eventful = true
 	return call.TailCall(next.Program)
 }
 

@@ -29,6 +29,7 @@ const (
 	movesPacket
 	tailCalls
 	looksUpArrays
+	formats // it follows any argument that its format says is a pointer
 )
 
 // A Kind says what an argument is, so that it can be shown.
@@ -42,6 +43,7 @@ const (
 	KindValue    Kind = "value" // points to a value of the map before it
 	KindIn       Kind = "in"    // points to as many bytes as the next argument says
 	KindOut      Kind = "out"   // likewise, and the helper fills them
+	KindInOut    Kind = "inout" // likewise, and it reads them first
 	KindString   Kind = "string"
 	KindFunction Kind = "function"
 	KindPointer  Kind = "pointer"
@@ -61,13 +63,14 @@ type Param struct {
 type Helper struct {
 	bpfvm.Helper
 	Params []Param
+	traits traits
 }
 
 // Helpers returns them all, by name. Do not change the map.
 var Helpers = sync.OnceValue(func() map[string]Helper {
 	all := make(map[string]Helper, len(table))
 	for _, row := range table {
-		h := Helper{Helper: bpfvm.Helper{
+		h := Helper{traits: row.traits, Helper: bpfvm.Helper{
 			Name: row.name, Func: row.guarded(),
 			MovesInput: row.traits&movesPacket != 0, TailCalls: row.traits&tailCalls != 0, LooksUp: row.traits&looksUpArrays != 0,
 		}}
@@ -145,7 +148,7 @@ func describe(name string, call *bpfvm.Call, pointer func(uint64) string) string
 			contents(uint64(m.KeySize))
 		case kind == KindValue && m != nil:
 			contents(uint64(m.ValueSize))
-		case kind == KindIn:
+		case kind == KindIn, kind == KindInOut:
 			contents(uint64(uint32(call.Arg(i + 1))))
 		case kind == KindString:
 			if text, err := call.CString(call.Arg(i), shown); err == nil {

@@ -76,7 +76,7 @@ func spinLock(call *bpfvm.Call) (uint64, error) {
 	if err := acquire(lock, patientProgram(call)); err != nil {
 		return 0, err
 	}
-	r.lock, r.eventful = lock, true
+	r.lock = store.LockWord(lock)
 	return 0, nil
 }
 
@@ -86,7 +86,7 @@ func spinUnlock(call *bpfvm.Call) (uint64, error) {
 	switch {
 	case err != nil:
 		return 0, err
-	case r.lock == nil || &r.lock[0] != &lock[0]:
+	case r.lock == nil || r.lock != store.LockWord(lock):
 		return 0, errors.New("the program does not hold this lock")
 	}
 	r.unlock()
@@ -95,7 +95,7 @@ func spinUnlock(call *bpfvm.Call) (uint64, error) {
 
 func (r *Run) unlock() {
 	if r.lock != nil {
-		store.LockWord(r.lock).Store(0)
+		r.lock.Store(0)
 		r.lock = nil
 	}
 }

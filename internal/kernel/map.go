@@ -25,6 +25,9 @@ type Map struct {
 	readOnly  bool   // whether programs may only read values
 	handle    *bpfvm.Map
 	opaque    Opaque
+	// A map of maps holds object, and generated code that finds it there gives the run added.
+	object store.Object
+	added  sandbox.AddedMap
 }
 
 // An Opaque is a Map with nothing exported. The public package defines its Map as this type.
@@ -47,7 +50,8 @@ func NewMap(definition *ebpf.MapSpec, system *System, limit *store.Limit) (*Map,
 		Map: *contents, Spec: spec, System: system, Limit: limit, valueName: spec.Name + " value",
 		readOnly: spec.Flags&store.ReadOnlyProg != 0 || contents.Slots != nil,
 	}
-	m.handle, m.opaque.m = m.Bind(spec.Name), m
+	m.handle, m.opaque.m, m.object.Value = m.Bind(spec.Name), m, m
+	m.added = sandbox.AddedMap{Host: m.handle, Native: m.NativeMap()}
 	return m, nil
 }
 
@@ -65,13 +69,11 @@ func (m *Map) Bind(name string) *bpfvm.Map {
 	return bound
 }
 
-// Index implements sandbox.Indexed.
-func (m *Map) Index() *sandbox.Index {
-	if m.Hash == nil {
-		return nil
-	}
-	return m.Hash.Index()
-}
+// NativeMap implements sandbox.NativeMap.
+func (m *Map) NativeMap() sandbox.Pointer { return sandbox.Pointer(m) }
+
+// Object returns m as a map of maps holds it.
+func (m *Map) Object() *store.Object { return &m.object }
 
 // MapArg returns the map that an argument stands for.
 func MapArg(call *bpfvm.Call, arg int) (*Map, error) {
@@ -127,12 +129,20 @@ func keyed(call *bpfvm.Call) (*Map, []byte, error) {
 		return nil, nil, m.unsuitable()
 	}
 	key, err := call.Readable(call.Arg(1), uint64(m.KeySize))
-	if err == nil && m.Trie != nil {
-		err = call.Charge(8 * uint64(len(key))) // a node for each bit, at worst
-	} else if err == nil && len(key) > freeKeySize {
-		err = charge(call, len(key))
+	if err == nil {
+		err = call.Charge(keyCost(&m.Shape))
 	}
 	return m, key, err
+}
+
+func keyCost(s *store.Shape) uint64 {
+	switch {
+	case s.Type == ebpf.LPMTrie:
+		return 8 * uint64(s.KeySize) // a node for each bit, at worst
+	case s.KeySize > freeKeySize:
+		return uint64(s.KeySize / 8)
+	}
+	return 0
 }
 
 func (m *Map) lend(call *bpfvm.Call, value []byte) (uint64, error) {

@@ -1,6 +1,9 @@
 package kernel
 
-import "github.com/bpfvm/bpfvm"
+import (
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/compiler/build"
+)
 
 // A packet is frame[start:end]. It stays in the caller's memory until it outgrows it.
 //
@@ -9,12 +12,18 @@ import "github.com/bpfvm/bpfvm"
 type packet struct {
 	frame            []byte
 	lead, start, end int
-	hidesLead        bool
-	buffer           []byte // the frame of a packet that has grown, kept from run to run
+	// The head has never been before low. The bytes there are zeroed as it comes to them.
+	low       int
+	hidesLead bool
+	buffer    []byte // the frame of a packet that has grown, kept from run to run
 }
 
-// slack is the room that a packet is given to grow at each end.
-const slack = 256
+const (
+	// slack is the room that a packet is given to grow at each end.
+	slack = 256
+	// history is how many of the bytes that its head has passed it keeps. An XDP packet has no more.
+	history = 4096
+)
 
 func (p *packet) len() int     { return p.end - p.start }
 func (p *packet) data() []byte { return p.frame[p.start:p.end] }
@@ -25,6 +34,17 @@ func (p *packet) input() []byte {
 		return p.data()
 	}
 	return p.frame[p.lead:p.end]
+}
+
+// whole returns the packet with any link header that the program is not shown, and its metadata.
+func (p *packet) whole() (data, meta []byte) {
+	if p.hidesLead {
+		return p.frame[p.lead:p.end], nil
+	}
+	if p.lead < p.start {
+		meta = p.frame[p.lead:p.start]
+	}
+	return p.data(), meta
 }
 
 // addresses returns where the program sees the packet start and end.
@@ -48,15 +68,17 @@ func (p *packet) span(offset uint32, size int) ([]byte, bool) {
 // Bytes that the head has recently moved past are kept, as they are in Linux's
 // buffer. Those further out are zero.
 func (p *packet) reserve(front, back int) {
-	if front <= p.lead && back <= len(p.frame)-p.end {
-		return
+	if front > p.lead || back > len(p.frame)-p.end {
+		from := max(p.lead-history, p.low)
+		kept, to := p.frame[from:p.end], front+slack
+		p.buffer = resize(p.buffer, max(to+len(kept)+back+slack, build.MaxCopy+2*slack))
+		copy(p.buffer[to:], kept)
+		p.frame, p.low, p.lead, p.start, p.end = p.buffer, to, p.lead+to-from, p.start+to-from, p.end+to-from
 	}
-	from := max(p.lead-slack, 0)
-	kept, to := p.frame[from:p.end], front+slack
-	p.buffer = resize(p.buffer, to+len(kept)+back+slack)
-	copy(p.buffer[to:], kept)
-	clear(p.buffer[:to])
-	p.frame, p.lead, p.start, p.end = p.buffer, p.lead+to-from, p.start+to-from, p.end+to-from
+	if low := p.lead - front; low < p.low {
+		clear(p.frame[low:p.low])
+		p.low = low
+	}
 }
 
 // moveHead moves the start of the packet, and what leads it, delta bytes on.
@@ -99,14 +121,14 @@ func (r *Run) prependMeta() {
 	copy(p.frame[p.lead:], meta)
 }
 
-// moved tells the program where its packet is now, and returns success.
-func (r *Run) moved(call *bpfvm.Call) (uint64, error) {
-	if r.eventful = true; r.program.Family == XDP {
+// moved tells the program where its packet is now, pays for the bytes that were touched, and returns success.
+func (r *Run) moved(call *bpfvm.Call, touched int) (uint64, error) {
+	if r.eventful = true; r.family == XDP {
 		r.publishXDP()
 	} else {
 		r.publishSKB()
 	}
-	if err := charge(call, r.packet.len()); err != nil {
+	if err := charge(call, touched); err != nil {
 		return 0, err
 	}
 	return 0, call.SetInput(r.packet.input())

@@ -37,46 +37,59 @@ const (
 // maxClonedBytes bounds the copies of its packet that one run makes the host keep.
 const maxClonedBytes = 16 << 20
 
-// aim makes to the packet's destination, in place of any earlier one. It stays
-// last in Redirects.
-func (r *Run) aim(to Redirect) (uint64, error) {
-	r.dropDestination()
-	r.Redirects, r.eventful = append(r.Redirects, to), true
-	return uint64(r.redirectVerdict()), nil
+// A redirector is a helper that chooses where the packet goes.
+type redirector uint8
+
+const (
+	byRedirect redirector = iota + 1
+	byRedirectPeer
+	byRedirectNeigh
+	byRedirectMap
+)
+
+var redirectorNames = [...]string{
+	byRedirect: "bpf_redirect", byRedirectPeer: "bpf_redirect_peer", byRedirectNeigh: "bpf_redirect_neigh", byRedirectMap: "bpf_redirect_map",
 }
 
-func (r *Run) redirectVerdict() uint32 {
-	if r.program.Family == XDP {
+// A destination is where the packet goes if the verdict confirms it. There is none while by is 0.
+type destination struct {
+	by         redirector
+	iface, key uint32
+	flags      uint64
+	through    *Map // or nil
+}
+
+// aim makes to the packet's destination, in place of any earlier one.
+func (r *Run) aim(to destination) (uint64, error) {
+	r.destination, r.eventful = to, true
+	return r.redirectVerdict(), nil
+}
+
+func (r *Run) redirectVerdict() uint64 {
+	if r.family == XDP {
 		return xdpRedirect
 	}
 	return tcRedirect
 }
 
-func (r *Run) hasDestination() bool {
-	return len(r.Redirects) > 0 && r.Redirects[len(r.Redirects)-1].Clone == nil
-}
-
-func (r *Run) dropDestination() {
-	if r.hasDestination() {
-		r.Redirects = r.Redirects[:len(r.Redirects)-1]
-	}
-}
-
-// settleRedirect forgets a destination that the verdict does not confirm.
-func (r *Run) settleRedirect(verdict uint32, err error) {
-	if err != nil || verdict != r.redirectVerdict() {
-		r.dropDestination()
+func (r *Run) confirmDestination() {
+	d, n := &r.destination, len(r.result.Redirects)
+	r.result.Redirects = slices.Grow(r.result.Redirects, 1)[:n+1]
+	to := &r.result.Redirects[n]
+	to.Helper, to.Interface, to.Map, to.Key, to.Flags, to.Clone = redirectorNames[d.by], d.iface, "", d.key, d.flags, nil
+	if d.through != nil {
+		to.Map = d.through.Spec.Name
 	}
 }
 
 func redirect(call *bpfvm.Call) (uint64, error) {
 	switch r, flags := runOf(call), call.Arg(1); {
-	case r.program.Family == XDP && flags != 0:
+	case r.family == XDP && flags != 0:
 		return xdpAborted, nil
 	case flags&^redirectIngress != 0:
 		return tcShot, nil
 	default:
-		return r.aim(Redirect{Helper: "bpf_redirect", Interface: uint32(call.Arg(0)), Flags: flags})
+		return r.aim(destination{by: byRedirect, iface: uint32(call.Arg(0)), flags: flags})
 	}
 }
 
@@ -84,7 +97,7 @@ func redirectPeer(call *bpfvm.Call) (uint64, error) {
 	if call.Arg(1) != 0 {
 		return tcShot, nil
 	}
-	return runOf(call).aim(Redirect{Helper: "bpf_redirect_peer", Interface: uint32(call.Arg(0))})
+	return runOf(call).aim(destination{by: byRedirectPeer, iface: uint32(call.Arg(0))})
 }
 
 func redirectNeigh(call *bpfvm.Call) (uint64, error) {
@@ -93,27 +106,29 @@ func redirectNeigh(call *bpfvm.Call) (uint64, error) {
 	if err != nil || call.Arg(3) != 0 || len(nextHop) > 0 && len(nextHop) < nextHopSize {
 		return tcShot, err
 	}
-	return runOf(call).aim(Redirect{Helper: "bpf_redirect_neigh", Interface: uint32(call.Arg(0))})
+	return runOf(call).aim(destination{by: byRedirectNeigh, iface: uint32(call.Arg(0))})
 }
+
+func (m *Map) holdsDevices() bool { return m.Type == ebpf.DevMap || m.Type == ebpf.DevMapHash }
 
 func redirectMap(call *bpfvm.Call) (uint64, error) {
 	m, err := mapOfType(call, 0, ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap)
 	if err != nil {
 		return 0, err
 	}
-	r, to := runOf(call), Redirect{Helper: "bpf_redirect_map", Map: m.Spec.Name, Key: uint32(call.Arg(1)), Flags: call.Arg(2)}
-	toDevice := m.Spec.Type == ebpf.DevMap || m.Spec.Type == ebpf.DevMapHash
-	if extra := to.Flags &^ redirectFallback; extra != 0 && (!toDevice || extra&^(redirectBroadcast|redirectExcludeIngress) != 0) {
+	r, to := runOf(call), destination{by: byRedirectMap, through: m, key: uint32(call.Arg(1)), flags: call.Arg(2)}
+	toDevice := m.holdsDevices()
+	if extra := to.flags &^ redirectFallback; extra != 0 && (!toDevice || extra&^(redirectBroadcast|redirectExcludeIngress) != 0) {
 		return xdpAborted, nil
 	}
-	if to.Flags&redirectBroadcast == 0 {
-		value, e := m.Slots.Lookup(r.key32(to.Key), 0)
+	if to.flags&redirectBroadcast == 0 {
+		value, e := m.Slots.Lookup(r.key32(to.key), 0)
 		if e != errno.OK {
-			r.dropDestination()
-			return to.Flags & redirectFallback, nil
+			r.destination.by = 0
+			return to.flags & redirectFallback, nil
 		}
 		if toDevice {
-			to.Interface = get32(value, r.Order)
+			to.iface = get32(value, r.Order)
 		}
 	}
 	return r.aim(to)
@@ -125,16 +140,12 @@ func cloneRedirect(call *bpfvm.Call) (uint64, error) {
 	if flags&^redirectIngress != 0 {
 		return fail(errno.EINVAL)
 	}
-	data, _ := r.Packet()
+	data, _ := r.packet.whole()
 	if r.eventful, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {
 		return 0, errors.New("one run may clone at most 16 MiB of packets")
 	}
-	at := len(r.Redirects)
-	if r.hasDestination() {
-		at--
-	}
 	clone := Redirect{Helper: "bpf_clone_redirect", Interface: uint32(call.Arg(1)), Flags: flags, Clone: append([]byte{}, data...)}
-	r.Redirects = slices.Insert(r.Redirects, at, clone)
+	r.result.Redirects = append(r.result.Redirects, clone)
 	return 0, charge(call, overhead+len(data))
 }
 

@@ -21,7 +21,7 @@ func skbChangeTail(call *bpfvm.Call) (uint64, error) {
 		return fail(errno.ENOTSUPP)
 	}
 	r.packet.setLen(int(size))
-	return r.moved(call)
+	return r.moved(call, r.packet.len())
 }
 
 func skbChangeHead(call *bpfvm.Call) (uint64, error) {
@@ -32,7 +32,7 @@ func skbChangeHead(call *bpfvm.Call) (uint64, error) {
 	r.packet.insert(0, room)
 	r.skb.network += room
 	r.shiftTransport(room)
-	return r.moved(call)
+	return r.moved(call, r.packet.len())
 }
 
 func (r *Run) shiftTransport(by int) {
@@ -72,7 +72,7 @@ func skbChangeProto(call *bpfvm.Call) (uint64, error) {
 	}
 	r.setProtocol(to)
 	r.setField(skbHash, 0)
-	return r.moved(call)
+	return r.moved(call, r.packet.len())
 }
 
 // The flags of bpf_skb_adjust_room. The top byte is the size of an inner link header.
@@ -119,7 +119,7 @@ func skbAdjustRoom(call *bpfvm.Call) (uint64, error) {
 	if e != errno.OK {
 		return fail(e)
 	}
-	return r.moved(call)
+	return r.moved(call, r.packet.len())
 }
 
 // networkHeaderSize returns the size of an IP header without options, or 0.
@@ -210,7 +210,7 @@ func skbVLANPush(call *bpfvm.Call) (uint64, error) {
 		protocol = ether8021Q
 	}
 	r.holdVLAN(1, protocol, uint16(call.Arg(2)))
-	return r.moved(call)
+	return r.moved(call, r.packet.len())
 }
 
 func skbVLANPop(call *bpfvm.Call) (uint64, error) {
@@ -222,7 +222,7 @@ func skbVLANPop(call *bpfvm.Call) (uint64, error) {
 		r.holdVLAN(0, 0, 0)
 		e = r.liftVLAN()
 	}
-	_, err := r.moved(call)
+	_, err := r.moved(call, r.packet.len())
 	return e.R0(), err
 }
 

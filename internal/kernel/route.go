@@ -75,7 +75,7 @@ func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 	}
 	order := r.Order.Binary()
 	length := int(order.Uint16(query[fibLength:]))
-	if length == 0 && r.program.Family == SKB {
+	if length == 0 && r.family == SKB {
 		length = len(r.networkBytes())
 	}
 	if route.MTU != 0 && length > int(route.MTU) {
@@ -158,7 +158,7 @@ func skbSetTunnelKey(call *bpfvm.Call) (uint64, error) {
 		ID: get32(key[tunnelID:], r.Order), Remote: address(key[tunnelRemote:]), Local: address(key[tunnelLocal:]),
 		TOS: key[tunnelTOS], TTL: key[tunnelTTL], Label: label & 0xfffff,
 	}
-	r.Tunnel, r.eventful = &r.tunnel, true
+	r.result.Tunnel, r.eventful = &r.tunnel, true
 	return 0, nil
 }
 
@@ -168,7 +168,7 @@ func skbGetTunnelKey(call *bpfvm.Call) (uint64, error) {
 		return 0, err
 	}
 	r, flags := runOf(call), call.Arg(3)
-	t := r.Tunnel
+	t := r.result.Tunnel
 	switch {
 	case t == nil || flags&^tunnelGetFlags != 0:
 		return failZeroed(errno.EINVAL, to)

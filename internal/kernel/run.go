@@ -7,14 +7,18 @@
 package kernel
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
+	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/compiler"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/store"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -23,7 +27,7 @@ type System struct {
 	Order  isa.ByteOrder
 	CPUs   int
 	Clock  func() time.Duration
-	Random func() uint32
+	Random func() uint32 // or nil, for each Run's own
 	Printk func(string)
 	Routes []Route
 }
@@ -38,6 +42,8 @@ const (
 	XDP                       // a packet, behind a struct xdp_md
 	SKB                       // a packet, behind a struct __sk_buff
 )
+
+func (f Family) hasPacket() bool { return f == XDP || f == SKB }
 
 // FamilyOf returns the family of a type of program.
 func FamilyOf(t ebpf.ProgramType) Family {
@@ -65,50 +71,74 @@ type Program struct {
 	System *System
 	// Host is the public package's own.
 	Host any
+
+	door   *compiler.Door
+	object store.Object
 }
+
+// Object returns p as a program array holds it.
+func (p *Program) Object() *store.Object { return &p.object }
 
 // Setup is what stays the same from run to run. The public RunOptions explains it.
 type Setup struct {
 	Context, Meta  []byte
 	Memory         map[uint64][]byte
-	CPU            int
+	CPU, Headroom  int
 	Task           Task
 	HardwareAddr   [6]byte
 	SkipLinkHeader bool
 	Tunnel         *Tunnel
 }
 
-// A Run is the state of a program's runs, one at a time. Helpers find it through Call.Host.
+// A Run is the state of a program's runs, one at a time. Helpers find it through
+// Call.Host, and their native bodies read and write it too.
 type Run struct {
 	*System
-	Runner *bpfvm.Runner
 
-	// What the last run left.
-	Context   []byte
-	Redirects []Redirect
-	Tunnel    *Tunnel
+	runner  *bpfvm.Runner
+	machine *sandbox.Machine // the runner's
+	finish  func(*compiler.Entry, *sandbox.Machine) (uint64, error)
 
-	program  *Program
+	program *Program
+	// These three repeat the program's, to save a load.
+	door   *compiler.Door
+	family Family
+	kind   ebpf.ProgramType
+
 	setup    Setup
 	memory   memory
 	packet   packet
 	moves    xdpMoves
 	skb      skb
+	context  []byte
 	template []byte // the context before a packet is put in it
 	phase    phase
+	result   Result
+	batch    batch
+	random   uint64 // the state of its own generator, or 0 if the System has one
+
+	tailCalls    int
+	lock         *atomic.Uint32
+	reservations []reservation
 
 	// eventful is set by a run that has moved its packet or changed any of the
 	// fields below. Other runs need no tidying, before or after.
-	eventful     bool
-	tailCalls    int
-	lock         []byte
-	reservations []reservation
-	clonedBytes  int
-	tunnel       Tunnel
+	eventful    bool
+	destination destination
+	clonedBytes int
+	tunnel      Tunnel
 
 	walkedBytes uint64 // of keys, in the calls of bpf_for_each_map_elem that are under way
 	key         [8]byte
 	scratch     []byte
+}
+
+// NativeHost implements sandbox.NativeHost.
+func (r *Run) NativeHost() sandbox.Pointer { return sandbox.Pointer(r) }
+
+// Drive implements compiler.Driver.
+func (r *Run) Drive(m *sandbox.Machine, finish func(*compiler.Entry, *sandbox.Machine) (uint64, error)) {
+	r.machine, r.finish = m, finish
 }
 
 func runOf(call *bpfvm.Call) *Run { return call.Host().(*Run) }
@@ -122,19 +152,26 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 		return fmt.Errorf("a packet's metadata must be a multiple of 4 bytes, up to %d, not %d", xdpHeadroom, len(setup.Meta))
 	case len(setup.Meta) > 0 && p.Family != XDP && p.Type != ebpf.SchedCLS && p.Type != ebpf.SchedACT:
 		return errors.New("only XDP and TC programs take a packet's metadata")
+	case setup.Headroom < 0 || setup.Headroom > sandbox.MaxRegionSize:
+		return fmt.Errorf("there cannot be %d bytes of headroom", setup.Headroom)
+	case setup.Headroom > 0 && !p.Family.hasPacket():
+		return errors.New("only a program that is given a packet takes headroom")
 	case setup.SkipLinkHeader && p.Type != ebpf.SocketFilter && !StartsAtNetworkHeader(p.Type):
 		return errors.New("only a socket filter can be made to skip the link header")
 	case len(setup.Context) > 0 && p.Family == Plain:
 		return errors.New("the program has no type, so it takes no context: say what type it is")
 	}
 	if r.program != p {
-		r.System, r.program, r.Runner = p.System, p, p.NewRunner()
-		r.Runner.SetHost(r)
+		r.System, r.program, r.runner = p.System, p, p.NewRunner()
+		r.door, r.family, r.kind, r.random = p.door, p.Family, p.Type, 0
+		if r.runner.SetHost(r); r.Random == nil {
+			r.random = rand.Uint64() | 1
+		}
 	}
 	setup.SkipLinkHeader = setup.SkipLinkHeader || StartsAtNetworkHeader(p.Type)
 	r.setup = setup
-	r.Runner.SetLane(uint32(setup.CPU))
-	if p.Family == XDP || p.Family == SKB {
+	r.runner.SetLane(uint32(setup.CPU))
+	if p.Family.hasPacket() {
 		r.setPacketContext()
 	}
 	r.phase, r.packet.hidesLead = idle, setup.SkipLinkHeader
@@ -146,16 +183,16 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 func (r *Run) setPacketContext() {
 	r.loadContext(r.setup.Context)
 	ifindex := xdpIngressIfindex
-	if r.program.Family == SKB {
+	if r.family == SKB {
 		ifindex = skbIfindex
 	}
 	if r.field(ifindex) == 0 {
 		r.setField(ifindex, loopback)
 	}
-	if r.program.Family == XDP {
+	if r.family == XDP {
 		r.setField(xdpDataMeta, bpfvm.InputAddress)
 	}
-	r.template = append(r.template[:0], r.Context...)
+	r.template = append(r.template[:0], r.context...)
 }
 
 // loopback is the interface on which Linux's test runs take place.
@@ -167,9 +204,10 @@ func (r *Run) loadContext(supplied []byte) {
 	if size == 0 {
 		size = blankContextSize
 	}
-	r.Context = resize(r.Context, size)
-	clear(r.Context[copy(r.Context, supplied):])
-	r.Runner.SetContextData(r.Context)
+	r.context = resize(r.context, size)
+	clear(r.context[copy(r.context, supplied):])
+	r.runner.SetContextData(r.context)
+	r.result.Context = r.context
 }
 
 // contextSizes has the sizes of the contexts that are one struct. That of a
@@ -193,104 +231,14 @@ func resize(buffer []byte, n int) []byte {
 	return buffer[:n]
 }
 
-// A phase is where a Run stands.
-type phase uint8
-
-const (
-	idle phase = iota
-	running
-	// poised is idle after an uneventful run on a bare XDP packet, which is the
-	// commonest kind and the one that is most often timed.
-	poised
-)
-
-var errRunning = errors.New("the Runner is in a run: use one for each goroutine, and Program.Run from a helper")
-
-// Begin readies a run on a packet or a context, and returns what to give r.Runner.
-func (r *Run) Begin(input []byte) ([]byte, error) {
-	if r.phase == running {
-		return nil, errRunning
+// SetTrace is bpfvm.Runner.SetTrace.
+func (r *Run) SetTrace(trace func(*bpfvm.Step)) {
+	if r.runner.SetTrace(trace); r.phase == poised {
+		r.phase = idle
 	}
-	if r.phase = running; r.eventful {
-		r.reset()
-	}
-	r.packet.frame, r.packet.end = input, len(input)
-	switch r.program.Family {
-	case XDP:
-		return r.beginXDP(), nil
-	case SKB:
-		return r.beginSKB(input), nil
-	case ContextOnly:
-		if len(input) == 0 {
-			input = r.setup.Context
-		}
-		r.loadContext(input)
-		r.packet = packet{}
-		return r.memory.fresh(), nil
-	}
-	return input, nil
-}
-
-// End takes what r.Runner returned, and gives the program's result. However the
-// run ended, it gives back whatever the program still holds.
-func (r *Run) End(r0 uint64, err error) uint64 {
-	r.phase = idle
-	if r.eventful {
-		r.unlock()
-		for _, pending := range r.reservations {
-			pending.stream.Discard(pending.position)
-		}
-		r.reservations = r.reservations[:0]
-		r.settleRedirect(uint32(r0), err)
-	} else if err == nil && r.program.Family == XDP && len(r.Context) == xdpSize && r.Order == isa.LittleEndian {
-		r.phase = poised
-	}
-	if r.program.Type == ebpf.UnspecifiedProgram {
-		return r0
-	}
-	return uint64(uint32(r0))
-}
-
-// BeginQuickly does Begin's work, if it reports true, and leaves the input as it
-// is. It and EndQuickly are small enough to be inlined.
-func (r *Run) BeginQuickly(packet []byte) bool {
-	if r.phase != poised {
-		return false
-	}
-	r.phase, r.packet.frame, r.packet.end = running, packet, len(packet)
-	context := (*[xdpSize]byte)(r.Context)
-	binary.LittleEndian.PutUint64(context[xdpData:], bpfvm.InputAddress|uint64(bpfvm.InputAddress+len(packet))<<32)
-	*(*[xdpSize - xdpDataMeta]byte)(context[xdpDataMeta:]) = [xdpSize - xdpDataMeta]byte(r.template[xdpDataMeta:])
-	return true
-}
-
-// EndQuickly does End's work after BeginQuickly and a run without a fault, if it
-// reports true. Then only r0 and the packet's bytes differ from the run before.
-func (r *Run) EndQuickly() bool {
-	if !r.eventful {
-		r.phase = poised
-	}
-	return !r.eventful
-}
-
-func (r *Run) reset() {
-	r.eventful, r.tailCalls, r.clonedBytes, r.Redirects, r.Tunnel = false, 0, 0, r.Redirects[:0], r.setup.Tunnel
-	r.packet.lead, r.packet.start, r.moves = 0, 0, xdpMoves{}
-}
-
-// Packet returns the packet as the last run left it, and the metadata before it.
-func (r *Run) Packet() (data, meta []byte) {
-	p := &r.packet
-	if p.hidesLead {
-		return p.frame[p.lead:p.end], nil
-	}
-	if p.lead < p.start {
-		meta = p.frame[p.lead:p.start]
-	}
-	return p.data(), meta
 }
 
 // field returns the 32-bit field of the context at an offset.
-func (r *Run) field(offset int) uint32 { return get32(r.Context[offset:], r.Order) }
+func (r *Run) field(offset int) uint32 { return get32(r.context[offset:], r.Order) }
 
-func (r *Run) setField(offset int, value uint32) { put32(r.Context[offset:], value, r.Order) }
+func (r *Run) setField(offset int, value uint32) { put32(r.context[offset:], value, r.Order) }

@@ -58,13 +58,13 @@ type skb struct {
 // beginSKB describes a frame as Linux's test runs do.
 func (r *Run) beginSKB(frame []byte) []byte {
 	p := &r.packet
-	copy(r.Context, r.template)
+	copy(r.context, r.template)
 	r.skb = skb{network: min(ethernetSize, len(frame))}
 	if len(frame) >= ethernetSize {
 		r.classify(frame)
 	}
 	if p.hidesLead {
-		p.start, r.skb.network = r.skb.network, 0
+		p.start, r.skb.network = p.lead+r.skb.network, 0
 	} else if len(r.setup.Meta) > 0 {
 		r.prependMeta()
 	}
@@ -95,13 +95,13 @@ func (r *Run) classify(frame []byte) {
 	case r.field(skbFamily) != 0:
 	case protocol == etherIPv4:
 		if r.setField(skbFamily, familyInet); len(payload) >= ipv4Size {
-			copy(r.Context[skbLocalIP4:], payload[12:16])
-			copy(r.Context[skbRemoteIP4:], payload[16:20])
+			copy(r.context[skbLocalIP4:], payload[12:16])
+			copy(r.context[skbRemoteIP4:], payload[16:20])
 		}
 	case protocol == etherIPv6:
 		if r.setField(skbFamily, familyInet6); len(payload) >= ipv6Size {
-			copy(r.Context[skbLocalIP6:], payload[8:24])
-			copy(r.Context[skbRemoteIP6:], payload[24:40])
+			copy(r.context[skbLocalIP6:], payload[8:24])
+			copy(r.context[skbRemoteIP6:], payload[24:40])
 		}
 	}
 }
@@ -151,7 +151,7 @@ func skbLoadBytesRelative(call *bpfvm.Call) (uint64, error) {
 	var from []byte
 	switch uint32(call.Arg(4)) {
 	case fromLinkHeader:
-		from, _ = r.Packet()
+		from, _ = r.packet.whole()
 	case fromNetworkHeader:
 		from = r.networkBytes()
 	}
@@ -165,8 +165,10 @@ func skbLoadBytesRelative(call *bpfvm.Call) (uint64, error) {
 // networkBytes returns the packet from its network header on.
 func (r *Run) networkBytes() []byte { return r.packet.data()[min(r.skb.network, r.packet.len()):] }
 
+// The flags of bpf_skb_store_bytes.
+const storeRecomputeChecksum, storeInvalidateHash = 1, 2
+
 func skbStoreBytes(call *bpfvm.Call) (uint64, error) {
-	const recomputeChecksum, invalidateHash = 1, 2
 	from, err := inBuffer(call, 2)
 	if err != nil {
 		return 0, err
@@ -174,11 +176,11 @@ func skbStoreBytes(call *bpfvm.Call) (uint64, error) {
 	r, flags := runOf(call), call.Arg(4)
 	to, ok := r.packet.span(uint32(call.Arg(1)), len(from))
 	switch {
-	case flags&^(recomputeChecksum|invalidateHash) != 0:
+	case flags&^(storeRecomputeChecksum|storeInvalidateHash) != 0:
 		return fail(errno.EINVAL)
 	case !ok:
 		return fail(errno.EFAULT)
-	case flags&invalidateHash != 0:
+	case flags&storeInvalidateHash != 0:
 		r.setField(skbHash, 0)
 	}
 	copy(to, from)

@@ -6,7 +6,7 @@ import "github.com/cilium/ebpf"
 // function and give it a row; docs/linux.md must list it too.
 //
 // Each argument is "name:kind", or just one word where the two are the same. The
-// kinds are those of Kind.
+// kinds are those of Kind, and the compiler relies on them for what memory a helper touches.
 var table = []row{
 	{"bpf_map_lookup_elem", "map key", mapLookupElem, looksUpArrays},
 	{"bpf_map_lookup_percpu_elem", "map key cpu:uint", mapLookupPercpuElem, 0},
@@ -41,9 +41,9 @@ var table = []row{
 	{"bpf_ringbuf_query", "map flags", ringbufQuery, 0},
 	{"bpf_perf_event_output", "context map flags data:in size:uint", perfEventOutput, 0},
 
-	{"bpf_trace_printk", "format:string size:uint a:word b:word c:word", tracePrintk, 0},
-	{"bpf_trace_vprintk", "format:string size:uint args:in args_size:uint", traceVprintk, 0},
-	{"bpf_snprintf", "to:out size:uint format:string args:in args_size:uint", snprintf, 0},
+	{"bpf_trace_printk", "format:string size:uint a:word b:word c:word", tracePrintk, formats},
+	{"bpf_trace_vprintk", "format:string size:uint args:in args_size:uint", traceVprintk, formats},
+	{"bpf_snprintf", "to:out size:uint format:string args:in args_size:uint", snprintf, formats},
 	{"bpf_strncmp", "a:in size:uint b:string", strncmp, 0},
 	{"bpf_strtol", "text:in size:uint base:uint result:pointer", strtol, 0},
 	{"bpf_strtoul", "text:in size:uint base:uint result:pointer", strtoul, 0},
@@ -116,5 +116,5 @@ var table = []row{
 	{"bpf_redirect_peer", "ifindex:uint flags", redirectPeer, onSKB},
 	{"bpf_redirect_neigh", "ifindex:uint next_hop:in size:uint flags", redirectNeigh, onSKB},
 	{"bpf_clone_redirect", "context ifindex:uint flags", cloneRedirect, onSKB},
-	{"bpf_fib_lookup", "context query:in size:uint flags", fibLookup, onXDP | onSKB},
+	{"bpf_fib_lookup", "context query:inout size:uint flags", fibLookup, onXDP | onSKB},
 }

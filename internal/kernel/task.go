@@ -10,6 +10,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/internal/store"
 )
 
@@ -28,7 +29,19 @@ const jiffy = 4 * time.Millisecond
 func ktimeGetNs(call *bpfvm.Call) (uint64, error) { return uint64(runOf(call).Clock()), nil }
 func jiffies64(call *bpfvm.Call) (uint64, error)  { return uint64(runOf(call).Clock() / jiffy), nil }
 
-func getPrandomU32(call *bpfvm.Call) (uint64, error)     { return uint64(runOf(call).Random()), nil }
+// A Run's own random numbers come from a counter, which steps by an even number and so is never 0.
+const randomStep, randomSalt = sandbox.Mixer + 1, 0xd6e8feb86659fd93
+
+func getPrandomU32(call *bpfvm.Call) (uint64, error) {
+	r := runOf(call)
+	if r.random == 0 {
+		return uint64(r.Random()), nil
+	}
+	r.random += randomStep
+	high, low := bits.Mul64(r.random, r.random^randomSalt)
+	return uint64(uint32(high ^ low)), nil
+}
+
 func getSMPProcessorID(call *bpfvm.Call) (uint64, error) { return uint64(runOf(call).setup.CPU), nil }
 
 // zero is the helper for what a machine with one memory node and no preemption has no need of.

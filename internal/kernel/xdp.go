@@ -1,6 +1,8 @@
 package kernel
 
 import (
+	"encoding/binary"
+
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/errno"
 )
@@ -34,7 +36,7 @@ func (r *Run) tailroom() int {
 }
 
 func (r *Run) beginXDP() []byte {
-	copy(r.Context, r.template)
+	copy(r.context, r.template)
 	if len(r.setup.Meta) > 0 {
 		r.prependMeta()
 	}
@@ -42,9 +44,16 @@ func (r *Run) beginXDP() []byte {
 	return r.packet.input()
 }
 
+// describeXDP is beginXDP for a little-endian program, a context of the usual size, and no metadata.
+func (r *Run) describeXDP(length int) {
+	context := (*[xdpSize]byte)(r.context)
+	binary.LittleEndian.PutUint64(context[xdpData:], bpfvm.InputAddress|uint64(bpfvm.InputAddress+length)<<32)
+	*(*[xdpSize - xdpDataMeta]byte)(context[xdpDataMeta:]) = [xdpSize - xdpDataMeta]byte(r.template[xdpDataMeta:])
+}
+
 func (r *Run) publishXDP() {
 	data, end := r.packet.addresses()
-	context, order := (*[xdpSize]byte)(r.Context), r.Order
+	context, order := (*[xdpSize]byte)(r.context), r.Order
 	put32(context[xdpData:], data, order)
 	put32(context[xdpDataEnd:], end, order)
 	put32(context[xdpDataMeta:], bpfvm.InputAddress, order)
@@ -57,7 +66,7 @@ func xdpAdjustHead(call *bpfvm.Call) (uint64, error) {
 	}
 	r.packet.moveHead(delta)
 	r.moves.head += delta
-	return r.moved(call)
+	return r.moved(call, 0)
 }
 
 func xdpAdjustMeta(call *bpfvm.Call) (uint64, error) {
@@ -70,7 +79,7 @@ func xdpAdjustMeta(call *bpfvm.Call) (uint64, error) {
 	}
 	r.packet.reserve(max(-delta, 0), 0)
 	r.packet.lead += delta
-	return r.moved(call)
+	return r.moved(call, 0)
 }
 
 func xdpAdjustTail(call *bpfvm.Call) (uint64, error) {
@@ -80,7 +89,7 @@ func xdpAdjustTail(call *bpfvm.Call) (uint64, error) {
 	}
 	r.packet.setLen(r.packet.len() + delta)
 	r.moves.tail += delta
-	return r.moved(call)
+	return r.moved(call, max(delta, 0))
 }
 
 func xdpGetBuffLen(call *bpfvm.Call) (uint64, error) { return uint64(runOf(call).packet.len()), nil }

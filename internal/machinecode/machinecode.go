@@ -2,6 +2,7 @@
 package machinecode
 
 import (
+	"encoding/binary"
 	"fmt"
 	"runtime"
 	"strings"
@@ -43,6 +44,9 @@ func Listing(o *object.Object, options disasm.Options, contextInR1 bool) (string
 			out, shown = &functions, -1
 			fmt.Fprintf(out, "\n%s:\n", guide.Label(mark.Index))
 		case mark.Offset == end:
+		case mark.JumpTable:
+			listJumpTable(out, image.Code[mark.Offset:end], mark.Offset)
+			continue
 		case mark.Index < 0:
 			fmt.Fprint(out, "\t# Exits to the runtime.\n")
 		case mark.Index != shown:
@@ -56,6 +60,14 @@ func Listing(o *object.Object, options disasm.Options, contextInR1 bool) (string
 		}
 	}
 	return strings.TrimPrefix(functions.String()+routines.String(), "\n"), nil
+}
+
+// listJumpTable shows where each entry leads. It holds a distance from the table's start.
+func listJumpTable(out *strings.Builder, table []byte, start int) {
+	fmt.Fprint(out, "\t# A jump table.\n")
+	for at := 0; at+8 <= len(table); at += 8 {
+		fmt.Fprintf(out, "\t\t%4x:  .quad %#x\n", start+at, start+int(binary.LittleEndian.Uint64(table[at:])))
+	}
 }
 
 func compile(o *object.Object, entries []int, contextInR1 bool) (*native.Image, error) {

@@ -131,10 +131,19 @@ func (o *Object) LineAt(index int) *Line {
 
 // Opaque hides an Object from users. The root package defines its Spec as this
 // type, so the project's other packages can convert between the two.
-type Opaque struct{ object *Object }
+type Opaque struct {
+	object   *Object
+	platform any
+}
 
 // Hide returns o in opaque form.
-func Hide(o *Object) *Opaque { return &Opaque{o} }
+func Hide(o *Object) *Opaque { return &Opaque{object: o} }
+
+// HideFor is Hide for an object that is to be loaded for a compiler.Platform.
+func HideFor(o *Object, platform any) *Opaque { return &Opaque{o, platform} }
+
+// PlatformOf returns what HideFor was given, or nil.
+func PlatformOf(o *Opaque) any { return o.platform }
 
 // Reveal is the inverse of Hide.
 func Reveal(o *Opaque) *Object { return o.object }

@@ -11,7 +11,7 @@ const (
 	IndexedRef         // a hash map that holds some of the keys that IndexedKey makes, with values of LoanSize bytes
 )
 
-// IndexedKeySize returns the size of the keys of IndexedRef in the program of a seed. Some are too long for an index.
+// IndexedKeySize returns the size of the keys of IndexedRef in the program of a seed.
 func IndexedKeySize(seed uint64) int { return 1 + int(seed*7%20) }
 
 // IndexedKey returns the nth key of a size. Some pairs differ only in their first byte, and some only in their last.

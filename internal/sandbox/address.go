@@ -74,3 +74,6 @@ func (k HandleKind) Index(handle uint64) (int, bool) {
 	offset := handle - uint64(k)
 	return int(offset / 8), offset%8 == 0 && offset < 1<<31
 }
+
+// Mixer is an odd number whose bits have no pattern, for hashing: 2⁶⁴ over the golden ratio.
+const Mixer = 0x9e3779b97f4a7c15

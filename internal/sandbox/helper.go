@@ -6,12 +6,10 @@ import (
 	"runtime/debug"
 )
 
-// MaxTailCalls bounds a chain of tail calls, each of which holds a machine.
-const MaxTailCalls = 256
-
 // CallHelper runs h on the arguments in r1 to r5. The caller must have deferred Recover.
 func (m *Machine) CallHelper(h *Helper) (uint64, error) {
-	if m.mustRefuel() {
+	// A helper may be slow, so a slice of fuel is too long to wait for cancellation.
+	if m.Fuel < 0 || m.done != nil {
 		if err := m.Refuel(); err != nil {
 			return 0, err
 		}
@@ -33,23 +31,6 @@ func (m *Machine) CallHelper(h *Helper) (uint64, error) {
 	return r0, nil
 }
 
-// A helper may be slow, so a slice of fuel is too long to wait for cancellation.
-func (m *Machine) mustRefuel() bool { return m.Fuel < 0 || m.done != nil }
-
-// MaxPassedKey is the size of the longest key that FindKey takes.
-const MaxPassedKey = 4 * 8
-
-// FindKey is CallHelper for a look-up in a map with Find, where r2 and on hold the key's own bytes.
-func (m *Machine) FindKey(h *Helper) (uint64, error) {
-	if m.mustRefuel() {
-		if err := m.Refuel(); err != nil {
-			return 0, err
-		}
-	}
-	in := m.Layout.Searchable(m.Registers[1])
-	return m.find(h, in, m.passedKey()[:in.KeySize:in.KeySize])
-}
-
 func (m *Machine) lookUp(h *Helper, in *Map) (uint64, error) {
 	if in.Find == nil {
 		key, err := m.Bytes(m.Registers[2], 4, Read)
@@ -62,12 +43,8 @@ func (m *Machine) lookUp(h *Helper, in *Map) (uint64, error) {
 	if key == nil {
 		return 0, helperError(h, m.violation(m.Registers[2], in.KeySize, Read))
 	}
-	return m.find(h, in, shortBytes(key, in.KeySize))
-}
-
-func (m *Machine) find(h *Helper, in *Map, key []byte) (uint64, error) {
 	m.helper = h
-	value := in.Find(key, int(m.Lane))
+	value := in.Find(shortBytes(key, in.KeySize), int(m.Lane))
 	if m.helper = nil; value == nil {
 		return 0, nil
 	}
@@ -183,47 +160,6 @@ func (m *Machine) MoveInput(input []byte) error {
 	}
 	m.setInput(input)
 	return nil
-}
-
-// TailCall has run go on with this run's input, context and budget on the machine
-// next, and makes the function that called the running helper return.
-func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (uint64, error) {
-	switch {
-	case m.helper == nil || !m.helper.TailCalls:
-		return 0, errors.New("only a helper with TailCalls set may make a tail call")
-	case m.stop != nil:
-		return 0, m.stop
-	case m.tailCalls == MaxTailCalls:
-		return 0, m.stopOn(&Violation{Kind: TooDeep, Message: fmt.Sprintf("more than %d tail calls in a row", MaxTailCalls)})
-	case m.Layout.ReadOnlyInput && !next.Layout.ReadOnlyInput:
-		return 0, errors.New("a program with a read-only input cannot tail-call one that may write it")
-	}
-	next.takeOver(m)
-	next.SetContextBytes(m.ContextBytes())
-	next.Host, next.Observer, next.Lane, next.ctx, next.done, next.tailCalls = m.Host, m.Observer, m.Lane, m.ctx, m.done, m.tailCalls+1
-
-	r0, err := run(next)
-
-	m.takeOver(next)
-	m.Returning = 1
-	if err != nil {
-		if errors.Is(err, ErrHalt) {
-			err = nil // it has finished only the program that was called
-		} else {
-			m.Trail = append(m.Trail, next.Trail...)
-		}
-		next.Abandon()
-	}
-	next.End()
-	next.SetContextBytes(nil)
-	next.Host, next.Observer, next.Lane, next.ctx, next.done, next.tailCalls = nil, nil, 0, nil, nil, 0
-	return r0, m.stopOn(err)
-}
-
-// takeOver copies what a tail call both receives and hands back.
-func (m *Machine) takeOver(from *Machine) {
-	m.setInput(from.Input())
-	m.budget, m.Fuel, m.reserve, m.MayGotoLeft = from.budget, from.Fuel, from.reserve, from.MayGotoLeft
 }
 
 // A Guest is a Machine with nothing exported. The root package defines its Call as this type.

@@ -1,12 +1,21 @@
 package sandbox
 
 import (
+	"sync/atomic"
+
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// A Layout is what all runs of one module share. It does not change after loading.
+// A Layout is what all runs of one module share. Only Closed changes after loading.
 type Layout struct {
+	// ID differs from that of every other module, and is not 0.
+	ID     uint64
+	Closed atomic.Bool
+
+	// Platform is a compiler.Platform, or nil.
+	Platform any
+
 	Object  *object.Object
 	Statics []Static // from FirstStaticSlot on
 	Maps    []Map
@@ -22,6 +31,8 @@ type Layout struct {
 	ContextInR1   bool
 	ReadOnlyInput bool
 	Hardened      bool
+	// Jumps is set if its compiled code makes tail calls by jumping.
+	Jumps bool
 }
 
 // Order returns the byte order in which the guest sees memory.
@@ -66,7 +77,6 @@ type Map struct {
 // A Finder finds the values of a map that is not an Array, unless Find is nil.
 type Finder struct {
 	Find      func(key []byte, lane int) []byte
-	Index     *Index // or nil
 	KeySize   uint64
 	ValueName string
 	ReadOnly  bool

@@ -5,14 +5,16 @@ import (
 	"slices"
 )
 
+// This file has what helpers give a run: memory, and handles to maps. Generated
+// code adds to both lists by itself while they are short.
+
 const (
 	// MaxLoans is how many pieces of memory helpers may lend in one run.
 	MaxLoans = 1 << 20
 	// FewLoans is how many are found faster by a scan than by a map. There is always room for them.
 	FewLoans = 16
-	// MarkShift picks the bit that marks a loan: its host address times Mixer, shifted so far down.
-	// Memory whose mark is not in State's Lent has not been lent, and needs no scan.
-	MarkShift = 64 - 6
+	// FewMaps is how many added maps there is always room for. Scanning those costs the budget nothing.
+	FewMaps = 8
 )
 
 // A loan identifies memory that a helper has lent.
@@ -26,15 +28,6 @@ func (r *Region) loan() loan { return loan{uintptr(r.Host), r.Readable, r.Writab
 // Lend maps data until the run ends, and returns its address. The same data
 // gets the same address, so a guest can compare pointers.
 func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) {
-	lent := m.Lent
-	m.Lent |= 1 << (uint64(HostAddress(data)) * Mixer >> MarkShift)
-	if slot := len(m.regions); m.Lent != lent && slot < m.firstLoan+FewLoans && uint(len(data)-1) < MaxRegionSize {
-		m.regions = m.regions[:slot+1]
-		region := &m.regions[slot]
-		region.set(data, readOnly)
-		region.Name, m.TableLen = name, uint64(slot+1)
-		return Slot(slot).Start(), nil
-	}
 	if uint64(len(data)) > MaxRegionSize {
 		return 0, CheckSize(name, data)
 	}
@@ -61,9 +54,9 @@ func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) 
 		if m.loans == nil {
 			m.loans = make(map[loan]Slot)
 		}
-		m.loans[wanted] = Slot(slot)
+		m.loans[wanted], m.regions = Slot(slot), slices.Grow(m.regions, 1)
 	}
-	m.regions = slices.Grow(m.regions, 1)[:slot+1]
+	m.regions = m.regions[:slot+1]
 	m.regions[slot].set(data, readOnly)
 	m.regions[slot].Name = name
 	m.publishRegions()
@@ -81,24 +74,30 @@ func (m *Machine) Release(address uint64) bool {
 	return true
 }
 
-// AdoptLoans takes note of those that generated code has added to the region table.
-func (m *Machine) AdoptLoans() { m.regions = m.regions[:m.TableLen] }
+// Adopt takes note of the loans and the maps that generated code has added or dropped.
+func (m *Machine) Adopt() { m.regions, m.maps = m.regions[:m.TableLen], m.maps[:m.MapsLen] }
 
-func (m *Machine) recallLoans() {
-	m.AdoptLoans()
-	first := m.firstLoan
-	if len(m.regions) > first+FewLoans {
+// recall takes back every loan and every added map, and lets go of their memory.
+func (m *Machine) recall() {
+	m.Adopt()
+	if len(m.regions) > m.firstLoan+FewLoans {
 		clear(m.loans)
 	}
-	for i := first; i < len(m.regions); i++ {
-		// Generated code writes with no barrier, so it must find no pointer here to overwrite.
-		m.regions[i].Host, m.regions[i].Name = nil, ""
+	for i := m.firstLoan; i < len(m.regions); i++ {
+		m.regions[i].Host = nil
 	}
-	m.regions, m.TableLen, m.Lent = m.regions[:first], uint64(first), 0
 	if len(m.maps) > 0 {
 		clear(m.maps)
-		m.maps = m.maps[:0]
 	}
+	m.TableLen, m.MapsLen = uint64(m.firstLoan), 0
+	m.Adopt()
+}
+
+// An AddedMap is a map that a helper has given a handle to.
+type AddedMap struct {
+	Host any
+	// Native is what generated code may know of it, or nil.
+	Native Pointer
 }
 
 // Map returns the host's map that a handle stands for.
@@ -108,22 +107,25 @@ func (m *Machine) Map(handle uint64) (any, error) {
 	case ok && index < len(static):
 		return static[index].Host, nil
 	case ok && index-len(static) < len(m.maps):
-		return m.maps[index-len(static)], nil
+		return m.maps[index-len(static)].Host, nil
 	}
 	return nil, &Violation{Kind: BadCall, Address: handle, Message: fmt.Sprintf("%#x is not a map", handle)}
 }
 
-// AddMap returns a handle for a host's map, which must be comparable. It lasts until the run ends.
-func (m *Machine) AddMap(host any) (uint64, error) {
-	// The searches are the guest's doing, so the guest pays for them.
-	const staticsPerInstruction = 8
+// AddMap returns a handle for a map, whose Host must be a pointer. It lasts until the run ends.
+func (m *Machine) AddMap(added AddedMap) (uint64, error) {
 	static := m.Layout.Maps
-	if index := slices.IndexFunc(static, func(s Map) bool { return s.Host == host }); index >= 0 {
-		return MapHandle.Handle(index), m.Charge(uint64(index / staticsPerInstruction))
+	if index := slices.IndexFunc(static, func(s Map) bool { return s.Host == added.Host }); index >= 0 {
+		return MapHandle.Handle(index), m.Charge(ScanCost(index))
 	}
-	index := slices.Index(m.maps, host)
+	index := slices.IndexFunc(m.maps, func(a AddedMap) bool { return a.Host == added.Host })
 	if index < 0 {
-		index, m.maps = len(m.maps), append(m.maps, host)
+		index, m.maps = len(m.maps), append(m.maps, added)
+		m.publishMaps()
 	}
-	return MapHandle.Handle(len(static) + index), m.Charge(uint64(len(static)/staticsPerInstruction + index))
+	return MapHandle.Handle(len(static) + index), m.Charge(ScanCost(len(static)) + uint64(max(index-FewMaps, 0)))
 }
+
+// ScanCost is what AddMap charges for passing so many of a module's own maps.
+// The search is the guest's doing, so the guest pays for it.
+func ScanCost(maps int) uint64 { return uint64(maps / 8) }

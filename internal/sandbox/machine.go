@@ -13,6 +13,12 @@ import (
 // MayGotoAllowance is how often in one run may_goto falls through, as in Linux.
 const MayGotoAllowance = 8 << 20
 
+// The sites that are not in any code.
+const (
+	Finished   = 0 // the function that was entered has returned
+	HandedOver = 1 // the run has jumped to the Chain's Current machine
+)
+
 // State is the part of a Machine that generated code reads and writes.
 type State struct {
 	// Fuel is how many more instructions may run before the engine must call
@@ -24,8 +30,10 @@ type State struct {
 	Windows [FirstFrameSlot]Window
 	// Table is the address of the region table.
 	Table, TableLen uint64
-	// Lent has the mark of every loan: see MarkShift.
-	Lent uint64
+	// Maps is the address of the list of added maps, and Chain that of the Chain.
+	Maps, MapsLen, Chain uint64
+	// NativeHost is the address of what the native bodies of helpers know of the Host.
+	NativeHost uint64
 
 	MayGotoLeft uint64
 	Lane        uint64
@@ -33,7 +41,7 @@ type State struct {
 	Returning uint64
 
 	// Site is where compiled code has returned to Go, until Go has taken note. Code
-	// that has finished leaves it 0. Kept holds a register that Go needs back.
+	// that has finished leaves it Finished. Kept holds a register that Go needs back.
 	Site, Kept uint64
 
 	// Decoy is where hardened code aims an access that fails its check, in case
@@ -98,7 +106,8 @@ type Machine struct {
 	regions   []Region
 	firstLoan int // the slot
 	loans     map[loan]Slot
-	maps      []any // those that helpers added
+	maps      []AddedMap
+	chain     *Chain // or nil, if no run on this machine can jump
 
 	budget  uint64 // the layout's, or in a tail call the first program's
 	reserve uint64 // the budget that is not yet Fuel
@@ -109,6 +118,20 @@ type Machine struct {
 	helper    *Helper // the one that is running
 	stop      error   // ends the run whatever the running helper returns
 	tailCalls int     // how many runs are waiting for this one
+}
+
+// A NativeHost is a Host that the native bodies of helpers work on.
+type NativeHost interface{ NativeHost() Pointer }
+
+// A NativeMap is likewise the host's own part of a map.
+type NativeMap interface{ NativeMap() Pointer }
+
+// SetHost sets Host and NativeHost.
+func (m *Machine) SetHost(host any) {
+	m.Host, m.NativeHost = host, 0
+	if native, ok := host.(NativeHost); ok {
+		m.NativeHost = Address(native.NativeHost())
+	}
 }
 
 // NewMachine returns a machine with scratch bytes of memory for its engine.
@@ -130,7 +153,12 @@ func NewMachine(layout *Layout, scratch int) *Machine {
 		region.set(static.Data, static.ReadOnly)
 		region.Name = static.Name
 	}
+	m.maps = make([]AddedMap, 0, FewMaps)
 	m.publishRegions()
+	m.publishMaps()
+	if layout.Jumps {
+		m.join(&Chain{origin: m})
+	}
 	return m
 }
 
@@ -158,11 +186,18 @@ func (m *Machine) Attach(input []byte) {
 
 // End takes back what the run was given.
 func (m *Machine) End() {
-	m.regions[InputSlot].set(nil, true)
-	m.Running = false
+	m.recall()
 	m.resetBudget()
-	if m.Lent != 0 || len(m.maps) > 0 {
-		m.recallLoans()
+	m.Detach()
+}
+
+// Detach is End for a run that never returned to Go. What it was lent stays
+// reachable until later runs overwrite it, but is out of the address space.
+func (m *Machine) Detach() {
+	m.regions[InputSlot].set(nil, true)
+	m.Running, m.TableLen, m.MapsLen = false, uint64(m.firstLoan), 0
+	if m.chain != nil && m.chain.origin == m {
+		m.chain.Jumps = 0
 	}
 }
 
@@ -227,9 +262,14 @@ func (m *Machine) EnterFrame(depth int, frame Frame) {
 		clear(m.Frame(depth)[FrameSize-frame.Size:])
 	}
 	if frame.Exposed {
-		region := &m.regions[FrameSlot(depth)]
-		region.Readable, region.Writable = FrameSize, FrameSize
+		m.MapFrame(depth)
 	}
+}
+
+// MapFrame puts the frame at depth in the address space.
+func (m *Machine) MapFrame(depth int) {
+	region := &m.regions[FrameSlot(depth)]
+	region.Readable, region.Writable = FrameSize, FrameSize
 }
 
 // LeaveFrame takes the frame at depth out of the address space.

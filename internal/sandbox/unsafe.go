@@ -7,6 +7,17 @@ import (
 
 // This file holds the package's every use of unsafe.
 
+// A Pointer leads generated code to a structure of the host's.
+//
+// That code stores pointers without the collector's write barrier. This is safe because
+// the collector cannot change phase until the code returns to Go, and because each
+// pointer that it stores was reachable from the heap at some time since it was entered:
+// the barrier on the deletion of that other reference then marks the object.
+type Pointer unsafe.Pointer
+
+// Address returns p as generated code holds it.
+func Address(p Pointer) uint64 { return uint64(uintptr(p)) }
+
 // A Region is one entry of the table that maps slots to host memory. Generated
 // code reads it, so it holds a bare pointer rather than a slice.
 type Region struct {
@@ -66,6 +77,14 @@ func (m *Machine) publishRegions() {
 	m.Table, m.TableLen = uint64(uintptr(unsafe.Pointer(unsafe.SliceData(m.regions)))), uint64(len(m.regions))
 }
 
+// publishMaps does the same for the added maps.
+func (m *Machine) publishMaps() {
+	m.Maps, m.MapsLen = Address(Pointer(unsafe.SliceData(m.maps))), uint64(len(m.maps))
+}
+
+// join makes c the chain of m's runs.
+func (m *Machine) join(c *Chain) { m.chain, m.Chain = c, Address(Pointer(c)) }
+
 // Readable returns where size bytes at address are, or nil if the guest may not
 // read them. size must be small. It is the interpreter's path for every load.
 func (m *Machine) Readable(address, size uint64) unsafe.Pointer {
@@ -80,11 +99,6 @@ func (m *Machine) Readable(address, size uint64) unsafe.Pointer {
 
 // shortBytes views what Readable returned for a size of up to FrameSize.
 func shortBytes(p unsafe.Pointer, size uint64) []byte { return unsafe.Slice((*byte)(p), uint16(size)) }
-
-// passedKey views r2 to r5 as the bytes that generated code stored there.
-func (m *Machine) passedKey() *[MaxPassedKey]byte {
-	return (*[MaxPassedKey]byte)(unsafe.Pointer(&m.Registers[2]))
-}
 
 // Writable is Readable for stores.
 func (m *Machine) Writable(address, size uint64) unsafe.Pointer {

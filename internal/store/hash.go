@@ -2,179 +2,141 @@ package store
 
 import (
 	"encoding/binary"
-	"hash/maphash"
-	"math/rand/v2"
-	"sync"
 	"sync/atomic"
+
+	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm/internal/errno"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
 // A Hash is a chained hash table whose readers take no lock and write nothing.
+// Generated code reads and changes it too, as hash_native.go has it.
 //
-// Entries are reused, so a reader may find itself on one that has since been
-// given another key. Writers therefore raise version after taking an entry out
-// and before touching it again, and a reader that sees version change starts
-// over under the lock.
+// Entries are reused, so a reader may find itself on one that has since been given
+// another key. A writer therefore changes a bucket's version after taking an entry out and
+// before touching it again, and a reader that sees that starts over under the lock.
 type Hash struct {
 	Shape
-	evicts  bool // when full, rather than refuse
-	inPlace bool // an update overwrites the value, rather than replace the entry
+	table atomic.Pointer[bucket] // the first of buckets
 
-	// The seeds are secret, so that no program can choose keys that collide.
-	seeds    [2]uint64
-	longSeed maphash.Seed
-	buckets  atomic.Pointer[[]atomic.Pointer[entry]] // nil while they are being rebuilt
-	version  atomic.Uint64
+	_ [cacheLine]byte // so that writers leave the line above to readers
 
-	mu     sync.Mutex
-	count  uint32
-	oldest entry // the head of a ring of all entries, in order of insertion
-	free   *entry
+	lock lock
+	// Once count has come to room, there must be more buckets before there are more entries.
+	count, room uint32
+	oldest      entry // the head of a ring of all entries, in order of insertion
+	free        *entry
+
+	// buckets starts with one that is not in use, whose version is the mask for a hash.
+	buckets []bucket
+	// The collector does not look inside entries, so these keep alive what they point to.
+	slabs   [][]byte
+	objects map[*entry]*Object
 }
 
-// shortKey is the size of the longest key that is its own digest.
-const shortKey = sandbox.MaxIndexedKey
+const cacheLine = 64
 
-// A digest stands for a key: a short key's bytes and then zeros, or a long key's hash.
-type digest struct{ a, b uint64 }
+// A bucket's version is odd once its table is being replaced.
+type bucket struct {
+	head    atomic.Pointer[entry]
+	version atomic.Uint64
+}
 
+// An entry is followed in memory by the words of its key, then by its Object if the
+// map holds those, and then by its values.
 type entry struct {
-	a, b  atomic.Uint64 // the digest
-	chain atomic.Pointer[entry]
-	value []byte
-	used  atomic.Bool // since eviction last passed it
-
-	words  []atomic.Uint64 // a long key, as readers compare it
-	object atomic.Pointer[any]
-
-	key          []byte
 	older, newer *entry
+	hash         uint32
+	used         atomic.Uint32 // since eviction last passed it
+	chain        atomic.Pointer[entry]
 }
 
 func newHash(shape Shape) *Hash {
-	h := &Hash{Shape: shape, seeds: [2]uint64{rand.Uint64(), rand.Uint64() | 1}, longSeed: maphash.MakeSeed()}
+	h := &Hash{Shape: shape, buckets: make([]bucket, 2)}
 	h.oldest.older, h.oldest.newer = &h.oldest, &h.oldest
-	buckets := make([]atomic.Pointer[entry], 1)
-	h.buckets.Store(&buckets)
+	h.table.Store(&h.buckets[0])
 	return h
 }
 
-func (h *Hash) digest(key []byte) digest {
-	switch n := len(key); {
-	case n > shortKey:
-		return digest{a: maphash.Bytes(h.longSeed, key)}
-	case n >= 8:
-		return digest8(key)
-	case n >= 4:
-		return digest4(key)
-	default:
-		return digest{a: byteInPlace(key, 0) | byteInPlace(key, n/2) | byteInPlace(key, n-1)}
+// evicts reports whether a full map makes room, rather than refuse.
+func (s *Shape) evicts() bool { return s.Type == ebpf.LRUHash || s.Type == ebpf.LRUCPUHash }
+
+func (s *Shape) keyWords() int     { return (s.KeySize + 7) / 8 }
+func (s *Shape) objectOffset() int { return entryHeader + 8*s.keyWords() }
+
+func (s *Shape) valuesOffset() int {
+	if s.HoldsObjects() {
+		return s.objectOffset() + 8
 	}
+	return s.objectOffset()
 }
 
-// digest8 reads 8 to 16 bytes, in two loads that may overlap.
-func digest8(key []byte) digest {
-	return digest{binary.LittleEndian.Uint64(key), binary.LittleEndian.Uint64(key[len(key)-8:]) >> (8 * uint(shortKey-len(key)))}
-}
-
-// digest4 reads 4 to 7 bytes. A wider load of the last ones would straddle the
-// stores that built the key, and so wait for them.
-func digest4(key []byte) digest {
-	n := len(key)
-	return digest{a: uint64(binary.LittleEndian.Uint32(key)) | byteInPlace(key, n-3) | byteInPlace(key, n-2) | byteInPlace(key, n-1)}
-}
-
-func byteInPlace(key []byte, i int) uint64 { return uint64(key[i]) << (8 * uint(i) & 63) }
-
-func (h *Hash) bucket(buckets []atomic.Pointer[entry], d digest) *atomic.Pointer[entry] {
-	return &buckets[sandbox.Hash(d.a, d.b, &h.seeds)&uint64(len(buckets)-1)]
-}
-
-// longWord returns the ith word of a long key. The last may overlap the one before.
-func longWord(key []byte, i int) uint64 {
-	return binary.LittleEndian.Uint64(key[min(8*i, len(key)-8):])
-}
-
-func (e *entry) holds(d digest, key []byte) bool {
-	return e.a.Load() == d.a && e.b.Load() == d.b && (len(key) <= shortKey || e.holdsLong(key))
-}
-
-func (e *entry) holdsLong(key []byte) bool {
-	for i := range e.words {
-		if e.words[i].Load() != longWord(key, i) {
+func (h *Hash) holds(e *entry, key []byte) bool {
+	words := h.keyOf(e)
+	for i := range words {
+		if words[i].Load() != keyWord(key, i) {
 			return false
 		}
 	}
 	return true
 }
 
-func (e *entry) digest() digest { return digest{e.a.Load(), e.b.Load()} }
-
-// find returns the entry of a key, or nil.
-func (h *Hash) find(key []byte) *entry {
-	d, version := h.digest(key), h.version.Load()
-	if buckets := h.buckets.Load(); buckets != nil {
-		e := h.bucket(*buckets, d).Load()
-		for e != nil && !e.holds(d, key) {
+// find returns the entry of a key, or nil, and the entry's Object if the map holds those.
+func (h *Hash) find(key []byte) (*entry, *Object) {
+	hash := hashKey(key)
+	b := h.table.Load().choose(hash)
+	if version := b.version.Load(); version%2 == 0 {
+		e := b.head.Load()
+		for e != nil && !h.holds(e, key) && b.version.Load() == version {
 			e = e.chain.Load()
 		}
-		if h.version.Load() == version {
-			return e
+		if object := h.objectIn(e); b.version.Load() == version {
+			return e, object
 		}
 	}
-	h.mu.Lock()
-	e := h.findLocked(d, key)
-	h.mu.Unlock()
-	return e
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	e := h.linkTo(hash, key).Load()
+	return e, h.objectIn(e)
 }
 
-func (h *Hash) findLocked(d digest, key []byte) *entry {
-	e := h.bucket(*h.buckets.Load(), d).Load()
-	for e != nil && !e.holds(d, key) {
-		e = e.chain.Load()
+func (h *Hash) objectIn(e *entry) *Object {
+	if e == nil || !h.HoldsObjects() {
+		return nil
 	}
-	return e
+	return h.objectOf(e).Load()
+}
+
+// linkTo returns the link that leads to a key's entry, or else the one at the end of its chain.
+func (h *Hash) linkTo(hash uint32, key []byte) *atomic.Pointer[entry] {
+	link := &h.buckets[0].choose(hash).head
+	for e := link.Load(); e != nil && !h.holds(e, key); e = link.Load() {
+		link = &e.chain
+	}
+	return link
+}
+
+// Find is Lookup, with nil for a miss.
+func (h *Hash) Find(key []byte, lane int) []byte {
+	e, _ := h.find(key)
+	if e == nil {
+		return nil
+	}
+	if h.evicts() && e.used.Load() == 0 {
+		e.used.Store(1)
+	}
+	return h.lane(h.valuesOf(e), lane)
 }
 
 // Lookup implements Table.
-func (h *Hash) Lookup(key []byte, lane int) ([]byte, errno.Errno) {
-	e := h.find(key)
-	if e == nil {
+func (h *Hash) Lookup(key []byte, lane int) ([]byte, errno.Errno) { return found(h.Find(key, lane)) }
+
+func found(value []byte) ([]byte, errno.Errno) {
+	if value == nil {
 		return nil, errno.ENOENT
 	}
-	if h.evicts && !e.used.Load() {
-		e.used.Store(true)
-	}
-	return h.lane(e.value, lane), errno.OK
-}
-
-// Find is Lookup, with nil for a miss. The interpreter's every look-up comes here,
-// so it settles keys of the usual sizes without calling anything.
-func (h *Hash) Find(key []byte, lane int) []byte {
-	version, buckets := h.version.Load(), h.buckets.Load()
-	if n := len(key); buckets != nil && n >= 4 && n <= shortKey {
-		var d digest
-		if n >= 8 {
-			d = digest8(key)
-		} else {
-			d = digest4(key)
-		}
-		e := h.bucket(*buckets, d).Load()
-		for e != nil && (e.a.Load() != d.a || e.b.Load() != d.b) {
-			e = e.chain.Load()
-		}
-		switch {
-		case h.version.Load() != version:
-		case e == nil:
-			return nil
-		case !h.evicts || e.used.Load():
-			return h.lane(e.value, lane)
-		}
-	}
-	value, _ := h.Lookup(key, lane)
-	return value
+	return value, errno.OK
 }
 
 // Read implements Table.
@@ -187,15 +149,15 @@ func (h *Hash) Delete(key []byte) errno.Errno { return h.take(key, nil, true) }
 func (h *Hash) Take(key, out []byte) errno.Errno { return h.take(key, out, true) }
 
 func (h *Hash) take(key, out []byte, remove bool) errno.Errno {
-	d := h.digest(key)
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	e := h.findLocked(d, key)
+	hash := hashKey(key)
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	e := h.linkTo(hash, key).Load()
 	if e == nil {
 		return errno.ENOENT
 	}
 	if out != nil {
-		h.read(out, e.value)
+		h.read(out, h.valuesOf(e))
 	}
 	if remove {
 		h.remove(e)
@@ -210,87 +172,98 @@ func (h *Hash) Update(key, value []byte, lane int, flags uint64) errno.Errno {
 }
 
 // put is Update for an entry that may also hold an object. A nil value is zero.
-func (h *Hash) put(key, value []byte, lane int, flags uint64, object *any) errno.Errno {
+func (h *Hash) put(key, value []byte, lane int, flags uint64, object *Object) errno.Errno {
 	if flags > Exist {
 		return errno.EINVAL
 	}
-	d := h.digest(key)
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	old := h.findLocked(d, key)
+	hash := hashKey(key)
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	link := h.linkTo(hash, key)
+	old, full := link.Load(), h.count == h.MaxEntries
 	switch err := checkPresence(old != nil, flags); {
 	case err != errno.OK:
 		return err
-	case old != nil && h.inPlace:
-		old.used.Store(true)
-		h.writeLane(old.value, value, lane)
+	case old != nil && IsPerCPU(h.Type):
+		old.used.Store(1)
+		h.writeLane(h.valuesOf(old), value, lane)
 		return errno.OK
-	case old == nil && h.count == h.MaxEntries && !h.evicts:
+	case old == nil && full && !h.evicts():
 		return errno.E2BIG
-	}
-	if h.free == nil && !h.allocate() || old == nil && !h.makeRoom() {
+	case h.free == nil && !h.allocate(), old == nil && !full && h.count >= h.room && !h.grow():
 		return errno.ENOMEM
 	}
 	e := h.free
 	h.free = e.newer
-	h.fill(e, d, key, value, lane)
-	if object != nil {
-		e.object.Store(object)
+	if h.fill(e, hash, key, value, lane); object != nil {
+		h.hold(e, object)
 	}
-	if old == nil && h.count == h.MaxEntries {
-		h.evict()
+	if old != nil {
+		e.enter(link, old.chain.Load(), old, 1)
+		h.retire(old)
+		return errno.OK
 	}
-	h.insert(e, old)
+	if full {
+		h.remove(h.victim())
+	}
+	head := &h.buckets[0].choose(hash).head
+	e.enter(head, head.Load(), &h.oldest, 0)
+	h.count++
 	return errno.OK
 }
 
-func (h *Hash) fill(e *entry, d digest, key, value []byte, lane int) {
-	e.a.Store(d.a)
-	e.b.Store(d.b)
-	for i := range e.words {
-		e.words[i].Store(longWord(key, i))
+// fill copies before it clears, because the key or the value may be in e, through a stale pointer.
+func (h *Hash) fill(e *entry, hash uint32, key, value []byte, lane int) {
+	words, values := h.keyOf(e), h.valuesOf(e)
+	for i := range words {
+		words[i].Store(keyWord(key, i))
 	}
-	copy(e.key, key)
-	if value == nil || h.Lanes > 1 || h.LockOffset >= 0 {
-		clear(e.value)
+	start := 0
+	if e.hash = hash; lane != AllLanes {
+		start = min(lane, h.Lanes-1) * h.Stride
 	}
-	if value != nil {
-		h.writeLane(e.value, value, lane)
+	clear(values[start+copy(values[start:], value):])
+	if clear(values[:start]); h.LockOffset >= 0 {
+		LockWord(values[h.LockOffset:]).Store(0)
 	}
 }
 
-// insert publishes e, in place of old if there is one.
-func (h *Hash) insert(e, old *entry) {
-	next := &h.oldest
-	if old != nil {
-		next = old
+func (h *Hash) hold(e *entry, object *Object) {
+	if h.objects == nil {
+		h.objects = map[*entry]*Object{}
 	}
-	if used := old != nil; h.evicts && e.used.Load() != used {
+	h.objects[e] = object
+	h.objectOf(e).Store(object)
+}
+
+// enter publishes e at link, ahead of rest in its chain and of newer in the ring.
+func (e *entry) enter(link *atomic.Pointer[entry], rest, newer *entry, used uint32) {
+	if e.used.Load() != used {
 		e.used.Store(used)
 	}
-	e.linkBefore(next)
-	bucket := h.bucket(*h.buckets.Load(), e.digest())
-	e.chain.Store(bucket.Load())
-	bucket.Store(e)
-	h.count++
-	if old != nil {
-		h.remove(old)
-	}
+	e.linkBefore(newer)
+	e.chain.Store(rest)
+	link.Store(e)
 }
 
 func (h *Hash) remove(e *entry) {
-	link := h.bucket(*h.buckets.Load(), e.digest())
+	link := &h.buckets[0].choose(e.hash).head
 	for link.Load() != e {
 		link = &link.Load().chain
 	}
 	link.Store(e.chain.Load())
-	h.version.Add(1)
-	if e.object.Load() != nil {
-		e.object.Store(nil)
+	h.retire(e)
+	h.count--
+}
+
+// retire frees an entry that has left its chain.
+func (h *Hash) retire(e *entry) {
+	if h.buckets[0].choose(e.hash).version.Add(2); h.objects != nil {
+		h.objectOf(e).Store(nil)
+		delete(h.objects, e)
 	}
 	e.unlink()
 	e.newer, h.free = h.free, e
-	h.count--
 }
 
 func (e *entry) linkBefore(next *entry) {
@@ -300,78 +273,76 @@ func (e *entry) linkBefore(next *entry) {
 
 func (e *entry) unlink() { e.older.newer, e.newer.older = e.newer, e.older }
 
-// evict removes the oldest entry that has not been used since evict last passed
+// victim returns the oldest entry that has not been used since victim last passed
 // it. Readers may be marking entries again, so it goes round only once.
-func (h *Hash) evict() {
+func (h *Hash) victim() *entry {
 	for range h.count {
 		e := h.oldest.newer
-		if !e.used.Load() {
+		if e.used.Load() == 0 {
 			break
 		}
-		e.used.Store(false)
+		e.used.Store(0)
 		e.unlink()
 		e.linkBefore(&h.oldest)
 	}
-	h.remove(h.oldest.newer)
+	return h.oldest.newer
 }
 
 // allocate adds free entries: as many as are in use, up to a slab.
 func (h *Hash) allocate() bool {
-	const slab = 64 << 10
-	valueSize, words := h.EntrySize(), 0
-	if h.KeySize > shortKey {
-		words = (h.KeySize + 7) / 8
-	}
-	each := entryOverhead + h.KeySize + 8*words + valueSize
-	n := max(int(min(h.count, h.MaxEntries-h.count, uint32(slab/each))), 1)
-	if !h.limit.take(int64(n * each)) {
+	const slabSize = 64 << 10
+	each := h.valuesOffset() + h.EntrySize()
+	n := max(int(min(h.count, h.MaxEntries-h.count, uint32(slabSize/each))), 1)
+	if !h.limit.take(int64(n*each + slabOverhead)) {
 		return false
 	}
-	entries, keys, long, values := make([]entry, n), make([]byte, n*h.KeySize), make([]atomic.Uint64, n*words), sandbox.Aligned(n*valueSize)
+	slab := sandbox.Aligned(n * each)
+	h.slabs = append(h.slabs, slab)
 	for i := n - 1; i >= 0; i-- {
-		e := &entries[i]
-		e.key, e.words, e.value = keys[i*h.KeySize:][:h.KeySize], long[i*words:][:words], values[i*valueSize:][:valueSize:valueSize]
+		e := entryAt(slab[i*each:])
 		e.newer, h.free = h.free, e
 	}
 	return true
 }
 
-// makeRoom keeps at least three buckets in four empty, so that most misses read no entry.
-func (h *Hash) makeRoom() bool {
-	size := len(*h.buckets.Load())
-	if int64(h.count) < int64(size/4) {
-		return true
-	}
-	larger := max(2*size, 32)
-	if !h.limit.take(int64(larger-size) * 8) {
+// grow keeps at least three buckets in four empty, so that most misses read no entry.
+func (h *Hash) grow() bool {
+	size := max(2*(len(h.buckets)-1), 32)
+	if !h.limit.take(int64(size+1-len(h.buckets)) * bucketSize) {
 		return false
 	}
-	h.buckets.Store(nil)
-	h.version.Add(1)
-	buckets := make([]atomic.Pointer[entry], larger)
-	for e := h.oldest.newer; e != &h.oldest; e = e.newer {
-		bucket := h.bucket(buckets, e.digest())
-		e.chain.Store(bucket.Load())
-		bucket.Store(e)
+	for i := 1; i < len(h.buckets); i++ {
+		h.buckets[i].version.Add(1)
 	}
-	h.buckets.Store(&buckets)
+	h.buckets, h.room = make([]bucket, 1+size), uint32(size/4)
+	h.buckets[0].version.Store(uint64(size - 1))
+	for e := h.oldest.newer; e != &h.oldest; e = e.newer {
+		head := &h.buckets[0].choose(e.hash).head
+		e.chain.Store(head.Load())
+		head.Store(e)
+	}
+	h.table.Store(&h.buckets[0])
 	return true
 }
 
 // Keys implements Table. They come in order of insertion, whatever the seeds.
 func (h *Hash) Keys() Keys {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	packed := make([]byte, 0, int(h.count)*h.KeySize)
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	packed := make([]byte, 0, int(h.count)*h.KeySize+8)
 	for e := h.oldest.newer; e != &h.oldest; e = e.newer {
-		packed = append(packed, e.key...)
+		end, words := len(packed)+h.KeySize, h.keyOf(e)
+		for i := range words {
+			packed = binary.LittleEndian.AppendUint64(packed, words[i].Load())
+		}
+		packed = packed[:end]
 	}
 	return Keys{Len: uint64(h.count), packed: packed}
 }
 
 // Ensure is like Lookup, but adds a missing entry, which holds initial or else zeros.
 func (h *Hash) Ensure(key, initial []byte, lane int) ([]byte, errno.Errno) {
-	if value, err := h.Lookup(key, lane); err == errno.OK {
+	if value := h.Find(key, lane); value != nil {
 		return value, errno.OK
 	}
 	if err := h.put(key, initial, lane, NoExist, nil); err != errno.OK && err != errno.EEXIST {

@@ -54,6 +54,11 @@ type Map struct {
 	Queue  *Queue
 	Set    *Hash // a Bloom filter's values, as keys
 	Stream *Stream
+
+	// These are for generated code: the Shape's signature, and where the values of the Table are.
+	signed [2]uint64
+	hashed *Hash
+	dense  *byte
 }
 
 // ErrUnsized is the error of a map that has not been given a size.
@@ -83,33 +88,27 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 	} else if err != nil {
 		return nil, err
 	}
-	m := &Map{PerCPU: IsPerCPU(spec.Type), Shape: Shape{
-		KeySize: int(spec.KeySize), ValueSize: int(spec.ValueSize), Lanes: 1, Stride: roundUp8(int(spec.ValueSize)),
-		MaxEntries: spec.MaxEntries, LockOffset: -1, Order: order, limit: limit,
-	}}
-	if m.PerCPU {
-		m.Lanes = cpus
+	m := &Map{PerCPU: IsPerCPU(spec.Type), Shape: ShapeOf(spec, cpus, order)}
+	if m.limit, m.signed = limit, m.signature(); m.hasSlots() {
+		m.hashed = newHash(m.Shape)
+		m.Slots = &Slots{m.hashed}
+		m.Table = m.Slots
 	}
 	switch spec.Type {
 	case ebpf.Array, ebpf.PerCPUArray:
-		m.findLock(spec)
 		m.Array = newArray(m.Shape)
-		m.Table = m.Array
+		if m.Table, m.hashed = m.Array, m.Array.sparse; m.hashed == nil {
+			m.dense = &m.Array.Dense[0]
+		}
 	case ebpf.SkStorage, ebpf.InodeStorage, ebpf.TaskStorage, ebpf.CgroupStorage, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage:
 		m.MaxEntries = math.MaxUint32
 		fallthrough
 	case ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash, ebpf.StackTrace:
-		m.findLock(spec)
 		m.Hash = newHash(m.Shape)
-		m.Hash.evicts, m.Hash.inPlace = spec.Type == ebpf.LRUHash || spec.Type == ebpf.LRUCPUHash, m.PerCPU
-		m.Table = m.Hash
+		m.Table, m.hashed = m.Hash, m.Hash
 	case ebpf.LPMTrie:
 		m.Trie = &Trie{Shape: m.Shape}
 		m.Table = m.Trie
-	case ebpf.ProgramArray, ebpf.ArrayOfMaps, ebpf.CGroupArray, ebpf.DevMap, ebpf.CPUMap, ebpf.XSKMap, ebpf.SockMap,
-		ebpf.ReusePortSockArray, ebpf.HashOfMaps, ebpf.DevMapHash, ebpf.SockHash:
-		m.Slots = &Slots{newHash(m.Shape), spec.Type, spec.Type != ebpf.HashOfMaps && spec.Type != ebpf.DevMapHash && spec.Type != ebpf.SockHash}
-		m.Table = m.Slots
 	case ebpf.Queue, ebpf.Stack:
 		m.Queue = &Queue{Shape: m.Shape, isStack: spec.Type == ebpf.Stack}
 	case ebpf.BloomFilter:
@@ -127,15 +126,28 @@ func IsPerCPU(t ebpf.MapType) bool {
 	return t == ebpf.PerCPUArray || t == ebpf.PerCPUHash || t == ebpf.LRUCPUHash || t == ebpf.PerCPUCGroupStorage
 }
 
-func (m *Map) findLock(spec *ebpf.MapSpec) {
-	if m.PerCPU || spec.Value == nil {
-		return
+// ShapeOf returns the layout of a Complete definition's entries.
+func ShapeOf(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder) Shape {
+	s := Shape{
+		Type: spec.Type, KeySize: int(spec.KeySize), ValueSize: int(spec.ValueSize), Lanes: 1, Stride: roundUp8(int(spec.ValueSize)),
+		MaxEntries: spec.MaxEntries, LockOffset: -1, Order: order,
 	}
+	switch {
+	case IsPerCPU(s.Type):
+		s.Lanes = cpus
+	case s.hasSlots(), s.Type == ebpf.LPMTrie, s.KeySize == 0, spec.Value == nil:
+	default:
+		s.findLock(spec)
+	}
+	return s
+}
+
+func (s *Shape) findLock(spec *ebpf.MapSpec) {
 	if value, ok := btf.As[*btf.Struct](spec.Value); ok {
 		for _, member := range value.Members {
 			offset := int64(member.Offset.Bytes())
-			if btf.UnderlyingType(member.Type).TypeName() == "bpf_spin_lock" && offset%LockSize == 0 && offset+LockSize <= int64(m.ValueSize) {
-				m.LockOffset = int(offset)
+			if btf.UnderlyingType(member.Type).TypeName() == "bpf_spin_lock" && offset%LockSize == 0 && offset+LockSize <= int64(s.ValueSize) {
+				s.LockOffset = int(offset)
 			}
 		}
 	}

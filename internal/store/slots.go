@@ -8,15 +8,32 @@ import (
 
 // Slots is a map that refers to things: programs, maps, devices, CPUs or sockets.
 // Unlike an array's entries, its slots can be empty.
-type Slots struct {
-	*Hash
-	kind    ebpf.MapType
-	indexed bool // keys are indexes below MaxEntries
+type Slots struct{ *Hash }
+
+// An Object is the program or the map in a slot. Each of those has just one.
+type Object struct{ Value any }
+
+func (s *Shape) hasSlots() bool {
+	switch s.Type {
+	case ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap, ebpf.SockMap, ebpf.SockHash, ebpf.ReusePortSockArray, ebpf.CGroupArray:
+		return true
+	}
+	return s.HoldsObjects()
 }
 
-// holdsObjects reports whether Linux keeps the map as an array of file descriptors.
-func (s *Slots) holdsObjects() bool {
-	return s.kind == ebpf.ProgramArray || s.kind == ebpf.ArrayOfMaps || s.kind == ebpf.CGroupArray
+// HoldsObjects reports whether the map is of programs or of maps.
+func (s *Shape) HoldsObjects() bool {
+	return s.Type == ebpf.ProgramArray || s.Type == ebpf.ArrayOfMaps || s.Type == ebpf.HashOfMaps
+}
+
+// indexed reports whether keys are indexes below MaxEntries.
+func (s *Slots) indexed() bool {
+	return s.Type != ebpf.HashOfMaps && s.Type != ebpf.DevMapHash && s.Type != ebpf.SockHash
+}
+
+// holdsFiles reports whether Linux keeps the map as an array of file descriptors.
+func (s *Slots) holdsFiles() bool {
+	return s.Type == ebpf.ProgramArray || s.Type == ebpf.ArrayOfMaps || s.Type == ebpf.CGroupArray
 }
 
 // Update implements Table.
@@ -25,18 +42,18 @@ func (s *Slots) Update(key, value []byte, _ int, flags uint64) errno.Errno {
 }
 
 // SetObject is Update for a slot that holds a program or a map.
-func (s *Slots) SetObject(key []byte, object any, flags uint64) errno.Errno {
-	return s.set(key, nil, flags, &object)
+func (s *Slots) SetObject(key []byte, object *Object, flags uint64) errno.Errno {
+	return s.set(key, nil, flags, object)
 }
 
-func (s *Slots) set(key, value []byte, flags uint64, object *any) errno.Errno {
+func (s *Slots) set(key, value []byte, flags uint64, object *Object) errno.Errno {
 	switch {
-	case flags > Exist, flags != Any && s.holdsObjects():
+	case flags > Exist, flags != Any && s.holdsFiles():
 		return errno.EINVAL
-	case s.indexed && s.index(key) >= s.MaxEntries:
+	case s.indexed() && s.index(key) >= s.MaxEntries:
 		return errno.E2BIG
 	}
-	switch s.kind {
+	switch s.Type {
 	case ebpf.DevMap, ebpf.CPUMap:
 		if flags == NoExist {
 			return errno.EEXIST
@@ -53,28 +70,22 @@ func (s *Slots) set(key, value []byte, flags uint64, object *any) errno.Errno {
 	return s.put(key, value, AllLanes, flags, object)
 }
 
-// Object returns what SetObject put in a slot, or nil.
+// Object returns the Value of what SetObject put in a slot, or nil.
 func (s *Slots) Object(key []byte) any {
-	for {
-		version := s.version.Load()
-		e := s.find(key)
-		if e == nil {
-			return nil
-		}
-		if object := e.object.Load(); s.version.Load() == version {
-			return *object
-		}
+	if _, object := s.find(key); object != nil {
+		return object.Value
 	}
+	return nil
 }
 
 // Delete implements Table.
 func (s *Slots) Delete(key []byte) errno.Errno {
 	switch {
-	case !s.indexed:
+	case !s.indexed():
 		return s.Hash.Delete(key)
-	case s.index(key) < s.MaxEntries && s.holdsObjects():
+	case s.index(key) < s.MaxEntries && s.holdsFiles():
 		return s.Hash.Delete(key)
-	case s.holdsObjects():
+	case s.holdsFiles():
 		return errno.E2BIG
 	case s.index(key) >= s.MaxEntries:
 		return errno.EINVAL

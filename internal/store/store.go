@@ -10,6 +10,8 @@ import (
 	"encoding/binary"
 	"sync/atomic"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/bpfvm/bpfvm/internal/errno"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -56,6 +58,7 @@ func (k Keys) Get(i uint64, key []byte) {
 
 // A Shape is the layout of a map's entries.
 type Shape struct {
+	Type               ebpf.MapType
 	KeySize, ValueSize int
 	// An entry holds Lanes values, Stride bytes apart: one for each CPU, or just one.
 	Lanes, Stride int

@@ -62,13 +62,13 @@ func TestChainsAreShortWhateverTheSeed(t *testing.T) {
 		for i := range uint64(2048) {
 			_ = h.Update(word(i<<shift), word(0), 0, Any)
 		}
-		for i := range *h.buckets.Load() {
+		for i := range h.buckets {
 			length := 0
-			for e := (*h.buckets.Load())[i].Load(); e != nil; e = e.chain.Load() {
+			for e := h.buckets[i].head.Load(); e != nil; e = e.chain.Load() {
 				length++
 			}
 			if length > 12 { // For random keys, the odds of this are one in a billion.
-				t.Fatalf("keys 2^%d apart make a chain of %d under the seeds %x", shift, length, h.seeds)
+				t.Fatalf("keys 2^%d apart make a chain of %d under the seeds %x", shift, length, seeds)
 			}
 		}
 	}

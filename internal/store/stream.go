@@ -3,7 +3,6 @@ package store
 import (
 	"encoding/binary"
 	"slices"
-	"sync"
 
 	"github.com/bpfvm/bpfvm/internal/errno"
 )
@@ -23,7 +22,7 @@ type Stream struct {
 	capacity uint64
 	limit    *Limit
 
-	mu       sync.Mutex
+	lock     lock
 	records  tape
 	consumed uint64 // the position of the first
 }
@@ -31,8 +30,8 @@ type Stream struct {
 // Reserve makes room for a record, and returns its position. Readers stop there
 // until Commit or Discard.
 func (s *Stream) Reserve(size uint64, cpu int) (position uint64, err errno.Errno) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock.Lock()
+	defer s.lock.Unlock()
 	pending := uint64(len(s.records.bytes()))
 	if size > maxRecord || pending+headerSize+uint64(roundUp8(int(size))) >= s.capacity {
 		return 0, errno.ENOSPC
@@ -48,16 +47,16 @@ func (s *Stream) Reserve(size uint64, cpu int) (position uint64, err errno.Errno
 
 // Commit fills a reserved record with head and then tail, and lets it be read.
 func (s *Stream) Commit(position uint64, head, tail []byte) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock.Lock()
+	defer s.lock.Unlock()
 	body := s.settle(position, 0)
 	copy(body[copy(body, head):], tail)
 }
 
 // Discard gives up a reserved record. Its room is free once a reader has passed it.
 func (s *Stream) Discard(position uint64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock.Lock()
+	defer s.lock.Unlock()
 	s.settle(position, discarded)
 }
 
@@ -70,8 +69,8 @@ func (s *Stream) settle(position uint64, state uint32) (body []byte) {
 
 // Next removes the next record that is ready, and returns a copy of it.
 func (s *Stream) Next() (data []byte, cpu int, ok bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock.Lock()
+	defer s.lock.Unlock()
 	for record := s.records.bytes(); len(record) > 0; record = s.records.bytes() {
 		header := binary.LittleEndian.Uint32(record)
 		if header&busy != 0 {
@@ -80,6 +79,9 @@ func (s *Stream) Next() (data []byte, cpu int, ok bool) {
 		size := int(header & maxRecord)
 		s.records.start += headerSize + roundUp8(size)
 		s.consumed += uint64(headerSize + roundUp8(size))
+		if len(s.records.bytes()) == 0 {
+			s.records = tape{buffer: s.records.buffer[:0]} // which spares generated code a trip to Go to slide it
+		}
 		if header&discarded == 0 {
 			return slices.Clone(record[headerSize:][:size]), int(binary.LittleEndian.Uint32(record[4:])), true
 		}
@@ -89,7 +91,7 @@ func (s *Stream) Next() (data []byte, cpu int, ok bool) {
 
 // Positions returns how many bytes have ever been read, and how many reserved.
 func (s *Stream) Positions() (consumed, produced uint64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock.Lock()
+	defer s.lock.Unlock()
 	return s.consumed, s.consumed + uint64(len(s.records.bytes()))
 }

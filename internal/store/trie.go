@@ -24,11 +24,25 @@ type Trie struct {
 	free  [][]byte // values
 }
 
+// prefixWords is how much of a prefix each node has ready for generated code.
+const prefixWords = 4
+
 type node struct {
-	length   uint32 // of the prefix, in bits
-	key      []byte
-	value    []byte // nil if the node only joins its two children
 	children [2]atomic.Pointer[node]
+	length   uint32 // of the prefix, in bits
+	value    []byte // nil if the node only joins its two children
+	words    [prefixWords]struct{ bits, mask uint64 }
+	key      []byte
+}
+
+func newNode(key []byte, length uint32, value []byte) *node {
+	n := &node{length: length, key: key, value: value}
+	for i := range n.words {
+		word := &n.words[i]
+		word.bits = bits.ReverseBytes64(keyWord(key[prefixSize:], i))
+		word.mask = ^(^uint64(0) >> max(int(length)-64*i, 0))
+	}
+	return n
 }
 
 func (t *Trie) maxLength() uint32 { return uint32(t.KeySize-prefixSize) * 8 }
@@ -80,12 +94,7 @@ func (t *Trie) Find(key []byte, _ int) (best []byte) {
 }
 
 // Lookup implements Table.
-func (t *Trie) Lookup(key []byte, _ int) ([]byte, errno.Errno) {
-	if value := t.Find(key, 0); value != nil {
-		return value, errno.OK
-	}
-	return nil, errno.ENOENT
-}
+func (t *Trie) Lookup(key []byte, _ int) ([]byte, errno.Errno) { return found(t.Find(key, 0)) }
 
 // Read implements Table.
 func (t *Trie) Read(key, out []byte) errno.Errno {
@@ -136,7 +145,7 @@ func (t *Trie) Update(key, value []byte, _ int, flags uint64) errno.Errno {
 	if !present && t.count == t.MaxEntries {
 		return errno.ENOSPC
 	}
-	added := &node{length: length, key: key, value: t.newValue()}
+	added := newNode(key, length, t.newValue())
 	if added.value == nil {
 		return errno.ENOMEM
 	}
@@ -148,7 +157,7 @@ func (t *Trie) Update(key, value []byte, _ int, flags uint64) errno.Errno {
 	case matched == length:
 		added.children[bit(old.key, length)].Store(old)
 	default:
-		fork := &node{length: matched, key: key}
+		fork := newNode(key, matched, nil)
 		fork.children[bit(key, matched)].Store(added)
 		fork.children[bit(old.key, matched)].Store(old)
 		added = fork
@@ -184,7 +193,7 @@ func (t *Trie) Delete(key []byte) errno.Errno {
 	if old == nil || old.length != length || matched != length || old.value == nil {
 		return errno.ENOENT
 	}
-	link.Store((&node{length: length, key: old.key}).adopt(old))
+	link.Store(newNode(old.key, length, nil).adopt(old))
 	collapse(link)
 	if above != nil {
 		collapse(above)

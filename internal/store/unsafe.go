@@ -4,32 +4,39 @@ import (
 	"encoding/binary"
 	"sync/atomic"
 	"unsafe"
-
-	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
 // This file holds the package's every use of unsafe.
 
-// Sizes that count against a Limit.
+// Sizes, which also count against a Limit.
 const (
-	entryOverhead = int(unsafe.Sizeof(entry{}))
-	nodeOverhead  = int(unsafe.Sizeof(node{}))
+	entryHeader  = (int(unsafe.Sizeof(entry{})) + 7) &^ 7
+	slabOverhead = int(unsafe.Sizeof([]byte{}))
+	bucketSize   = int64(unsafe.Sizeof(bucket{}))
+	nodeOverhead = int(unsafe.Sizeof(node{}))
 )
 
-// Index describes h to generated code, unless its keys are too long.
-func (h *Hash) Index() *sandbox.Index {
-	if h.KeySize > shortKey {
-		return nil
+// entryAt views the start of some aligned memory as an entry.
+func entryAt(memory []byte) *entry { return (*entry)(unsafe.Pointer((*[entryHeader]byte)(memory))) }
+
+func (h *Hash) keyOf(e *entry) []atomic.Uint64 {
+	return unsafe.Slice((*atomic.Uint64)(unsafe.Add(unsafe.Pointer(e), entryHeader)), h.keyWords())
+}
+
+func (h *Hash) objectOf(e *entry) *atomic.Pointer[Object] {
+	return (*atomic.Pointer[Object])(unsafe.Add(unsafe.Pointer(e), h.objectOffset()))
+}
+
+func (h *Hash) valuesOf(e *entry) []byte {
+	if h.Stride == 0 {
+		return []byte{} // a pointer past the last entry would be into some other object
 	}
-	var e entry
-	return &sandbox.Index{
-		Owner: h, Version: uintptr(unsafe.Pointer(&h.version)), Buckets: uintptr(unsafe.Pointer(&h.buckets)), Seeds: h.seeds,
-		Entry: sandbox.EntryLayout{
-			Key:  [2]uintptr{unsafe.Offsetof(e.a), unsafe.Offsetof(e.b)},
-			Next: unsafe.Offsetof(e.chain), Values: unsafe.Offsetof(e.value), Used: unsafe.Offsetof(e.used),
-		},
-		KeySize: uint64(h.KeySize), ValueSize: uint64(h.ValueSize), Lanes: uint64(h.Lanes), Stride: uint64(h.Stride), MarksUse: h.evicts,
-	}
+	return unsafe.Slice((*byte)(unsafe.Add(unsafe.Pointer(e), h.valuesOffset())), h.EntrySize())
+}
+
+// choose returns the bucket for a hash, in the table that starts with first.
+func (first *bucket) choose(hash uint32) *bucket {
+	return (*bucket)(unsafe.Add(unsafe.Pointer(first), uintptr(1+uint64(hash)&first.version.Load())*uintptr(bucketSize)))
 }
 
 // LockSize is the size of a struct bpf_spin_lock.

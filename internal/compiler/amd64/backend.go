@@ -98,6 +98,8 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		return comparisonDemand(v, v.Width)
 	case ir.Switch:
 		d.Temp = true
+	case ir.TailJump:
+		d.Inline = when(v.Args[1].Op == ir.State, second)
 	case ir.Guard:
 		d = comparisonDemand(v, 64)
 		d.Inline |= when(v.Args[2].Op == ir.Const, third)

@@ -87,8 +87,6 @@ func (e *emitter) atomic(inst *regalloc.Inst) {
 		e.op(op, width, r, memory)
 	}
 	switch v.Cond {
-	case isa.StoreRelease: // as every store is
-		e.sized(opStore, width, x.base, memory)
 	case isa.AtomicAdd, isa.AtomicOr, isa.AtomicAnd, isa.AtomicXor:
 		locked(atomicOps[v.Cond]-2, x.base)
 	case isa.AtomicFetchAdd:

@@ -34,7 +34,7 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 		e.op(opStore, 64, r, saved(r))
 	}
 	e.op(opPop, 32, 0, word(ir.SiteWord))
-	e.Leave(native.Finished)
+	e.Leave(sandbox.Finished)
 
 	restore = e.Here()
 	for r := range allocatable.All {
@@ -45,7 +45,7 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 	invoke = e.Here()
 	e.findFrame()
 	e.op(opIndirect, 32, extCall, e.control(native.ControlTarget))
-	e.Leave(native.Finished)
+	e.Leave(sandbox.Finished)
 	return restore, invoke
 }
 
@@ -85,6 +85,11 @@ func (e *emitter) Branch(inst *regalloc.Inst, when bool, to native.Label) {
 	e.jumpIf(cond, to)
 }
 
+func (e *emitter) TailJump(inst *regalloc.Inst) {
+	e.mov(64, stateReg, e.arg(inst, 1))
+	e.op(opIndirect, 32, extJmp, e.arg(inst, 0))
+}
+
 func (e *emitter) Suspend(site int) {
 	e.bytes(bytePushImm)
 	e.imm(uint64(site), 32)
@@ -106,7 +111,7 @@ func (e *emitter) slot(slot int) operand {
 }
 
 func (e *emitter) Leave(site int) {
-	if site != native.Finished {
+	if site != sandbox.Finished {
 		e.storeImm(64, word(ir.SiteWord), uint64(site))
 	}
 	e.mov(64, rbp, word(ir.KeptWord))

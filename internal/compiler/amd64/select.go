@@ -16,8 +16,12 @@ func (b Backend) Select(f *ir.Func) {
 		case ir.Load, ir.Peek:
 			selectAddress(c, v)
 		case ir.Atomic:
-			if v.Cond == isa.LoadAcquire { // as every load is, and no load moves from here on
+			// Every load acquires and every store releases, and none moves from here on.
+			if v.Cond == isa.LoadAcquire {
 				v.Become(ir.Load, v.Width, v.Args[0], c.Const(0))
+				selectAddress(c, v)
+			} else if v.Cond == isa.StoreRelease {
+				v.Become(ir.Store, v.Width, v.Args[0], c.Const(0), v.Args[1])
 				selectAddress(c, v)
 			}
 		case ir.Store:

@@ -60,7 +60,7 @@ func (e *emitter) Routines() (restore, invoke native.Label) {
 	loadTarget()
 	e.mov(64, carrierReg, linkReg)
 	e.jumpTo(opBlr, scratch)
-	e.Leave(native.Finished)
+	e.Leave(sandbox.Finished)
 	return restore, invoke
 }
 
@@ -97,6 +97,11 @@ func (e *emitter) Branch(inst *regalloc.Inst, when bool, to native.Label) {
 	e.AddGap(e.test(inst).is(when).gap(to))
 }
 
+func (e *emitter) TailJump(inst *regalloc.Inst) {
+	e.mov(64, stateReg, arg(inst, 1))
+	e.jumpTo(opBr, arg(inst, 0))
+}
+
 func (e *emitter) Suspend(site int) {
 	e.movImm(carrierReg, uint64(site))
 	e.Jump(e.suspend)
@@ -120,7 +125,7 @@ func (e *emitter) slot(op opcode, r reg, slot int) {
 }
 
 func (e *emitter) Leave(site int) {
-	if site != native.Finished {
+	if site != sandbox.Finished {
 		e.setWord(ir.SiteWord, uint64(site))
 	}
 	e.jumpTo(opRet, linkReg)

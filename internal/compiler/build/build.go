@@ -20,12 +20,19 @@ type Module struct {
 	callSites map[int]int // by the callee's entry
 	// knownTargets holds the entries that each callx tests for, and calls directly.
 	knownTargets []int
-	searches     int // that have been translated
+
+	platform     Platform    // or nil
+	intrinsics   []Intrinsic // by helper
+	knowsHelpers bool        // whether each has one
 }
 
-// NewModule prepares to translate the functions of p, into arena.
-func NewModule(p *program.Program, arena *ir.Arena) *Module {
-	m := &Module{p, arena, findLiveness(p), map[*program.Function]*shape{}, map[*program.Function]Weight{}, map[int]int{}, findKnownTargets(p), 0}
+// NewModule prepares to translate the functions of p, into arena. platform may be nil.
+func NewModule(p *program.Program, platform Platform, arena *ir.Arena) *Module {
+	m := &Module{
+		program: p, arena: arena, live: findLiveness(p), knownTargets: findKnownTargets(p), platform: platform,
+		shapes: map[*program.Function]*shape{}, weights: map[*program.Function]Weight{}, callSites: map[int]int{},
+	}
+	m.intrinsics, m.knowsHelpers = findIntrinsics(p.Layout, platform)
 	for _, f := range p.Functions {
 		m.weights[f] = m.weigh(f)
 		for _, callee := range f.Callees {
@@ -39,16 +46,26 @@ func NewModule(p *program.Program, arena *ir.Arena) *Module {
 type Plan struct {
 	Entry int
 	Root  bool
-	// Inline is how much may be inlined.
-	Inline Weight
+	Allowance
 }
 
-// Translate translates one function.
-func (m *Module) Translate(plan Plan) *ir.Func {
+// An Allowance is how much may be added to the code.
+type Allowance struct {
+	Inline Weight // by inlining the guest's functions
+	Bodies Weight // by giving helpers their native bodies
+}
+
+// Translate translates one function, and returns what is left of the plan's allowance.
+func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 	b := &builder{Module: m, plan: plan}
+	if m.platform != nil {
+		b.hints, b.reloaded, b.looping = map[*ir.Value]any{}, map[*ir.Value]*ir.Value{}, map[*ir.Block]bool{}
+	}
 	f := m.program.Functions[plan.Entry]
 	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.shapeOf(f).runs)+2) // with an entry and an exit
-	b.Root = plan.Root
+	if b.Root = plan.Root; b.Root && m.platform != nil && m.program.Layout.Order() == isa.LittleEndian {
+		b.expectContext(m.platform.Context(plan.Entry))
+	}
 	b.Block, b.Pos = b.NewBlock(), ir.Pos{Index: int32(plan.Entry)}
 	for r := range isa.R10 {
 		if b.registers[r] = b.Const(0); !plan.Root && m.live.before[plan.Entry].Has(r) {
@@ -59,7 +76,7 @@ func (m *Module) Translate(plan Plan) *ir.Func {
 	case plan.Root && m.program.Layout.ContextInR1:
 		b.registers[1] = b.Const(sandbox.ContextSlot.Start())
 	case plan.Root:
-		b.registers[1], b.registers[2] = b.Const(sandbox.InputSlot.Start()), b.Window(ir.LimitWord(sandbox.InputSlot, 8))
+		b.registers[1], b.registers[2] = b.Const(sandbox.InputSlot.Start()), b.inputLength()
 	}
 	if b.function(f) {
 		for r := range isa.R6 {
@@ -69,7 +86,13 @@ func (m *Module) Translate(plan Plan) *ir.Func {
 		}
 		b.End(ir.Return, 0)
 	}
-	return b.Func
+	return b.Func, b.plan.Allowance
+}
+
+func (b *builder) expectContext(context *sandbox.PacketContext, withMeta bool) {
+	if b.Context = context; withMeta {
+		b.MaxMeta = sandbox.MaxMeta
+	}
 }
 
 // A builder translates one Func.
@@ -81,6 +104,12 @@ type builder struct {
 	current   *activation
 	counted   uint64        // instructions since the last Count
 	spare     [][]registers // arrivals that are done with, kept for their memory
+	handover  *Label        // where jumps to other modules meet
+
+	// These serve guesses, and are nil without a platform.
+	hints    map[*ir.Value]any
+	reloaded map[*ir.Value]*ir.Value // by a load from a frame: what was last stored there
+	looping  map[*ir.Block]bool
 }
 
 // registers holds the value of each guest register at some point.
@@ -93,6 +122,7 @@ type activation struct {
 	framePointer *ir.Value
 	joins        []join // for each run
 	exit         join
+	spills       *spills // or nil
 }
 
 // A join is where control flow meets.
@@ -132,6 +162,9 @@ func (b *builder) activate(f *program.Function, s *shape) *activation {
 	}
 	if f.Frame.Exposed {
 		a.Reached, a.Mapped = ir.WholeFrame, true
+	}
+	if b.platform != nil && f.Frame.Size > 0 {
+		a.spills = new(spills)
 	}
 	b.Frames, b.current, b.Pos = append(b.Frames, a.Frame), a, ir.Pos{Index: int32(f.Entry), Frame: a.ID}
 	a.framePointer = b.Const(sandbox.FramePointer(a.Depth))
@@ -177,6 +210,9 @@ func (b *builder) enter(j *join, live isa.Registers, looped bool) {
 	j.arrivals, j.entered, j.live, b.spare = nil, true, live, append(b.spare, arrivals[:0])
 	if len(arrivals) == 1 && !looped {
 		return
+	}
+	if looped && b.looping != nil {
+		b.looping[j.block] = true
 	}
 	for r := range isa.R10 {
 		switch first := b.registers[r]; {

@@ -1,8 +1,6 @@
 package build_test
 
 import (
-	"fmt"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -44,18 +42,10 @@ func TestCopiesOfARecursiveFunction(t *testing.T) {
 		{"through callx", "r6 = code_addr(f); callx r6; callx r6; exit", 1},
 	} {
 		p := irtest.Link(t, "call f; exit; f: r1 -= 1; if r1 != 0 goto +1; exit;"+test.body)
-		f := build.NewModule(p, ir.NewArena()).Translate(build.Plan{Entry: 2, Inline: 1 << 16})
+		f, _ := build.NewModule(p, nil, ir.NewArena()).Translate(build.Plan{Entry: 2, Allowance: build.Allowance{Inline: 1 << 16}})
 		if len(f.Frames) != test.frames {
 			t.Errorf("%s: got %d frames, want %d", test.name, len(f.Frames), test.frames)
 		}
-	}
-}
-
-func TestAKeyIsReadAsItWasStored(t *testing.T) {
-	f := irtest.Build(irtest.Link(t, `*(u32 *)(r10 - 8) = r2; *(u16 *)(r10 - 4) = r2; *(u8 *)(r10 - 2) = 6; *(u8 *)(r10 - 1) = 0
-		r2 = r10; r2 += -8; r1 = map_by_idx(2); call 0; exit`))
-	if got := regexp.MustCompile(`frameread\d+`).FindAllString(f.String(), -1); fmt.Sprint(got) != "[frameread32 frameread16 frameread8 frameread8]" {
-		t.Errorf("got %v in\n%v", got, f)
 	}
 }
 

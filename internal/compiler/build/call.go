@@ -69,22 +69,12 @@ func (b *builder) callCompiled(callee *program.Function) {
 	}
 	b.count()
 	b.EmitAux(ir.Call, 0, uint64(callee.Entry))
+	b.inputMoved()
 	for r := range isa.R6 {
 		if b.registers[r] = b.Const(0); b.live.returned.Has(r) {
 			b.registers[r] = b.Get(ir.RegisterWord(r))
 		}
 	}
-}
-
-func (b *builder) callHelper(index uint64) {
-	helper := b.program.Layout.Helpers[index]
-	if handle, ok := b.registers[1].Const(); ok && helper.LooksUp {
-		if in := b.program.Layout.Searchable(handle); in != nil {
-			b.returnFromHelper(b.lookUp(in, index))
-			return
-		}
-	}
-	b.callHost(ir.ServeHelper.With(index), helper.TailCalls)
 }
 
 // findKnownTargets returns the functions whose address is taken, if they are few enough to test for.
@@ -137,17 +127,35 @@ func (b *builder) callBack(callee *program.Function) {
 	b.returnFromHelper(r0)
 }
 
+// callHost calls Go for something that nothing is known of. It may move the input even if it does not say so, through a callback.
 func (b *builder) callHost(service uint64, mayTailCall bool) {
+	r0 := b.passAndCall(service)
+	if b.inputMoved(); mayTailCall {
+		b.returnIfTailCalled(r0)
+	}
+	b.returnFromHelper(r0)
+}
+
+func (b *builder) passAndCall(service uint64) *ir.Value {
 	for r := isa.R1; r <= isa.R5; r++ {
 		b.Put(ir.RegisterWord(r), b.registers[r])
 	}
-	b.returnFromHelper(b.callOut(service))
-	if mayTailCall {
-		b.unlikely(isa.JumpNe, b.Get(ir.ReturningWord), b.Const(0), func() {
-			b.Put(ir.ReturningWord, b.Const(0))
-			b.jump(&b.current.exit)
-		})
-	}
+	return b.callOut(service)
+}
+
+// returnIfTailCalled makes the function in hand return r0, if Go has made a tail call.
+func (b *builder) returnIfTailCalled(r0 *ir.Value) {
+	b.unlikely(isa.JumpNe, b.Get(ir.ReturningWord), b.Const(0), func() {
+		b.Put(ir.ReturningWord, b.Const(0))
+		if p := b.Context; b.current.Depth > 0 || !b.Root {
+			// The caller goes on, with whatever the target has done.
+			if b.inputMoved(); p != nil {
+				b.Emit(ir.Expose, 64, b.Const(sandbox.ContextSlot.Start()), b.Const(p.Size)).Flags = ir.Writes
+			}
+		}
+		b.returnFromHelper(r0)
+		b.jump(&b.current.exit)
+	})
 }
 
 func (b *builder) callOut(service uint64) *ir.Value {

@@ -1,53 +1,12 @@
 package build
 
 import (
-	"math/bits"
-
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// This file translates look-ups in maps that the runtime can search by itself.
-
-const (
-	// maxSearches is how many searches of an Index a module may translate, counting each try and
-	// version. Each is as much code as a hundred instructions, which their weight leaves out.
-	maxSearches = 1 << 12
-	// probes is how many entries of a chain are tried. Few chains are longer.
-	probes = 2
-)
-
-// lookUp translates a call to the helper at an index, with the handle of in in r1.
-func (b *builder) lookUp(in *sandbox.Map, helper uint64) *ir.Value {
-	if in.Find == nil {
-		return b.arrayValue(&in.Array)
-	}
-	handle, key := b.registers[1], b.keyInFrame(in.KeySize)
-	inGo := func() {
-		service := ir.ServeFindKey
-		if key == nil {
-			b.EmitAux(ir.Expose, 0, in.KeySize, b.registers[2])
-			key, service = b.registers[2:3], ir.ServeFind
-		}
-		b.Put(ir.RegisterWord(isa.R1), handle)
-		for i, word := range key {
-			b.Put(ir.RegisterWord(isa.R2+isa.Register(i)), word)
-		}
-		b.count()
-		b.EmitAux(ir.CallOut, 0, service.With(helper))
-	}
-	// Hardened code would have to clamp each pointer that the search follows.
-	if key != nil && in.Index != nil && b.searches < maxSearches && !b.program.Layout.Hardened {
-		b.searches++
-		b.search(in, key, inGo)
-	} else {
-		inGo()
-	}
-	r0 := b.Get(ir.RegisterWord(isa.R0))
-	r0.Flags = ir.Loan
-	return r0
-}
+// This file has what the compiler knows of maps: arrays, and handles.
 
 // arrayValue is sandbox.Array.Value.
 func (b *builder) arrayValue(array *sandbox.Array) *ir.Value {
@@ -66,167 +25,74 @@ func (b *builder) lane(lanes uint64) *ir.Value {
 	return b.Choose(isa.JumpLt, 64, lane, last, lane, last)
 }
 
-// keyInFrame returns the words of the key that r2 points to, if it is short and at a
-// fixed place in a frame. Reading it cannot fault, and leaves its slots free to be promoted.
-func (b *builder) keyInFrame(size uint64) (words []*ir.Value) {
-	frame, start := b.placeInFrame(b.registers[2])
-	if frame == nil || size > sandbox.MaxPassedKey || start > sandbox.FrameSize-size {
-		return nil
+// finding is the Intrinsic of a look-up that the runtime answers with a map's Find.
+func finding(in *sandbox.Map) Intrinsic {
+	return func(c *Call) {
+		c.Confine(Buffer{Address: c.Arg(1), Size: c.Const(in.KeySize)})
+		c.YieldsPointer()
 	}
-	seams := &b.shapeOf(frame.Function).seams
-	for done := uint64(0); done < size; {
-		// Keys are mostly stored in small fields, and a load across two would have to wait for those stores.
-		n := uint64(1) << min(bits.TrailingZeros64(start+done|done|4), bits.Len64(size-done)-1)
-		for at := int(start + done); seams.Overlaps(ir.Span(at+1, at+int(n))); {
-			n /= 2
-		}
-		piece := b.EmitAux(ir.FrameRead, isa.Width(8*n), start+done)
-		if piece.Pos.Frame = frame.ID; done%8 == 0 {
-			words = append(words, piece)
-		} else {
-			words[done/8] = b.Emit(ir.Or, 64, words[done/8], b.EmitConst(ir.Shl, 64, piece, done%8*8))
-		}
-		done += n
-	}
-	return words
 }
 
-// placeInFrame matches the pointer to a frame that is in the address space, plus constants. The offset may be outside it.
-func (b *builder) placeInFrame(address *ir.Value) (_ *ir.Frame, offset uint64) {
-	const maxSteps = 4
-	for range maxSteps {
-		for a := b.current; a != nil; a = a.caller {
-			if address == a.framePointer && a.Function.Frame.Exposed {
-				return a.Frame, offset + sandbox.FrameSize
-			}
-		}
-		base, step := address.Offset()
-		address, offset = base, offset+step
+// Lane returns the run's lane, in a map that has so many.
+func (c *Call) Lane(lanes int) Value {
+	if lanes == 1 {
+		return c.Const(0)
 	}
-	return nil, 0
+	return c.value(c.b.lane(uint64(lanes)))
 }
 
-// A search is the translation of one search of an Index. Each way out of it leaves r0 in State.
-type search struct {
-	*builder
-	*sandbox.Map
-	version *ir.Value
-	// unsettled is where whatever is unusual is left to Go.
-	missed, found, unsettled, done join
-}
-
-func (b *builder) search(in *sandbox.Map, key []*ir.Value, inGo func()) {
-	s := &search{builder: b, Map: in}
-	entries := s.walk(key)
-
-	s.enter(&s.missed, preserved, false)
-	s.checkVersion()
-	s.Put(ir.RegisterWord(isa.R0), s.Const(0))
-	s.jump(&s.done)
-
-	s.enter(&s.found, preserved, false)
-	entry := s.NewPhi(s.Block, entries...)
-	s.checkVersion()
-	s.lend(s.valueOf(entry))
-	s.jump(&s.done)
-
-	s.enter(&s.unsettled, preserved, false)
-	s.Block.Cold = true
-	inGo()
-	s.jump(&s.done)
-	s.enter(&s.done, preserved, false)
-}
-
-// walk follows the key's chain, and returns the entry that comes with each arrival at found.
-func (s *search) walk(key []*ir.Value) (entries []*ir.Value) {
-	s.count() // now, because a check of the budget may return to Go
-	index, zero := s.Index, s.Const(0)
-	s.version = s.acquire(s.Const(uint64(index.Version)), 0)
-	buckets := s.acquire(s.Const(uint64(index.Buckets)), 0)
-	s.leaveIf(isa.JumpEq, buckets, zero, &s.unsettled)
-	first, length := s.Load(64, buckets), s.Load(64, s.Plus(buckets, 8))
-	bucket := s.Emit(ir.And, 64, s.hash(key), s.EmitConst(ir.Sub, 64, length, 1))
-	entry := s.acquire(s.Emit(ir.Add, 64, first, s.EmitConst(ir.Shl, 64, bucket, 3)), 0)
-	for range probes {
-		s.leaveIf(isa.JumpEq, entry, zero, &s.missed)
-		difference := zero
-		for i, word := range key {
-			difference = s.Emit(ir.Or, 64, difference, s.Emit(ir.Xor, 64, word, s.acquire(entry, index.Entry.Key[i])))
-		}
-		s.leaveIf(isa.JumpEq, difference, zero, &s.found)
-		entries, entry = append(entries, entry), s.acquire(entry, index.Entry.Next)
+// OwnMap returns the map of the module that a handle stands for, or nil.
+func (c *Call) OwnMap(handle uint64) *sandbox.Map {
+	if index, ok := sandbox.MapHandle.Index(handle); ok && index < len(c.b.program.Layout.Maps) {
+		return &c.b.program.Layout.Maps[index]
 	}
-	s.leaveIf(isa.JumpEq, entry, zero, &s.missed)
-	s.jump(&s.unsettled)
-	return entries
+	return nil
 }
 
-// hash is sandbox.Hash.
-func (s *search) hash(key []*ir.Value) *ir.Value {
-	fold := func(x, y *ir.Value) *ir.Value {
-		return s.Emit(ir.Xor, 64, s.Emit(ir.Mul, 64, x, y), s.Emit(ir.MulHigh, 64, x, y))
-	}
-	factor := s.Const(s.Index.Seeds[1])
-	if len(key) > 1 {
-		factor = s.Emit(ir.Xor, 64, key[1], factor)
-	}
-	return fold(fold(s.EmitConst(ir.Xor, 64, key[0], s.Index.Seeds[0]), factor), s.Const(sandbox.Mixer))
+// ArrayValue looks up the second argument in an array of the module's.
+func (c *Call) ArrayValue(array *sandbox.Array) Value { return c.value(c.b.arrayValue(array)) }
+
+var (
+	anAddedMap  sandbox.AddedMap
+	addedHost   = FieldOf(&anAddedMap, &anAddedMap.Host)
+	addedNative = FieldOf(&anAddedMap, &anAddedMap.Native)
+	addedSize   = SizeOf[sandbox.AddedMap]()
+)
+
+func (c *Call) addedMaps() Value { return c.value(c.b.Peek(c.b.State(), uint64(ir.MapsWord))) }
+
+func (c *Call) firstAddedHandle() uint64 {
+	return sandbox.MapHandle.Handle(len(c.b.program.Layout.Maps))
 }
 
-func (s *search) checkVersion() {
-	s.leaveIf(isa.JumpNe, s.acquire(s.Const(uint64(s.Index.Version)), 0), s.version, &s.unsettled)
+// AddedMap requires that handle is of a map that a helper has added, and returns its Native, which is not nil.
+func (c *Call) AddedMap(handle Value) Value {
+	// Rotating moves the bits of a misaligned handle to the top.
+	index := c.value(c.b.EmitAux(ir.Rotate, 64, 64-3, handle.Minus(c.firstAddedHandle()).ir))
+	c.Require(index.Lt(c.get(ir.MapsLenWord)))
+	native := c.addedMaps().Add(index.Times(addedSize)).Get(addedNative)
+	c.Require(native.IsNot(0))
+	return native
 }
 
-// valueOf returns the host address of an entry's value in the run's lane.
-func (s *search) valueOf(entry *ir.Value) *ir.Value {
-	index := s.Index
-	if index.MarksUse {
-		s.leaveIf(isa.JumpEq, s.Load(32, s.Plus(entry, uint64(index.Entry.Used))), s.Const(0), &s.unsettled)
-	}
-	value := s.Load(64, s.Plus(entry, uint64(index.Entry.Values)))
-	if index.Lanes > 1 {
-		value = s.Emit(ir.Add, 64, value, s.EmitConst(ir.Mul, 64, s.lane(index.Lanes), index.Stride))
-	}
-	return value
-}
+// ReturnMap is the machine's AddMap, for the sandbox.AddedMap at an address. That must not be one of the module's own.
+func (c *Call) ReturnMap(added Value) {
+	list, count := c.addedMaps(), c.get(ir.MapsLenWord)
+	host, found, absent := added.Get(addedHost.Word(1)), c.Label(1), c.Label(0)
+	c.Count(count, absent, func(i Value) {
+		c.GotoIf(list.Add(i.Times(addedSize)).Get(addedHost.Word(1)).Eq(host), found, i)
+		c.Require(i.Below(sandbox.FewMaps - 1))
+	})
 
-// lend is the machine's Lend, for memory that surely has no slot yet, while the table surely has room.
-func (s *search) lend(host *ir.Value) {
-	mark := s.Emit(ir.Shl, 64, s.Const(1), s.EmitConst(ir.Shr, 64, s.EmitConst(ir.Mul, 64, host, sandbox.Mixer), sandbox.MarkShift))
-	lent, slot := s.Get(ir.LentWord), s.Get(ir.TableLenWord)
-	s.leaveIf(isa.JumpSet, lent, mark, &s.unsettled)
-	s.leaveIf(isa.JumpGe, slot, s.Const(uint64(s.program.Layout.FirstLoan())+sandbox.FewLoans), &s.unsettled)
-	s.Put(ir.LentWord, s.Emit(ir.Or, 64, lent, mark))
+	c.Bind(absent)
+	entry := list.Add(count.Times(addedSize))
+	entry.Set(addedHost, added.Get(addedHost))
+	entry.Set(addedHost.Word(1), host)
+	entry.Set(addedNative, added.Get(addedNative))
+	c.b.Put(ir.MapsLenWord, count.Plus(1).ir)
+	c.Goto(found, count)
 
-	region := s.Emit(ir.Add, 64, s.Peek(s.State(), uint64(ir.TableWord)), s.EmitConst(ir.Mul, 64, slot, ir.RegionSize))
-	set := func(address *ir.Value, offset uint64, x *ir.Value) {
-		s.Store(64, s.Plus(address, offset), x).Flags = ir.Remaps
-	}
-	readable, writable := s.Const(s.Index.ValueSize), s.Const(s.Index.ValueSize)
-	if s.ReadOnly {
-		writable = s.Const(0)
-	}
-	set(region, ir.RegionHost, host)
-	set(region, ir.RegionReadable, readable)
-	set(region, ir.RegionWritable, writable)
-	set(region, ir.RegionName, s.Const(uint64(sandbox.TextAddress(s.ValueName))))
-	set(region, ir.RegionName+8, s.Const(uint64(len(s.ValueName))))
-	set(s.State(), uint64(ir.TableLenWord), s.Plus(slot, 1))
-	s.Put(ir.RegisterWord(isa.R0), s.Plus(s.EmitConst(ir.Shl, 64, slot, sandbox.SlotShift), sandbox.Origin))
-}
-
-// acquire loads a word of the host's before any load that follows.
-func (s *search) acquire(base *ir.Value, offset uintptr) *ir.Value {
-	v := s.Emit(ir.Atomic, 64, s.Plus(base, uint64(offset)), s.Const(0), s.Const(0))
-	v.Cond = isa.LoadAcquire
-	return v
-}
-
-// leaveIf goes to j if cond holds of x and y, and otherwise on in a new block.
-func (b *builder) leaveIf(cond isa.Op, x, y *ir.Value, j *join) {
-	var rest join
-	b.branch(cond, 64, x, y)
-	b.arrive(j)
-	b.arrive(&rest)
-	b.enter(&rest, 0, false)
+	index := c.Bind(found)[0]
+	c.Charge(sandbox.ScanCost(len(c.b.program.Layout.Maps)))
+	c.Return(index.Times(8).Plus(c.firstAddedHandle()))
 }

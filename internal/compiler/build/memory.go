@@ -24,7 +24,11 @@ func (b *builder) load(ins *program.Instruction) *ir.Value {
 	if !direct {
 		return b.read(b.Plus(b.register(ins.Src), uint64(ins.Offset)), ins.Width)
 	}
-	return b.reorder(b.EmitAux(ir.FrameRead, ins.Width, uint64(offset)), ins.Width, b.program.Layout.Order())
+	x := b.EmitAux(ir.FrameRead, ins.Width, uint64(offset))
+	if spills := b.current.spills; spills != nil && ins.Width == 64 && spills[offset/8] != nil {
+		b.reloaded[x] = spills[offset/8]
+	}
+	return b.reorder(x, ins.Width, b.program.Layout.Order())
 }
 
 func (b *builder) store(ins *program.Instruction) {
@@ -32,8 +36,25 @@ func (b *builder) store(ins *program.Instruction) {
 	x := b.reorder(b.operand(ins), ins.Width, b.program.Layout.Order())
 	if direct {
 		b.EmitAux(ir.FrameWrite, ins.Width, uint64(offset), x)
+		if spills := b.current.spills; spills != nil && ins.Width == 64 {
+			spills[offset/8] = b.sourceOf(x)
+		}
 	} else {
 		b.Emit(ir.Write, ins.Width, b.Plus(b.register(ins.Dst), uint64(ins.Offset)), x)
+	}
+}
+
+func (b *builder) inputLength() *ir.Value {
+	if !b.program.MovesInput {
+		return b.Invariant(ir.LengthWord)
+	}
+	return b.Emit(ir.InputLength, 64)
+}
+
+// inputMoved follows whatever may have moved the input.
+func (b *builder) inputMoved() {
+	if b.program.MovesInput {
+		b.Emit(ir.InputLength, 64).Flags = ir.Remaps
 	}
 }
 
@@ -43,7 +64,7 @@ func (b *builder) loadPacket(ins *program.Instruction) {
 		offset = b.Emit(ir.Add, 32, b.register(ins.Src), offset)
 	}
 	// Testing the length itself lets one test imply the next.
-	b.unlikely(isa.JumpLt, b.Window(ir.LimitWord(sandbox.InputSlot, 8)), b.Plus(offset, uint64(ins.Width.Bytes())), b.halt)
+	b.unlikely(isa.JumpLt, b.inputLength(), b.Plus(offset, uint64(ins.Width.Bytes())), b.halt)
 	read := b.EmitAux(ir.Read, ins.Width, uint64(sandbox.InputSlot), b.Plus(offset, sandbox.InputSlot.Start()))
 	read.Proof = ir.Proved
 	b.returnFromHelper(b.reorder(read, ins.Width, isa.BigEndian))

@@ -3,17 +3,13 @@ package build
 import (
 	"slices"
 
-	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/program"
-	"github.com/bpfvm/bpfvm/isa"
 )
 
 // A shape is what can be learned about a function once, however often it is translated.
 type shape struct {
 	runs  []run   // ordered by start
 	order []int32 // of runs, each after all that lead to it but by a loop
-	// seams holds the bytes of the frame at which a direct store starts, or that follow one.
-	seams ir.Bytes
 }
 
 // A run is a guest's basic block.
@@ -28,7 +24,6 @@ func (m *Module) shapeOf(f *program.Function) *shape {
 	if s == nil {
 		s = &shape{}
 		s.findRuns(m.program.Code, f)
-		s.findSeams(m.program.Code, f)
 		m.shapes[f] = s
 	}
 	return s
@@ -68,21 +63,6 @@ func (s *shape) findRuns(code []program.Instruction, f *program.Function) {
 		s.runs[i] = r
 	}
 	s.findOrder(runAt(f.Entry))
-}
-
-// findSeams is for keys, which only a frame that is exposed can hold.
-func (s *shape) findSeams(code []program.Instruction, f *program.Function) {
-	if !f.Frame.Exposed {
-		return
-	}
-	for _, at := range f.Body {
-		ins := &code[at]
-		if start, direct := ins.FrameOffset(); direct && ins.Op == isa.Store {
-			end := start + ins.Width.Bytes()
-			s.seams.Add(ir.Span(start, start+1))
-			s.seams.Add(ir.Span(end, end+1))
-		}
-	}
 }
 
 // findOrder is a depth-first search for the reverse postorder.

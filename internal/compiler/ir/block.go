@@ -29,8 +29,6 @@ type Block struct {
 	pre, end int32 // the block's subtree in a preorder of the dominator tree
 
 	succs, preds [2]Edge // back Succs and Preds
-
-	tables *[][]byte // the function's, if this is its entry
 }
 
 // An Edge names the block at its other end, and its own index in that block's

@@ -69,10 +69,10 @@ func (b *Block) All(yield func(*Value) bool) {
 func (f *Func) checkEdges(b *Block) error {
 	if b.End.Op == Switch {
 		// Passes take a block with two successors for a Branch.
-		if want := int(slices.Max(f.Tables()[b.End.Aux])) + 1; len(b.Succs) != want || want < 3 {
+		if want := int(slices.Max(f.Tables[b.End.Aux])) + 1; len(b.Succs) != want || want < 3 {
 			return fmt.Errorf("switches between %d successors but has %d", want, len(b.Succs))
 		}
-	} else if want, ends := map[Op]int{Jump: 1, Branch: 2, Return: 0, Trap: 0}[b.End.Op]; !ends || len(b.Succs) != want {
+	} else if want, ends := map[Op]int{Jump: 1, Branch: 2, Return: 0, TailJump: 0, Trap: 0}[b.End.Op]; !ends || len(b.Succs) != want {
 		return fmt.Errorf("ends with %v but has %d successors", b.End.Op, len(b.Succs))
 	}
 	for i, succ := range b.Succs {

@@ -20,7 +20,8 @@ type Frame struct {
 	// Reached holds the bytes that something other than a FrameRead or FrameWrite
 	// may access. The Func is right only if none of them is Promoted.
 	Reached Bytes
-	// Mapped is set if something may look for the frame in the region table.
+	// Mapped is set if generated code keeps the frame in the region table. Go puts
+	// any other exposed frame there for as long as it serves the code.
 	Mapped bool
 }
 
@@ -52,6 +53,13 @@ var WholeFrame = Span(0, sandbox.FrameSize)
 func (b *Bytes) Add(other Bytes) {
 	for i := range b {
 		b[i] |= other[i]
+	}
+}
+
+// Remove takes the bytes of other out of b.
+func (b *Bytes) Remove(other Bytes) {
+	for i := range b {
+		b[i] &^= other[i]
 	}
 }
 

@@ -4,6 +4,7 @@ package ir
 
 import (
 	"github.com/bpfvm/bpfvm/internal/program"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -16,12 +17,16 @@ type Func struct {
 	// MinInput is a length that the input is known to have, and WantedInput a
 	// greater one that would prove more of the function's accesses.
 	MinInput, WantedInput uint64
+	// MovesInput is set if the input may move while the function runs.
+	MovesInput bool
+	Packet
 
 	// Blocks starts with the entry. After Analyze it holds just the reachable
 	// blocks, each after all its predecessors but those that loop back to it.
 	Blocks []*Block
 	Loops  []*Loop // outer before inner
 	Frames []*Frame
+	Tables [][]byte // by number
 
 	constants map[uint64]*Value
 	recent    [64]*Value // constants, in front of the map
@@ -37,6 +42,19 @@ type Func struct {
 	analyzed  bool
 	// expectsTrivialPhis is set in a new function, and once a branch has been decided.
 	expectsTrivialPhis bool
+}
+
+// Packet is what a program's function knows and assumes of its context.
+type Packet struct {
+	Context *sandbox.PacketContext // or nil
+	// MaxMeta is how much metadata the function allows for: none, or sandbox.MaxMeta.
+	MaxMeta uint64
+	// TrustsContext lets the packet's fields be computed instead of loaded, and UsesContext says that some are.
+	TrustsContext, UsesContext bool
+	// Spoilers holds the instructions that are taken to write those fields. The
+	// function is right only if there are no NewSpoilers.
+	Spoilers    map[Pos]bool
+	NewSpoilers []Pos
 }
 
 // NewFunc returns a function of p that has no blocks yet. It expects about so many of the guest's instructions and blocks.

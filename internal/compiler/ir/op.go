@@ -1,6 +1,9 @@
 package ir
 
-import "github.com/bpfvm/bpfvm/isa"
+import (
+	"github.com/bpfvm/bpfvm/internal/bounds"
+	"github.com/bpfvm/bpfvm/isa"
+)
 
 // An Op is what a Value computes or does.
 //
@@ -55,9 +58,13 @@ const (
 	FrameRead  // ; the offset in the frame of Pos
 	FrameWrite // x; likewise
 	Locate     // address; as Read: the host address of an access of Width
-	Expose     // address; a size: the next call reads those bytes, and no others
+	Fits       // address, size; as Read: 1 if those bytes may be accessed, else 0
+	Expose     // address, size; as Read: the host address of bytes that are about to be read by other means, or that were written if Writes
 	EnterFrame // zeroes the frame of Pos and, if it is exposed, maps it
 	LeaveFrame // unmaps it
+
+	Loan        // x, host; a size: x, which a helper gave as 0 or a pointer. Unless size is 0, x is a loan of so many bytes at host, or both are 0.
+	InputLength // the input's length. With Remaps, the input may just have moved.
 
 	// Host memory. Until instructions are selected, the index is the constant 0.
 
@@ -71,6 +78,7 @@ const (
 
 	Count   // ; how many guest instructions have run since the last Count, at least
 	Charge  // n; the most that it can be: so many more have run than the Counts say
+	Poll    // the budget is checked here
 	Tick    // fuel; n: fuel less n, refuelled if that is negative
 	Call    // ; the entry of a compiled function. Arguments and results are in State.
 	CallOut // ; a Service, with its argument above it: leaves for Go and comes back
@@ -89,7 +97,8 @@ const (
 	Branch // a, b: to the first successor if Cond holds at Width, else to the second
 	Switch // index; a table of Func: to the successor that this names at index, which must be in it. There are at least three.
 	Return
-	Trap // ; a Service that does not come back
+	TailJump // code, state: goes on with a program's body, on the machine with that State
+	Trap     // ; a Service that does not come back
 
 	numOps
 )
@@ -152,9 +161,13 @@ var ops = [numOps]struct {
 	Locate:     {"locate", 1, effect, 0},
 	FrameRead:  {"frameread", 0, 0, 0},
 	FrameWrite: {"framewrite", 1, effect | void, 0},
-	Expose:     {"expose", 1, effect | void, 0},
+	Fits:       {"fits", 2, 0, 0},
+	Expose:     {"expose", 2, effect, 0},
 	EnterFrame: {"enterframe", 0, effect | void, 0},
 	LeaveFrame: {"leaveframe", 0, effect | void, 0},
+
+	Loan:        {"loan", 2, 0, 0},
+	InputLength: {"inputlength", 0, effect, 0},
 
 	Load:   {"load", 2, 0, 0},
 	Store:  {"store", 3, effect | void, 0},
@@ -166,6 +179,7 @@ var ops = [numOps]struct {
 
 	Count:   {"count", 0, effect | void, 0},
 	Charge:  {"charge", 1, effect | void, 0},
+	Poll:    {"poll", 0, effect | void, 0},
 	Tick:    {"tick", 1, effect, 0},
 	Call:    {"call", 0, effect | void, 0},
 	CallOut: {"callout", 0, effect | void, 0},
@@ -176,11 +190,12 @@ var ops = [numOps]struct {
 	Address:     {"address", 2, pure, 0},
 	MulAdd:      {"muladd", 3, pure, 0},
 
-	Jump:   {"jump", 0, effect | void, 0},
-	Branch: {"branch", 2, effect | void, 0},
-	Switch: {"switch", 1, effect | void, 0},
-	Return: {"return", 0, effect | void, 0},
-	Trap:   {"trap", 0, effect | void, 0},
+	Jump:     {"jump", 0, effect | void, 0},
+	Branch:   {"branch", 2, effect | void, 0},
+	Switch:   {"switch", 1, effect | void, 0},
+	Return:   {"return", 0, effect | void, 0},
+	TailJump: {"tailjump", 2, effect | void, 0},
+	Trap:     {"trap", 0, effect | void, 0},
 }
 
 func (op Op) String() string { return ops[op].name }
@@ -221,12 +236,11 @@ type Service uint8
 
 // The services. Each finds its operands in the registers of State.
 const (
-	ServeHelper  Service = iota // its argument is the helper's index
-	ServeFind                   // likewise, but it only searches the map in r1 for the key at r2
-	ServeFindKey                // likewise, for a key whose bytes are in r2 and on
-	ServeAddress                // callx; the target is in r0
-	ServeAtomic                 // the atomic instruction at Pos: r1 is the address, r2 the operand, r3 what is expected
-	ServeHalt                   // a legacy packet load is past the end
+	ServeHelper   Service = iota // its argument is the helper's index
+	ServeConfined                // likewise, but it touches no frame and spoils no context beyond what has been exposed
+	ServeAddress                 // callx; the target is in r0
+	ServeAtomic                  // the atomic instruction at Pos: r1 is the address, r2 the operand, r3 what is expected
+	ServeHalt                    // a legacy packet load is past the end
 	ServeTooDeep
 )
 
@@ -255,6 +269,12 @@ var negations = [...]isa.Op{
 
 // Negate returns the opposite of cond, or 0 for JumpSet, which has none.
 func Negate(cond isa.Op) isa.Op { return negations[cond] }
+
+// Holds reports whether cond holds of two constants.
+func Holds(cond isa.Op, width isa.Width, a, b uint64) bool {
+	_, _, ok := bounds.Assume(cond, width, bounds.Const(a), bounds.Const(b), true)
+	return ok
+}
 
 // IsSigned reports whether cond compares signed numbers.
 func IsSigned(cond isa.Op) bool { return isa.JumpSGt <= cond && cond <= isa.JumpSLe }

@@ -51,7 +51,7 @@ func (v *Value) Long() string {
 		fmt.Fprintf(&text, " [%d]", int64(v.Aux))
 	}
 	text.WriteString([...]string{Guessed: " guessed", Confined: " confined", Proved: " proved"}[v.Proof])
-	for i, name := range [...]string{" writes", " signed", " swapped", " remaps", " small", " loan", " inverted", " chased"} {
+	for i, name := range [...]string{" writes", " signed", " swapped", " remaps", " small", " named", " inverted", " chased"} {
 		if v.Flags&(1<<i) != 0 {
 			text.WriteString(name)
 		}
@@ -73,7 +73,7 @@ func (f *Func) String() string {
 			text.WriteString("\n\t" + v.Long())
 		}
 		if b.End.Op == Switch {
-			fmt.Fprint(&text, " by ", f.Tables()[b.End.Aux])
+			fmt.Fprint(&text, " by ", f.Tables[b.End.Aux])
 		}
 		if len(b.Succs) > 0 {
 			fmt.Fprint(&text, " to ", b.Succs)

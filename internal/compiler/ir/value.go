@@ -46,12 +46,12 @@ type Flags uint8
 
 // The flags.
 const (
-	Writes   Flags = 1 << iota // the access that a Locate, Guard or Steer checks is a write
+	Writes   Flags = 1 << iota // the access that a value stands for or checks is a write; a Loan allows that
 	Signed                     // a Load sign-extends to 64 bits
 	Swapped                    // a Load or Store reverses the bytes
-	Remaps                     // a Store is to the region table, or to its length
+	Remaps                     // a Store changes the address space
 	Small                      // a Branch compares numbers below 2⁶²; an Add's second argument is within ±2³⁷
-	Loan                       // a Load gives 0, or an address that a helper has lent
+	Named                      // an Expose is of the frame of Pos, at the offset in Aux
 	Inverted                   // a Branch or Select tests the opposite of Cond
 	Chased                     // an access is probably in the same region as when it last ran
 )

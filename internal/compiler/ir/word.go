@@ -17,7 +17,11 @@ var (
 	TableWord       = offset[sandbox.State]("Table")
 	TableLenWord    = offset[sandbox.State]("TableLen")
 	MayGotoLeftWord = offset[sandbox.State]("MayGotoLeft")
-	LentWord        = offset[sandbox.State]("Lent")
+	MapsWord        = offset[sandbox.State]("Maps")
+	MapsLenWord     = offset[sandbox.State]("MapsLen")
+	ChainWord       = offset[sandbox.State]("Chain")
+	NativeHostWord  = offset[sandbox.State]("NativeHost")
+	LengthWord      = LimitWord(sandbox.InputSlot, 8)
 	LaneWord        = offset[sandbox.State]("Lane")
 	SiteWord        = offset[sandbox.State]("Site")
 	KeptWord        = offset[sandbox.State]("Kept")
@@ -35,7 +39,6 @@ var (
 var (
 	RegionSize     = uint64(reflect.TypeFor[sandbox.Region]().Size())
 	RegionHost     = uint64(offset[sandbox.Region]("Host"))
-	RegionName     = uint64(offset[sandbox.Region]("Name"))
 	RegionReadable = uint64(offset[sandbox.Region]("Readable"))
 	RegionWritable = uint64(offset[sandbox.Region]("Writable"))
 )
@@ -60,9 +63,16 @@ func LimitWord(slot sandbox.Slot, width isa.Width) Word {
 	return windows + Word(slot)*window + limits + 8*Word(sandbox.SizeClass(width))
 }
 
+// Widths yields those that an access can have.
+func Widths(yield func(isa.Width) bool) {
+	for width := isa.Width8; width <= isa.Width64 && yield(width); {
+		width *= 2
+	}
+}
+
 // Window returns a word of the input's sandbox.Window, or of the context's.
 func (c *Cursor) Window(word Word) *Value {
-	if c.Program.MovesInput && word < HostWord(sandbox.ContextSlot) {
+	if c.MovesInput && word < HostWord(sandbox.ContextSlot) {
 		return c.Peek(c.State(), uint64(word))
 	}
 	return c.Invariant(word)

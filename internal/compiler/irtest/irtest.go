@@ -19,9 +19,9 @@ import (
 //	var_addr(1)    the constant bytes 1, 2, 3, ... 64
 //	map_by_idx(0)  an array of four entries of 16 bytes, at var_addr(0)
 //	map_by_idx(1)  a map with Find, whose keys have 8 bytes
-//	map_by_idx(2)  the same, with an Index that must never be searched
 //	call 0         looks up
 //	call 1         does anything else
+//	call 2         has a native body, which reads a key of 12 bytes at r1, and searches a list for it under a lock
 func Link(t testing.TB, source string) *program.Program {
 	t.Helper()
 	code, err := asm.Assemble(source)
@@ -41,9 +41,8 @@ func Link(t testing.TB, source string) *program.Program {
 		Maps: []sandbox.Map{
 			{Array: sandbox.Array{Start: sandbox.FirstStaticSlot.Start(), Stride: 16, Entries: 4, Lanes: 1}},
 			{Finder: sandbox.Finder{KeySize: 8, Find: func([]byte, int) []byte { return nil }}},
-			{Finder: sandbox.Finder{KeySize: 8, Find: func([]byte, int) []byte { return nil }, Index: &sandbox.Index{KeySize: 8, ValueSize: 8}}},
 		},
-		Helpers: []*sandbox.Helper{{LooksUp: true}, {}},
+		Helpers: []*sandbox.Helper{{LooksUp: true}, {}, {Name: "search"}},
 	}
 	p, err := program.Link(layout, []int{0}, host{})
 	if err != nil {
@@ -52,7 +51,7 @@ func Link(t testing.TB, source string) *program.Program {
 	return p
 }
 
-type host struct{}
+type host struct{ layout *sandbox.Layout }
 
 func (host) Address(op isa.Op, imm, _ int32) (uint64, error) {
 	if op == isa.LoadMapByIndex {
@@ -64,9 +63,33 @@ func (host) Address(op isa.Op, imm, _ int32) (uint64, error) {
 func (host) Helper(_ isa.Op, imm int32) (int, error) { return int(imm), nil }
 func (host) AnyHelper()                              {}
 
+// Context gives a program that starts with its context in r1 one that is laid out as XDP's is.
+func (h host) Context(int) (*sandbox.PacketContext, bool) {
+	if !h.layout.ContextInR1 {
+		return nil, false
+	}
+	return &sandbox.PacketContext{Size: 24, DataEnd: 4, DataMeta: 8, Len: sandbox.NoField}, false
+}
+
+func (host) Intrinsic(helper string) build.Intrinsic {
+	if helper != "search" {
+		return nil
+	}
+	return func(c *build.Call) {
+		c.Confine(build.Buffer{Address: c.Arg(0), Size: c.Int(12)})
+		key, word, again := c.Read(c.Arg(0), 12), build.At(0, 8), c.Label(1)
+		c.Require(c.Host().TryLock(word))
+		node := c.Enter(again, c.Host())[0].Get(word.Word(1))
+		c.GotoUnless(node.Get(word).Eq(key[0].Xor(key[1])), again, node)
+		c.Host().Unlock(word)
+		c.Return(node.Get(word.Word(2)))
+	}
+}
+
 // Build translates p's program, with room to inline.
 func Build(p *program.Program) *ir.Func {
-	f := build.NewModule(p, ir.NewArena()).Translate(build.Plan{Root: true, Inline: 1 << 16})
+	f, _ := build.NewModule(p, host{p.Layout}, ir.NewArena()).Translate(build.Plan{Root: true, Allowance: build.Allowance{Inline: 1 << 16, Bodies: 1 << 16}})
+	f.TrustsContext, f.Spoilers = f.Context != nil, map[ir.Pos]bool{}
 	f.Tidy()
 	return f
 }

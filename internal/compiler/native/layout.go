@@ -18,7 +18,7 @@ type Layout struct {
 func NewLayout(a *regalloc.Allocation) *Layout {
 	blocks := a.Func.Blocks
 	l := &Layout{leadsTo: make([]*ir.Block, len(blocks)), aligned: make([]bool, len(blocks))}
-	// Every cycle has a Tick or is counted, so these chains end.
+	// Every cycle has a Tick or a way out, so these chains end.
 	isEmpty := func(b *ir.Block) bool { return b.Index > 0 && b.End.Op == ir.Jump && len(a.Blocks[b.Index]) == 1 }
 	var chain []*ir.Block
 	for _, b := range blocks {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/compiler/regalloc"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
 // A Target emits the pieces that a Module puts in order.
@@ -34,6 +35,8 @@ type Target interface {
 	Leave(site int)
 	Resume()
 	Jump(to Label)
+	// TailJump switches to the State in inst's second argument, and jumps to its first.
+	TailJump(inst *regalloc.Inst)
 	// Branch jumps if the outcome of the Branch inst's test is when.
 	Branch(inst *regalloc.Inst, when bool, to Label)
 	// Switch jumps through a table. Each entry has 64 bits, and is a distance from the table's start.
@@ -65,7 +68,7 @@ type stub struct {
 
 // NewModule returns a module that target is to emit.
 func NewModule(plan *Plan, target Target) *Module {
-	return &Module{Plan: plan, target: target, callees: map[int]Label{}, image: Image{Tables: plan.tables, Sites: []Site{Finished: {Op: ir.Return}}}}
+	return &Module{Plan: plan, target: target, callees: map[int]Label{}, image: Image{Tables: plan.tables, Sites: make([]Site, sandbox.HandedOver+1)}}
 }
 
 // Assemble emits the plan's functions.
@@ -190,10 +193,12 @@ func (m *Module) instruction(inst *regalloc.Inst) {
 		m.resumeHere(site)
 		m.target.Arrive()
 		m.target.Resume()
+	case v.Op == ir.TailJump:
+		m.target.TailJump(inst)
 	case v.Op == ir.Trap:
 		m.target.Leave(m.addSite(inst))
 	case v.Op == ir.Return && m.Func.Root:
-		m.target.Leave(Finished)
+		m.target.Leave(sandbox.Finished)
 	case v.Op == ir.Return:
 		m.target.Return()
 	}

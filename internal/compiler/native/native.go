@@ -40,7 +40,7 @@ type Plan struct {
 	Control, RootSlots, Frames, FrameSize int
 
 	Setup Setup
-	// ReadsTable is set if some function consults the region table.
+	// ReadsTable is set if some function consults the region table or the host, which must then know the input.
 	ReadsTable bool
 	// Marks asks for Image.Marks.
 	Marks bool
@@ -50,8 +50,8 @@ type Plan struct {
 
 // Note records what a lowered function needs of State, of the region table and of other memory.
 func (p *Plan) Note(f *ir.Func) {
-	p.tables = append(p.tables, f.Tables()...)
-	p.ReadsTable = p.ReadsTable || f.Has(ir.Peek)
+	p.tables = append(p.tables, f.Tables...)
+	p.ReadsTable = p.ReadsTable || f.Has(ir.Peek, ir.TailJump) || f.Invariant(ir.NativeHostWord).Uses > 0
 	p.Setup.Fuel = p.Setup.Fuel || f.Has(ir.Tick, ir.Call, ir.CallOut, ir.Trap)
 	p.Setup.MayGoto = p.Setup.MayGoto || f.Program.HasMayGoto
 	for width := isa.Width16; width <= isa.Width64; width *= 2 {
@@ -138,9 +138,6 @@ type Mark struct {
 	JumpTable bool
 }
 
-// Finished is the site of code that has returned.
-const Finished = 0
-
 // A Site is a place where generated code returns to Go, or makes a Call.
 type Site struct {
 	Frame *ir.Frame
@@ -153,6 +150,8 @@ type Site struct {
 	Operand regalloc.Loc
 	Width   isa.Width
 	Access  sandbox.Access
+	// Unmapped has a bit for the Depth of each live frame that Go must put in the address space while it serves the site.
+	Unmapped uint8
 }
 
 // NewSite describes inst, which is in f, apart from Resume.
@@ -161,6 +160,11 @@ func NewSite(f *ir.Func, inst *regalloc.Inst) Site {
 	site := Site{Frame: f.Frames[v.Pos.Frame], Aux: v.Aux, Index: v.Pos.Index, Op: v.Op, Operand: regalloc.Loc(inst.Result), Width: v.Width}
 	if v.Flags&ir.Writes != 0 {
 		site.Access = sandbox.Write
+	}
+	for frame := site.Frame; frame != nil; frame = frame.Caller {
+		if frame.Function.Frame.Exposed && !frame.Mapped {
+			site.Unmapped |= 1 << frame.Depth
+		}
 	}
 	if v.Op == ir.Guard {
 		if site.Operand = inst.Args[2]; site.Operand == regalloc.Inline {

@@ -12,7 +12,7 @@ func (m *Module) jumpThroughTable(inst *regalloc.Inst, successor func(int) Label
 		m.AddGap(Gap{Kind: AlignGap, Size: entrySize})
 		m.Bind(table)
 		m.Mark(Mark{Index: -1, JumpTable: true})
-		for i, to := range m.Func.Tables()[inst.Value.Aux] {
+		for i, to := range m.Func.Tables[inst.Value.Aux] {
 			m.AddGap(Gap{Kind: entryGap, Size: entrySize, Test: uint32(i * entrySize), To: successor(int(to))})
 		}
 		m.Mark(Mark{Index: -1})

@@ -15,6 +15,20 @@ const maxWantedInput = 1 << 14
 
 func writes(v *ir.Value) bool { return v.Op == ir.Write || v.Flags&ir.Writes != 0 }
 
+// writesGuest reports whether v stands for a write through a guest address.
+func writesGuest(v *ir.Value) bool {
+	return v.Op == ir.Write || (v.Op == ir.Locate || v.Op == ir.Expose) && v.Flags == ir.Writes
+}
+
+// sizeOf returns how many bytes the access v is of, if that is a small constant.
+func sizeOf(v *ir.Value) (uint64, bool) {
+	if v.Op != ir.Fits && v.Op != ir.Expose {
+		return uint64(v.Width.Bytes()), true
+	}
+	s := sumOf(v.Args[1])
+	return s.constant, len(s.terms) == 0 && s.constant <= sandbox.MaxRegionSize
+}
+
 // regionSize returns the size of the region in a slot, which is 0 if it varies. It
 // reports false unless the compiler knows that region and the access v is allowed in it.
 func regionSize(f *ir.Func, v *ir.Value, slot sandbox.Slot) (uint64, bool) {
@@ -52,22 +66,22 @@ func (p *prover) access(v *ir.Value) {
 	if v.Proof == ir.Proved {
 		return // by a test that the builder made
 	}
-	address := new(fact)
+	address, size := new(fact), uint64(v.Width.Bytes())
 	p.fresh(address, v.Args[0], 0)
-	slot, proof := p.judge(v, address)
+	slot, proof := p.judge(v, address, size)
 	if proof != ir.Proved {
 		p.fresh(address, v.Args[0], learnDepth)
-		slot, proof = p.judge(v, address)
+		slot, proof = p.judge(v, address, size)
 	}
 	if proof == ir.Confined {
 		p.passCheck(v, slot)
 	}
-	if !p.final {
+	if !p.final || proof == ir.Unknown && p.findLoan(v, size) {
 		return
 	}
 	v.Aux, v.Proof = uint64(slot), proof
-	p.reach(v, address, slot, proof, int64(v.Width.Bytes()))
-	size, end := uint64(v.Width.Bytes()), address.UMax()-slot.Start()
+	p.reach(v, address, size)
+	end := address.UMax() - slot.Start()
 	if static := p.f.Program.Layout.Static(slot); proof == ir.Proved && v.Op == ir.Read && static != nil && static.Constant {
 		if _, ok := address.Const(); ok {
 			v.Replace(p.f.Const(sandbox.Decode(static.Data[end:end+size], isa.LittleEndian)))
@@ -90,20 +104,20 @@ func (p *prover) markIndex(v *ir.Value) {
 	}
 }
 
-// judge decides what can be said of the access v, given the fact about its address.
-func (p *prover) judge(v *ir.Value, address *fact) (sandbox.Slot, ir.Proof) {
+// judge decides what can be said of the access v, given the fact about its address and the most that its size can be.
+func (p *prover) judge(v *ir.Value, address *fact, size uint64) (sandbox.Slot, ir.Proof) {
 	slot := sandbox.NearestSlot(uint64(address.SMin()))
 	length, known := regionSize(p.f, v, slot)
 	if !known || slot != sandbox.NearestSlot(uint64(address.SMax())) {
 		return 0, ir.Unknown
 	}
-	start, size := slot.Start(), uint64(v.Width.Bytes())
+	start := slot.Start()
 	if slot == sandbox.ContextSlot {
 		length = p.of(p.contextLength).UMin()
 	}
 	fits := length >= size && address.UMax() <= start+length-size
-	if slot == sandbox.InputSlot && !p.f.Program.MovesInput {
-		fits = address.over <= int64(start-size)
+	if slot == sandbox.InputSlot {
+		fits = address.over <= int64(start)-int64(size)
 	}
 	if fits && address.SMin() >= int64(start) {
 		return slot, ir.Proved
@@ -120,49 +134,59 @@ func (p *prover) passCheck(v *ir.Value, slot sandbox.Slot) {
 	switch {
 	case slot == sandbox.ContextSlot:
 		length, variable = sandbox.MaxRegionSize, p.contextLength
-	case slot == sandbox.InputSlot && p.f.Program.MovesInput:
-		length = sandbox.MaxRegionSize
 	case slot == sandbox.InputSlot:
 		length, variable, over = sandbox.MaxRegionSize, p.length, int64(start-size)
 	}
 	if length < size {
 		return
 	}
-	p.learn(v.Args[0], &fact{bounds.Unsigned(start, start+length-size), over}, learnDepth)
+	p.learn(v.Args[0], p.within(bounds.Unsigned(start, start+length-size), over), learnDepth)
 	if least := p.of(v.Args[0]).UMin(); variable != nil && least >= start {
 		p.learn(variable, new(only(bounds.Unsigned(least-start+size, sandbox.MaxRegionSize))), 0)
 	}
 }
 
-// reach records which stack bytes an access may touch.
-func (p *prover) reach(v *ir.Value, address *fact, slot sandbox.Slot, proof ir.Proof, size int64) {
-	if proof == ir.Unknown {
+// reach records which stack bytes an access may touch, and whether it may spoil the context.
+func (p *prover) reach(v *ir.Value, address *fact, size uint64) {
+	if writesGuest(v) && size > 0 {
+		p.noteSpoiler(v, address.leastButZero(), max(address.UMax(), address.UMax()+size-1))
+	}
+	if slot := sandbox.Slot(v.Aux); v.Proof == ir.Unknown {
 		if address.UMax() >= sandbox.FirstFrameSlot.Start()-1<<(sandbox.SlotShift-1) &&
-			address.UMin() < sandbox.FirstStaticSlot.Start()-1<<(sandbox.SlotShift-1) {
+			address.leastButZero() < sandbox.FirstStaticSlot.Start()-1<<(sandbox.SlotShift-1) {
 			p.expose(v)
 		}
 	} else if frame := frameIn(p.f, v, slot); frame != nil {
 		clamp := func(address int64) int { return int(min(max(address-int64(slot.Start()), 0), sandbox.FrameSize)) }
-		frame.Reached.Add(ir.Span(clamp(address.SMin()), clamp(address.SMax()+size)))
-		// Go looks the frame up to word a fault, to do a misaligned atomic, or to read a key.
-		frame.Mapped = frame.Mapped || proof != ir.Proved || v.Op == ir.Locate || v.Op == ir.Expose
+		frame.Reached.Add(ir.Span(clamp(address.SMin()), clamp(address.SMax()+int64(size))))
 	}
 }
 
-// key records the bytes that an Expose lets Go read.
-func (p *prover) key(v *ir.Value) {
-	address := new(fact)
-	p.fresh(address, v.Args[0], learnDepth)
-	slot, proof := p.judge(v, address)
-	p.reach(v, address, slot, proof, int64(v.Aux))
+// buffer is access for a Fits or an Expose, which never fault.
+func (p *prover) buffer(v *ir.Value) {
+	if v.Flags&ir.Named != 0 {
+		return
+	}
+	var address, size fact
+	p.fresh(&address, v.Args[0], learnDepth)
+	p.fresh(&size, v.Args[1], learnDepth)
+	most := min(size.UMax(), sandbox.MaxRegionSize)
+	slot, proof := p.judge(v, &address, most)
+	switch v.Aux, v.Proof = uint64(slot), proof; {
+	case proof == ir.Unknown && p.findLoan(v, most):
+	case v.Op == ir.Expose:
+		p.reach(v, &address, most)
+	case proof == ir.Proved:
+		v.Replace(p.f.Const(1))
+	}
 }
 
-// reachesFrames reports whether v is a call that may touch any exposed frame. A
-// look-up touches at most what its Expose says, and an atomic what its Locate does.
+// reachesFrames reports whether v is a call that may touch any exposed frame. A confined
+// helper touches at most what has been exposed, and an atomic what its Locate does.
 func reachesFrames(f *ir.Func, v *ir.Value) bool {
 	service, _ := ir.SplitService(v.Aux)
 	located := service == ir.ServeAtomic && f.Program.Layout.Order() == isa.LittleEndian
-	return v.Op == ir.Call || v.Op == ir.CallOut && service != ir.ServeFind && service != ir.ServeFindKey && !located
+	return v.Op == ir.Call || v.Op == ir.CallOut && service != ir.ServeConfined && !located
 }
 
 // expose records that v may touch any frame that a pointer can lead to.

@@ -32,11 +32,11 @@ func TestProveFindsWhatReachesAFrame(t *testing.T) {
 		mapped       bool
 	}{
 		{"a bounded index", unknowns + "r3 &= 12; r3 += r10; r0 = *(u32 *)(r3 - 32); exit", ir.Span(480, 496), false},
-		{"one that may fault", unknowns + "r3 &= 63; r3 += r10; r0 = *(u8 *)(r3 - 32); exit", ir.Span(480, 512), true},
+		{"one that may fault", unknowns + "r3 &= 63; r3 += r10; r0 = *(u8 *)(r3 - 32); exit", ir.Span(480, 512), false},
 		{"a stray pointer", unknowns + "r6 = r10; r0 = *(u8 *)(r3 + 0); exit", ir.WholeFrame, true},
 		{"a helper", "r1 = r10; call 1; exit", ir.WholeFrame, true},
 		{"a key at a fixed place", "r2 = r10; r2 += -16; r1 = map_by_idx(1); call 0; if r0 == 0 goto +1; r0 = *(u8 *)(r0 + 0); exit", ir.Bytes{}, false},
-		{"one of two keys", "r2 &= 8; r2 += r10; r2 += -24; r1 = map_by_idx(1); call 0; if r0 == 0 goto +1; r0 = *(u8 *)(r0 + 0); exit", ir.Span(488, 504), true},
+		{"one of two keys", "r2 &= 8; r2 += r10; r2 += -24; r1 = map_by_idx(1); call 0; if r0 == 0 goto +1; r0 = *(u8 *)(r0 + 0); exit", ir.Span(488, 504), false},
 	} {
 		if frame := after(t, "prove", test.source).Frames[0]; frame.Reached != test.want || frame.Mapped != test.mapped {
 			t.Errorf("%s: reached %x, mapped %v; want %x, %v", test.name, frame.Reached, frame.Mapped, test.want, test.mapped)

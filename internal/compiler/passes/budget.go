@@ -23,7 +23,11 @@ const (
 // instructions go uncounted than counted.
 func budget(f *ir.Func) bool {
 	f.SplitCriticalEdges()
-	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: map[*ir.Block]account{}, atEnd: make([]account, len(f.Blocks)), open: findOpenLoops(f)}
+	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: map[*ir.Block]account{}, atEnd: make([]account, len(f.Blocks))}
+	p.unmetered = quietLoops(f, func(v *ir.Value) bool {
+		return v.Op == ir.Count || v.Op == ir.Charge || v.Op == ir.Poll || v.Op.IsCall()
+	})
+	p.open = p.findOpenLoops()
 	var old []*ir.Value
 	for _, b := range f.Blocks {
 		old, b.Values = append(old[:0], b.Values...), b.Values[:0]
@@ -55,18 +59,25 @@ type payer struct {
 	atStart map[*ir.Block]account // of those where a cycle closes
 	atEnd   []account             // by block
 	open    map[*ir.Loop]bool
-	cyclic  bool // whether a cycle has been entered so far
+	// unmetered holds the loops of native bodies, which run none of the guest's code and end soon.
+	unmetered map[*ir.Loop]bool
+	cyclic    bool // whether a cycle has been entered so far
 	// pending is a Charge that waits for the Counts after it, which may give enough credit.
 	pending *ir.Value
 }
 
+// closesCycle reports whether the edge between two blocks closes one that must be paid for.
+func (p *payer) closesCycle(from, to *ir.Block) bool {
+	return from.Retreats(to) && (!to.IsHeader() || !p.unmetered[to.Loop] || !to.Loop.Contains(from))
+}
+
 // findOpenLoops finds the loops that hold a cycle of unknown length, be it their own.
 // Such a cycle may lie off every forward path to the latch, where no account sees it.
-func findOpenLoops(f *ir.Func) map[*ir.Loop]bool {
+func (p *payer) findOpenLoops() map[*ir.Loop]bool {
 	open := map[*ir.Loop]bool{}
-	for _, b := range f.Blocks {
+	for _, b := range p.Blocks {
 		for _, succ := range b.Succs {
-			if b.Retreats(succ.Block) && !closesCountedLoop(b, succ.Block) {
+			if p.closesCycle(b, succ.Block) && !closesCountedLoop(b, succ.Block) {
 				for loop := b.Loop; loop != nil && !open[loop]; loop = loop.Parent {
 					open[loop] = true
 				}
@@ -86,9 +97,7 @@ func (p *payer) enter(b *ir.Block) {
 	var preds []ir.Edge
 	looped := false
 	for _, pred := range b.Preds {
-		if pred.Retreats(b) {
-			looped = true
-		} else {
+		if looped = looped || p.closesCycle(pred.Block, b); !pred.Retreats(b) {
 			preds = append(preds, pred)
 		}
 	}
@@ -106,33 +115,45 @@ func (p *payer) enter(b *ir.Block) {
 	}
 }
 
+// merge lets the paths that are expected to run choose the account. The cold ones adapt to it.
 func (p *payer) merge(b *ir.Block, preds []ir.Edge, looped bool) {
-	merged := p.atEnd[preds[0].Index]
-	differ := looped
-	for _, pred := range preds[1:] {
-		a := p.atEnd[pred.Index]
-		merged.owed, merged.unchecked = min(merged.owed, a.owed), max(merged.unchecked, a.unchecked)
-		merged.lastCheck = max(merged.lastCheck, a.lastCheck)
-		differ = differ || a.fuel != merged.fuel
+	warm := slices.DeleteFunc(slices.Clone(preds), func(e ir.Edge) bool { return e.Cold })
+	if len(warm) == 0 {
+		warm = preds
 	}
-	fuels := make([]*ir.Value, len(b.Preds))
-	for _, pred := range preds {
+	merged, differ := p.atEnd[warm[0].Index], looped
+	for _, pred := range warm[1:] {
 		a := &p.atEnd[pred.Index]
+		merged.owed, differ = min(merged.owed, a.owed), differ || a.fuel != merged.fuel
+	}
+	for _, pred := range preds {
+		a, aside := &p.atEnd[pred.Index], pred.Cold && len(warm) < len(preds)
 		// What is lost was taken for counted, and now is not, so it weighs twice.
-		if lost := a.owed - merged.owed; 2*lost <= a.credit {
+		if lost := a.owed - merged.owed; lost >= 0 && 2*lost <= a.credit && (!aside || lost == 0) {
 			a.credit -= 2 * lost
 		} else {
 			p.Block = pred.Block
-			a.fuel, differ = p.Plus(p.load(a), uint64(-lost)), true
+			a.fuel, differ = p.Plus(p.load(a), uint64(-lost)), differ || !aside
 		}
-		merged.credit = min(merged.credit, a.credit)
+		differ = differ || merged.fuel != nil && a.fuel != merged.fuel
+		merged.credit, merged.unchecked = min(merged.credit, a.credit), max(merged.unchecked, a.unchecked)
+		merged.lastCheck = max(merged.lastCheck, a.lastCheck)
 	}
 	if differ {
-		for _, pred := range preds {
-			p.Block = pred.Block
-			fuels[pred.Succs[pred.Back].Back] = p.load(&p.atEnd[pred.Index])
+		merged.fuel = p.NewPhi(b)
+		for range b.Preds {
+			merged.fuel.Args = append(merged.fuel.Args, merged.fuel)
 		}
-		merged.fuel = p.NewPhi(b, fuels...)
+	}
+	for _, pred := range preds {
+		switch a := &p.atEnd[pred.Index]; {
+		case differ:
+			p.Block = pred.Block
+			merged.fuel.Args[pred.Succs[pred.Back].Back] = p.load(a)
+		case a.fuel != merged.fuel:
+			p.Block = pred.Block
+			p.Put(ir.FuelWord, a.fuel)
+		}
 	}
 	if looped {
 		merged.credit = 0
@@ -179,6 +200,10 @@ func (p *payer) value(v *ir.Value) {
 		p.charge()
 		p.pending = v
 		return
+	case v.Op == ir.Poll:
+		p.charge()
+		p.tick(0)
+		return
 	case v.Op.IsCall():
 		p.charge()
 		p.settle(v.Op == ir.Call)
@@ -206,30 +231,32 @@ func (p *payer) leave(b *ir.Block) {
 	p.Pos = b.End.Pos
 	p.charge()
 	switch {
+	case b.End.Op == ir.TailJump:
+		p.Store(64, p.Plus(b.End.Args[1], uint64(ir.FuelWord)), p.Plus(p.load(&p.account), uint64(-p.owed)))
 	case len(b.Succs) == 0:
 		// A program that has come straight from its start cannot have run out, unless it is
 		// the target of a tail call. Then what it owes is left for its caller's next check.
 		brief := p.Root && p.lastCheck < 0 && p.unchecked <= p.Program.Layout.FirstFuel() && !p.cyclic
 		p.settle(b.End.Op == ir.Return && !brief)
-	case len(b.Succs) == 1 && b.Retreats(b.Succs[0].Block):
+	case len(b.Succs) == 1 && p.closesCycle(b, b.Succs[0].Block):
 		header := b.Succs[0]
 		// A bare back edge was paid for by its latch.
-		if start := p.atStart[header.Block]; len(b.Preds) != 1 || backEdge(b.Preds[0].Block) != b {
+		if start := p.atStart[header.Block]; len(b.Preds) != 1 || p.backEdge(b.Preds[0].Block) != b {
 			p.tick(start.owed)
 		}
 		phis := header.Phis
 		phis[len(phis)-1].Args[header.Back] = p.load(&p.account)
-	case backEdge(b) != nil && !p.prepaid(b):
+	case p.backEdge(b) != nil && !p.prepaid(b):
 		// Paying before the branch leaves the back edge empty, so it needs no jump of its own.
-		p.tick(p.atStart[backEdge(b).Succs[0].Block].owed)
+		p.tick(p.atStart[p.backEdge(b).Succs[0].Block].owed)
 	}
 	p.atEnd[b.Index] = p.account
 }
 
 // backEdge returns a successor of the branch b that does nothing but close a cycle.
-func backEdge(b *ir.Block) *ir.Block {
+func (p *payer) backEdge(b *ir.Block) *ir.Block {
 	if i := slices.IndexFunc(b.Succs, func(succ ir.Edge) bool {
-		return len(b.Succs) == 2 && succ.IsEdge && b.Retreats(succ.Succs[0].Block)
+		return len(b.Succs) == 2 && succ.IsEdge && b.Retreats(succ.Succs[0].Block) && p.closesCycle(succ.Block, succ.Succs[0].Block)
 	}); i >= 0 {
 		return b.Succs[i].Block
 	}
@@ -238,7 +265,7 @@ func backEdge(b *ir.Block) *ir.Block {
 
 // prepaid reports whether latch ends a short loop of known length with no check inside.
 func (p *payer) prepaid(latch *ir.Block) bool {
-	edge := backEdge(latch)
+	edge := p.backEdge(latch)
 	header := edge.Succs[0].Block
 	start := p.atStart[header]
 	return closesCountedLoop(edge, header) && !p.open[header.Loop] &&
@@ -247,10 +274,10 @@ func (p *payer) prepaid(latch *ir.Block) bool {
 
 // leaveLoop charges for all but the last turn of a prepaid loop, on the way out.
 func (p *payer) leaveLoop(from, to *ir.Block) {
-	if edge := backEdge(from); edge == nil || edge == to || !p.prepaid(from) {
+	if edge := p.backEdge(from); edge == nil || edge == to || !p.prepaid(from) {
 		return
 	}
-	header := backEdge(from).Succs[0]
+	header := p.backEdge(from).Succs[0]
 	start, turns := p.atStart[header.Block], int64(header.Trips-1)
 	p.owed += turns * (p.owed - start.owed)
 	if p.unchecked += turns * (p.unchecked - start.unchecked); p.unchecked > maxUnchecked {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/compiler/irtest"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 func TestBudgetIsCheckedOnlyIfItCanRunOut(t *testing.T) {
@@ -27,25 +28,25 @@ func TestBudgetIsCheckedOnlyIfItCanRunOut(t *testing.T) {
 	}
 }
 
-// While the code is in Go for fuel, the collector could free the buckets that a search has loaded.
-func TestNoCheckComesInASearch(t *testing.T) {
+// While the code is in Go for fuel, the collector could free what a body has loaded, and a fault would leave its lock held.
+func TestNoCheckComesInABody(t *testing.T) {
 	for filler := maxUnchecked - 8; filler <= maxUnchecked; filler++ {
-		f := after(t, "budget", strings.Repeat("r8 = 0;", filler)+"r2 = r10; r2 += -8; r1 = map_by_idx(2); call 0; exit")
-		searching, searched := false, false
+		f := after(t, "budget", "again:"+strings.Repeat("r8 = 0;", filler)+"r1 = r10; r1 += -16; call 2; if r0 != 0 goto again; exit")
+		var locking, unlocking *ir.Block
 		for _, b := range f.Blocks {
 			for _, v := range b.Values {
 				switch {
+				case v.Op == ir.Atomic && v.Cond == isa.AtomicCmpXchg:
+					locking = b
 				case v.Op == ir.Atomic:
-					searching, searched = true, true
-				case v.Flags&ir.Loan != 0:
-					searching = false
-				case v.Op == ir.Tick && searching:
-					t.Fatalf("after %d instructions, %v is in the search:\n%v", filler, v, f)
+					unlocking = b
+				case v.Op == ir.Tick && locking != nil && unlocking == nil && !b.Cold:
+					t.Fatalf("after %d instructions, %v is under the lock:\n%v", filler, v, f)
 				}
 			}
 		}
-		if !searched {
-			t.Fatalf("there is no search:\n%v", f)
+		if locking == nil || unlocking == nil {
+			t.Fatalf("there is no body:\n%v", f)
 		}
 	}
 }

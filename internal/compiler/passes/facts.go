@@ -16,22 +16,39 @@ type fact struct {
 	// over bounds the value by the input's length: value ≤ length + over, as
 	// unsigned numbers without wrapping. It is how "i < len" proves mem[i].
 	over int64
+	// epoch says which length that is, where the input can move.
+	epoch int32
+	// floor bounds the value from below unless it is 0. It is how a test for null rules out regions.
+	floor uint64
 }
 
 // unbounded is the over that says nothing. It is small enough to add without overflow.
 const unbounded = 1 << 50
 
-func only(r bounds.Range) fact { return fact{r, unbounded} }
+func only(r bounds.Range) fact { return fact{Range: r, over: unbounded} }
+
+func (f *fact) leastButZero() uint64 {
+	if f.UMax() == 0 {
+		return math.MaxUint64
+	}
+	return max(f.floor, f.UMin())
+}
 
 func (f *fact) join(other *fact) {
-	f.Join(&other.Range)
+	f.floor = min(f.leastButZero(), other.leastButZero())
+	if f.Join(&other.Range); f.epoch != other.epoch {
+		f.over = unbounded
+	}
 	f.over = max(f.over, other.over)
 }
 
-// meet adds another fact about the same value. If they contradict, the point
+// meet adds a newer fact about the same value. If they contradict, the point
 // cannot be reached, and either will do.
 func (f *fact) meet(other *fact) {
 	f.Meet(&other.Range)
+	if f.floor = max(f.floor, other.floor); f.epoch != other.epoch {
+		f.over, f.epoch = unbounded, other.epoch
+	}
 	f.over = min(f.over, other.over)
 }
 
@@ -57,8 +74,14 @@ type knowledge struct {
 	// undo holds the facts that were replaced by what a branch or a check implies.
 	undo    []replaced
 	learned []int32 // by ID: how many of those are the value's
-	// length is the input's length. If the input can move, no fact involves it.
-	length, contextLength *ir.Value
+	extent
+	contextLength *ir.Value
+}
+
+// An extent is the input's length at some point. Each InputLength starts an epoch, which its ID names.
+type extent struct {
+	length *ir.Value
+	epoch  int32
 }
 
 type replaced struct {
@@ -70,20 +93,23 @@ var factPool scratch.Pool[fact]
 
 func newKnowledge(f *ir.Func) *knowledge {
 	k := &knowledge{
-		length:        f.Invariant(ir.LimitWord(sandbox.InputSlot, 8)),
+		extent:        extent{length: f.Invariant(ir.LengthWord)},
 		contextLength: f.Invariant(ir.LimitWord(sandbox.ContextSlot, 8)),
 	}
 	k.facts, k.learned = factPool.Get(f.NumIDs()), make([]int32, f.NumIDs())
 	for _, v := range f.Floating() {
 		k.facts[v.ID].setFloating(v)
 	}
-	k.facts[k.length.ID] = fact{bounds.Unsigned(f.MinInput, sandbox.MaxRegionSize), 0}
+	k.facts[k.length.ID] = fact{Range: bounds.Unsigned(f.MinInput, sandbox.MaxRegionSize)}
 	k.facts[k.contextLength.ID] = only(bounds.Unsigned(0, sandbox.MaxRegionSize))
+	if f.Context != nil {
+		k.facts[k.contextLength.ID].Range = bounds.Unsigned(f.Context.Size, sandbox.MaxRegionSize)
+	}
 	return k
 }
 
 func (f *fact) setFloating(v *ir.Value) {
-	if f.over = unbounded; v.Op == ir.Const {
+	if f.over, f.epoch, f.floor = unbounded, 0, 0; v.Op == ir.Const {
 		f.SetConst(v.Aux)
 	} else {
 		f.Range = bounds.Any()
@@ -107,10 +133,19 @@ func (k *knowledge) of(v *ir.Value) *fact {
 
 // over returns f's over, or a lower one that follows from the least length.
 func (k *knowledge) over(f *fact) int64 {
-	if f.UMax() >= unbounded {
-		return f.over
+	over := f.over
+	if f.epoch != k.epoch {
+		over = unbounded
 	}
-	return min(f.over, int64(f.UMax())-int64(k.facts[k.length.ID].UMin()))
+	if f.UMax() >= unbounded {
+		return over
+	}
+	return min(over, int64(f.UMax())-int64(k.facts[k.length.ID].UMin()))
+}
+
+// within returns the fact that a value is in r, and at most over more than the length is now.
+func (k *knowledge) within(r bounds.Range, over int64) *fact {
+	return &fact{Range: r, over: over, epoch: k.epoch}
 }
 
 // fresh sets f to what is known of v, given also what has been learned of v's arguments since v was computed.
@@ -121,7 +156,7 @@ func (k *knowledge) fresh(f *fact, v *ir.Value, depth int) {
 		k.derive(&derived, v, depth-1)
 		f.meet(&derived)
 	}
-	f.over = k.over(f)
+	f.over, f.epoch = k.over(f), k.epoch
 }
 
 // hasNews reports whether anything has been learned of what v is computed from, up to depth steps back.
@@ -139,8 +174,13 @@ func (k *knowledge) hasNews(v *ir.Value, depth int) bool {
 
 // derive sets f, which is not the fact of any of v's arguments, to what follows from theirs.
 func (k *knowledge) derive(f *fact, v *ir.Value, depth int) {
-	if !v.Op.IsPure() {
-		f.Range, f.over = bounds.Bits(0, possibleBits(v)), unbounded
+	if f.epoch, f.floor = k.epoch, 0; !v.Op.IsPure() {
+		switch f.Range, f.over = bounds.Bits(0, possibleBits(v)), unbounded; v.Op {
+		case ir.InputLength:
+			f.Range, f.over = bounds.Unsigned(0, sandbox.MaxRegionSize), 0
+		case ir.Loan:
+			f.Range, f.floor = bounds.Unsigned(0, sandbox.MapHandle.Handle(math.MaxInt32)), sandbox.FirstStaticSlot.Start()
+		}
 		return
 	}
 	x, y := v.Args[0], v.Args[len(v.Args)-1]
@@ -160,7 +200,7 @@ func (k *knowledge) derive(f *fact, v *ir.Value, depth int) {
 // combine is derive, given the facts about v's operands or its choices.
 func (k *knowledge) combine(f *fact, v *ir.Value, a, b *fact) {
 	if v.Op == ir.Select {
-		f.Range, f.over = a.Range, max(k.over(a), k.over(b))
+		f.Range, f.over, f.floor = a.Range, max(k.over(a), k.over(b)), min(a.leastButZero(), b.leastButZero())
 		f.Join(&b.Range)
 		return
 	}
@@ -174,7 +214,7 @@ func (k *knowledge) combine(f *fact, v *ir.Value, a, b *fact) {
 		}
 	case ir.Sub:
 		if k.isRemainder(v, a, b) {
-			f.meet(&fact{bounds.Unsigned(0, a.UMax()), lowered(k.over(a), b.UMin())})
+			f.meet(k.within(bounds.Unsigned(0, a.UMax()), lowered(k.over(a), b.UMin())))
 		}
 	case ir.And:
 		f.over = min(k.over(a), k.over(b))
@@ -278,7 +318,7 @@ func (k *knowledge) exclude(f *fact, other *ir.Value) {
 	}
 }
 
-// learn adds a fact about v, and what follows for its arguments.
+// learn adds a fact about v, whose over is of this epoch, and what follows for its arguments.
 func (k *knowledge) learn(v *ir.Value, news *fact, depth int) {
 	if v = v.Resolved(); !k.tracks(v) {
 		return
@@ -288,22 +328,20 @@ func (k *knowledge) learn(v *ir.Value, news *fact, depth int) {
 	if !f.Meet(&news.Range) && news.over >= over {
 		return
 	}
-	f.over = min(over, news.over)
+	if f.over, f.epoch = min(over, news.over), k.epoch; f.floor > f.UMin() && !f.Contains(0) {
+		f.Meet(new(bounds.Unsigned(f.floor, math.MaxUint64)))
+	}
 	if k.set(v, &f); depth == 0 {
 		return
 	}
 	switch v.Op {
-	case ir.Load:
-		if v.Flags&ir.Loan != 0 && !f.Contains(0) {
-			k.learn(v, new(only(bounds.Unsigned(sandbox.FirstStaticSlot.Start(), uint64(sandbox.CodeHandle)))), 0)
-		}
 	case ir.Add:
 		k.learnAddend(v, &f, v.Args[0], v.Args[1], depth-1)
 		k.learnAddend(v, &f, v.Args[1], v.Args[0], depth-1)
 	case ir.Sub:
 		if k.isRemainder(v, k.of(v.Args[0].Resolved()), k.of(v.Args[1].Resolved())) {
 			n, _ := k.lengthPlus(v.Args[0])
-			k.learn(v.Args[1], &fact{bounds.Any(), lowered(n, f.UMin())}, depth-1)
+			k.learn(v.Args[1], k.within(bounds.Any(), lowered(n, f.UMin())), depth-1)
 		}
 	case ir.Select:
 		// Ruling out one choice, typically null, tells which way the condition went.

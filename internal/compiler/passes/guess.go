@@ -147,5 +147,5 @@ func (g *guesser) derive(v *ir.Value) origin {
 }
 
 func mayBePointer(v *ir.Value) bool {
-	return v.Width == 64 && (v.Op == ir.Phi || v.Op == ir.Add || v.Op == ir.Load || v.Op == ir.Read || v.Op == ir.FrameRead)
+	return v.Width == 64 && (v.Op == ir.Phi || v.Op == ir.Add || v.Op == ir.Loan || v.Op == ir.Load || v.Op == ir.Read || v.Op == ir.FrameRead)
 }

@@ -140,7 +140,7 @@ func (k *knowledge) ordered(c counter, t test) test {
 	}
 	n, byLength := k.lengthPlus(t.b)
 	switch {
-	case c.step > 0 && (!possible(isa.JumpGt, t.width, first.Range, limit.Range) || byLength && first.over <= n):
+	case c.step > 0 && (!possible(isa.JumpGt, t.width, first.Range, limit.Range) || byLength && k.over(&first) <= n):
 		t.cond = isa.JumpLt
 	case c.step > 0 && !possible(isa.JumpSGt, t.width, first.Range, limit.Range):
 		t.cond = isa.JumpSLt

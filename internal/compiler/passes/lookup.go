@@ -34,7 +34,7 @@ func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
 	if v.Flags&ir.Chased != 0 {
 		slot = c.Emit(ir.Predict, 64, slot)
 	}
-	host, limit := tableEntry(c, v, clamp(c, isa.JumpLt, slot, slots, slot, c.Const(0)))
+	host, limit := tableEntry(c, v, clamp(c, isa.JumpLt, slot, slots, slot, c.Const(0)), v.Width.Bytes())
 
 	offset := c.EmitConst(ir.Add, 32, base, (displacement-sandbox.Origin)&low32)
 	check(c, v, ir.Guard, displacement, offset, limit, base).Cond = isa.JumpSLt
@@ -42,15 +42,24 @@ func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
 }
 
 // tableEntry returns the host address of the region in a slot, and at how many
-// offsets the access v fits in it. That number is signed, and may be negative.
-func tableEntry(c *ir.Cursor, v, slot *ir.Value) (host, limit *ir.Value) {
+// offsets size bytes of the access v fit in it. That number is signed, and may be negative.
+func tableEntry(c *ir.Cursor, v, slot *ir.Value, size int) (host, limit *ir.Value) {
 	power := uint64(bits.TrailingZeros64(ir.RegionSize))
 	index := c.EmitConst(ir.Shl, 64, c.EmitConst(ir.Mul, 64, slot, ir.RegionSize>>power), power)
 	entry, field := c.Emit(ir.Add, 64, c.Peek(c.State(), uint64(ir.TableWord)), index), ir.RegionReadable
 	if writes(v) {
 		field = ir.RegionWritable
 	}
-	return c.Peek(entry, ir.RegionHost), c.Plus(c.Peek(entry, field), uint64(1-v.Width.Bytes()))
+	return c.Peek(entry, ir.RegionHost), c.Plus(c.Peek(entry, field), uint64(1-size))
+}
+
+// nearestRegion is tableEntry for the region nearest an address, with the address's offset in it. It never
+// faults: a slot that does not exist is replaced with the input's, from which the offset is huge.
+func nearestRegion(c *ir.Cursor, v, address *ir.Value, size int) (host, limit, offset *ir.Value) {
+	slot := c.EmitConst(ir.Shr, 64, c.Plus(address, 1<<(sandbox.SlotShift-1)-sandbox.Origin), sandbox.SlotShift)
+	slot = c.Choose(isa.JumpLt, 64, slot, c.Peek(c.State(), uint64(ir.TableLenWord)), slot, c.Const(0))
+	host, limit = tableEntry(c, v, slot, size)
+	return host, limit, c.Emit(ir.Sub, 64, address, c.Plus(c.EmitConst(ir.Shl, 64, slot, sandbox.SlotShift), sandbox.Origin))
 }
 
 // maxEarly is how many look-ups one loop may have done for it. Each holds three values.
@@ -75,7 +84,7 @@ type earlyLookUp struct {
 
 func newEarlyLookUps(f *ir.Func) *earlyLookUps {
 	return &earlyLookUps{found: map[*ir.Loop][]earlyLookUp{}, quiet: quietLoops(f, func(v *ir.Value) bool {
-		return v.Op.IsCall() || v.Op == ir.EnterFrame && f.Frames[v.Pos.Frame].Mapped
+		return endsEpoch(v) || v.Op == ir.EnterFrame && f.Frames[v.Pos.Frame].Mapped
 	})}
 }
 
@@ -125,14 +134,10 @@ func (e *earlyLookUps) find(c *ir.Cursor, loop *ir.Loop, pointer, v *ir.Value) *
 	if len(e.found[loop]) == maxEarly {
 		return nil
 	}
-	// Nothing here may fault, for the loop may never make the access. A slot that
-	// does not exist is replaced with the input's, from which the offset is huge.
+	// Nothing here may fault, for the loop may never make the access.
 	c = &ir.Cursor{Func: c.Func, Block: loop.Preheader(), Pos: c.Pos}
-	zero := c.Const(0)
-	slot := c.EmitConst(ir.Shr, 64, c.Plus(pointer, 1<<(sandbox.SlotShift-1)-sandbox.Origin), sandbox.SlotShift)
-	slot = c.Choose(isa.JumpLt, 64, slot, c.Peek(c.State(), uint64(ir.TableLenWord)), slot, zero)
-	host, limit := tableEntry(c, v, slot)
-	toOffset := c.Emit(ir.Neg, 64, c.Plus(c.EmitConst(ir.Shl, 64, slot, sandbox.SlotShift), sandbox.Origin))
+	host, limit, offset := nearestRegion(c, v, pointer, v.Width.Bytes())
+	zero, toOffset := c.Const(0), c.Emit(ir.Sub, 64, offset, pointer)
 	found := earlyLookUp{pointer, v.Width, writes(v), toOffset, host, c.Choose(isa.JumpSGt, 64, limit, zero, limit, zero)}
 	e.found[loop] = append(e.found[loop], found)
 	return &found

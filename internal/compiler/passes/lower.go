@@ -28,6 +28,7 @@ func lower(f *ir.Func) bool {
 			c.Store(v.Width, frameHost(c, frame, v.Aux), v.Args[0])
 			v.Remove()
 		case ir.EnterFrame:
+			readable[v.Pos.Frame].Remove(frame.Promoted)
 			readable[v.Pos.Frame].Add(frame.Reached)
 			if start, end := readable[v.Pos.Frame].Hull(); end > 0 {
 				start, end = start&^15, (end+15)&^15
@@ -35,8 +36,14 @@ func lower(f *ir.Func) bool {
 			}
 			mapFrame(c, frame, sandbox.FrameSize)
 			v.Remove()
+		case ir.Fits:
+			v.Replace(fits(c, v))
 		case ir.Expose:
-			v.Remove()
+			v.Replace(exposed(c, v))
+		case ir.Loan:
+			v.Replace(v.Args[0])
+		case ir.InputLength:
+			v.Replace(c.Window(ir.LengthWord))
 		case ir.LeaveFrame:
 			mapFrame(c, frame, 0)
 			v.Remove()
@@ -48,13 +55,15 @@ func lower(f *ir.Func) bool {
 // directlyRead returns, for each frame, the bytes that are read by name.
 func directlyRead(f *ir.Func) []ir.Bytes {
 	read := make([]ir.Bytes, len(f.Frames))
-	if !f.Has(ir.FrameRead) {
+	if !f.Has(ir.FrameRead, ir.Expose) {
 		return read
 	}
 	for _, b := range f.Blocks {
 		for _, v := range b.Values {
 			if v.Op == ir.FrameRead {
 				read[v.Pos.Frame].Add(ir.Span(int(v.Aux), int(v.Aux)+v.Width.Bytes()))
+			} else if exposed, ok := namedBytes(v); ok {
+				read[v.Pos.Frame].Add(exposed)
 			}
 		}
 	}
@@ -128,6 +137,34 @@ func locate(c *ir.Cursor, v *ir.Value, early *earlyLookUps) *ir.Value {
 	return address
 }
 
+// regionOf returns where the region of a Fits or an Expose is, how many bytes of it may be
+// accessed, and the offset in it. If there is no such region, that offset is beyond any.
+func regionOf(c *ir.Cursor, v *ir.Value) (host, length, offset *ir.Value) {
+	if v.Proof == ir.Unknown {
+		return nearestRegion(c, v, v.Args[0], 1)
+	}
+	slot := sandbox.Slot(v.Aux)
+	return hostOf(c, v, slot), limitFor(c, v, slot, 8), offsetFrom(c, v.Args[0], slot.Start())
+}
+
+func fits(c *ir.Cursor, v *ir.Value) *ir.Value {
+	// The size is small, so the end wraps only if the offset is beyond the length.
+	_, length, offset := regionOf(c, v)
+	end := c.Emit(ir.Add, 64, offset, v.Args[1])
+	return c.Choose(isa.JumpLe, 64, c.Choose(isa.JumpLt, 64, offset, end, end, offset), length, c.Const(1), c.Const(0))
+}
+
+func exposed(c *ir.Cursor, v *ir.Value) *ir.Value {
+	switch {
+	case v.Uses == 0:
+		return c.Const(0)
+	case v.Flags&ir.Named != 0:
+		return frameHost(c, c.Frames[v.Pos.Frame], v.Aux)
+	}
+	host, _, offset := regionOf(c, v)
+	return c.Emit(ir.Add, 64, host, offset)
+}
+
 func check(c *ir.Cursor, access *ir.Value, op ir.Op, aux uint64, args ...*ir.Value) *ir.Value {
 	v := c.EmitAux(op, access.Width, aux, args...)
 	if writes(access) {
@@ -149,9 +186,13 @@ func hostOf(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) *ir.Value {
 
 // limitIn returns at how many offsets the access v fits in a known region.
 func limitIn(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) *ir.Value {
+	return limitFor(c, v, slot, v.Width)
+}
+
+func limitFor(c *ir.Cursor, v *ir.Value, slot sandbox.Slot, width isa.Width) *ir.Value {
 	if slot < sandbox.FirstFrameSlot {
-		return c.Window(ir.LimitWord(slot, v.Width))
+		return c.Window(ir.LimitWord(slot, width))
 	}
 	size, _ := regionSize(c.Func, v, slot)
-	return c.Const(uint64(max(int64(size)-int64(v.Width.Bytes()-1), 0)))
+	return c.Const(uint64(max(int64(size)-int64(width.Bytes()-1), 0)))
 }

@@ -19,11 +19,12 @@ type Pass struct {
 	applies func(*ir.Func) bool
 }
 
-// Early ends with the pass that learns whether stack slots were rightly promoted.
+// Early ends with the pass that learns whether stack slots were rightly promoted, and the context rightly trusted.
 var Early = []Pass{
 	{"promote", false, promotePrivate, has(ir.FrameRead, ir.FrameWrite)},
 	{"simplify", false, simplify, nil},
 	{"promote", false, promoteExposed, hasExposedFrame},
+	{"input", true, followInput, hasInputToFollow},
 	{"narrow", false, narrow, nil},
 	{"simplify", false, simplify, nil},
 	{"flow", false, flow, nil},

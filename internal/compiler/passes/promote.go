@@ -19,7 +19,7 @@ func promoteExposed(f *ir.Func) bool {
 	shared := make([]bool, len(f.Frames))
 	for _, b := range f.Blocks {
 		for v := range b.All {
-			if v.Op == ir.Read || v.Op == ir.Write {
+			if v.Op == ir.Read || v.Op == ir.Write || v.Op == ir.Fits || v.Op == ir.Expose {
 				makeDirect(f, v)
 			}
 			pinObjects(f, v)
@@ -43,23 +43,45 @@ func makeDirect(f *ir.Func, v *ir.Value) {
 	}
 	slot := sandbox.NearestSlot(address)
 	offset := address - slot.Start()
-	if frame := liveFrame(f, v, slot); frame != nil && offset <= uint64(sandbox.FrameSize-v.Width.Bytes()) {
+	frame := liveFrame(f, v, slot)
+	if frame == nil || offset >= sandbox.FrameSize {
+		return
+	}
+	size, sized := sizeOf(v)
+	switch fits := sized && size <= sandbox.FrameSize-offset; {
+	case v.Op == ir.Expose:
+		if !fits {
+			size = sandbox.FrameSize - offset
+		}
+		v.SetArgs(f.Const(0), f.Const(size))
+		v.Aux, v.Pos.Frame, v.Flags = offset, frame.ID, v.Flags|ir.Named
+	case !fits:
+	case v.Op == ir.Fits:
+		v.Replace(f.Const(1))
+	default:
 		v.Become(v.Op-ir.Read+ir.FrameRead, v.Width, v.Args[1:]...)
 		v.Aux, v.Pos.Frame = offset, frame.ID
 	}
 }
 
+// namedBytes returns the bytes of its frame that v exposes, if it is such an Expose.
+func namedBytes(v *ir.Value) (_ ir.Bytes, ok bool) {
+	if v.Op != ir.Expose || v.Flags&ir.Named == 0 {
+		return ir.Bytes{}, false
+	}
+	return ir.Span(int(v.Aux), int(v.Aux+v.Args[1].Aux)), true
+}
+
 // pinObjects guesses that a pointer which v computes from a place in a frame may
 // reach anything from there up. Compilers put their spill slots below their arrays.
 func pinObjects(f *ir.Func, v *ir.Value) {
+	if v.Op == ir.Fits || v.Op == ir.Branch || v.Op == ir.Store && v.Args[0].Op == ir.State {
+		return // A helper's arguments are dealt with by its call.
+	}
 	for _, arg := range v.Args {
 		slot := sandbox.NearestSlot(arg.Aux)
 		if frame, start := frameIn(f, v, slot), arg.Aux-slot.Start(); arg.Op == ir.Const && frame != nil && start < sandbox.FrameSize {
-			end := sandbox.FrameSize
-			if v.Op == ir.Expose {
-				end = int(start + v.Aux)
-			}
-			frame.Pinned.Add(ir.Span(int(start), end))
+			frame.Pinned.Add(ir.Span(int(start), sandbox.FrameSize))
 		}
 	}
 }
@@ -176,6 +198,17 @@ func (p *promoter) variable(v *ir.Value) (int, cell) {
 	return -1, cell{}
 }
 
+// eachExposed visits the variables that v exposes by name.
+func (p *promoter) eachExposed(v *ir.Value, visit func(i int, c cell)) {
+	if exposed, ok := namedBytes(v); ok {
+		for i, c := range p.cells[v.Pos.Frame] {
+			if exposed.Overlaps(c.bytes()) {
+				visit(p.first[v.Pos.Frame]+i, c)
+			}
+		}
+	}
+}
+
 func (p *promoter) findWritten() {
 	p.written = map[*ir.Loop]*[maxVariables]bool{}
 	for _, loop := range p.Loops {
@@ -185,11 +218,16 @@ func (p *promoter) findWritten() {
 		if b.Loop == nil {
 			continue
 		}
+		write := func(i int, _ cell) {
+			for loop := b.Loop; loop != nil && !p.written[loop][i]; loop = loop.Parent {
+				p.written[loop][i] = true
+			}
+		}
 		for _, v := range b.Values {
-			if i, _ := p.variable(v); i >= 0 && v.Op == ir.FrameWrite {
-				for loop := b.Loop; loop != nil && !p.written[loop][i]; loop = loop.Parent {
-					p.written[loop][i] = true
-				}
+			if i, c := p.variable(v); i >= 0 && v.Op == ir.FrameWrite {
+				write(i, c)
+			} else if v.Flags&ir.Writes != 0 {
+				p.eachExposed(v, write)
 			}
 		}
 	}
@@ -254,6 +292,14 @@ func (p *promoter) value(v *ir.Value) {
 			p.set(p.first[v.Pos.Frame]+i, initial)
 		}
 	}
+	// What is exposed passes through memory. That is mostly on the way to Go, where it costs little.
+	p.eachExposed(v, func(i int, c cell) {
+		if v.Flags&ir.Writes == 0 {
+			p.EmitAux(ir.FrameWrite, c.width, uint64(c.offset), p.now[i])
+		} else {
+			p.set(i, p.EmitAux(ir.FrameRead, c.width, uint64(c.offset)))
+		}
+	})
 	i, c := p.variable(v)
 	if i < 0 {
 		return

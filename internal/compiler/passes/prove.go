@@ -13,7 +13,7 @@ import (
 // that change nothing.
 func prove(f *ir.Func) bool {
 	f.AddPreheaders()
-	p := &prover{survey: newSurvey(f), f: f}
+	p := &prover{survey: newSurvey(f), f: f, lent: map[*ir.Value]lentAccess{}}
 	defer factPool.Put(p.facts)
 	if len(f.Loops) > 0 {
 		p.walk(p)
@@ -23,6 +23,9 @@ func prove(f *ir.Func) bool {
 	}
 	p.final = true
 	p.walk(p)
+	if f.Has(ir.Loan) {
+		p.lowerLentAccesses()
+	}
 	for _, v := range p.constants {
 		v.phi.Replace(f.Const(v.value))
 	}
@@ -41,6 +44,7 @@ type prover struct {
 	final     bool
 	decisions []decision
 	constants []constantPhi
+	lent      map[*ir.Value]lentAccess
 }
 
 type decision struct {
@@ -64,8 +68,8 @@ func (p *prover) value(v *ir.Value) {
 	case v.Op == ir.Read, v.Op == ir.Write, v.Op == ir.Locate:
 		p.access(v)
 	case !p.final:
-	case v.Op == ir.Expose:
-		p.key(v)
+	case v.Op == ir.Fits, v.Op == ir.Expose:
+		p.buffer(v)
 	case reachesFrames(p.f, v):
 		p.expose(v)
 	case v.Op == ir.Branch:

@@ -40,20 +40,21 @@ func (s *survey) walk(visit visitor) {
 	s.reached[0] = true
 	s.previous, s.returned = s.returned, map[*ir.Value]*fact{}
 	type scope struct {
-		block *ir.Block
-		undo  int
+		block  *ir.Block
+		undo   int
+		extent extent // before the block
 	}
 	var scopes []scope
 	for _, b := range s.order {
 		for len(scopes) > 0 && !scopes[len(scopes)-1].block.Dominates(b) {
 			s.forget(scopes[len(scopes)-1].undo)
-			scopes = scopes[:len(scopes)-1]
+			s.extent, scopes = scopes[len(scopes)-1].extent, scopes[:len(scopes)-1]
 		}
 		s.reached[b.Index] = s.reached[b.Index] || enteredSideways(b) && s.reached[b.Idom.Index]
 		if !s.reached[b.Index] {
 			continue
 		}
-		scopes = append(scopes, scope{b, len(s.undo)})
+		scopes = append(scopes, scope{b, len(s.undo), s.extent})
 		if pred := b.Preds; followsOnlyABranch(b) && !s.assume(outcome(pred[0].End, pred[0].Back), learnDepth) {
 			visit.decided(pred[0].Block, 1-pred[0].Back)
 			s.reached[b.Index] = false
@@ -62,7 +63,9 @@ func (s *survey) walk(visit visitor) {
 		s.enter(b)
 		for v := range b.All {
 			if v.Op != ir.Phi {
-				v.Resolve()
+				if v.Resolve(); v.Op == ir.InputLength {
+					s.extent = extent{v, v.ID}
+				}
 				if v.Op.HasResult() {
 					s.derive(&s.facts[v.ID], v, 0)
 				}
@@ -72,6 +75,7 @@ func (s *survey) walk(visit visitor) {
 		s.leave(b, visit)
 	}
 	s.forget(0)
+	s.extent = scopes[0].extent
 }
 
 func followsOnlyABranch(b *ir.Block) bool { return len(b.Preds) == 1 && b.Preds[0].End.Op == ir.Branch }

@@ -1,0 +1,58 @@
+package kernel
+
+import "github.com/bpfvm/bpfvm/internal/sandbox"
+
+// A batch holds the results of RunBatch. They point into its keeps, which last from call to call.
+type batch struct {
+	results []Result
+	keeps   []*keep
+}
+
+// A keep is what one result would otherwise share with the next run.
+type keep struct {
+	buffer []byte
+	tunnel Tunnel
+}
+
+// RunBatch is Run for each input in turn, until one fails. The results are good until the next run.
+func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
+	if r.phase == running {
+		return nil, errRunning
+	}
+	b := &r.batch
+	for len(b.results) < len(inputs) {
+		b.results, b.keeps = append(b.results, Result{}), append(b.keeps, new(keep))
+	}
+	results := b.results[:len(inputs):len(inputs)]
+	for i, input := range inputs {
+		from, err := r.Run(input)
+		if err != nil {
+			return results[:i], err
+		}
+		to := &results[i]
+		if to.Value, to.Data = from.Value, from.Data; len(from.Context) == xdpSize && len(to.Context) == xdpSize {
+			*(*[xdpSize]byte)(to.Context) = [xdpSize]byte(from.Context)
+		} else {
+			to.Context = append(to.Context[:0], from.Context...)
+		}
+		if r.phase != poised || to.Meta != nil || len(to.Redirects) > 0 || to.Tunnel != from.Tunnel {
+			r.keepRest(to, b.keeps[i])
+		}
+	}
+	return results, nil
+}
+
+// keepRest copies the parts of the result that only an eventful run changes.
+func (r *Run) keepRest(to *Result, k *keep) {
+	from, p := &r.result, &r.packet
+	to.Meta, to.Tunnel, to.Redirects = from.Meta, from.Tunnel, to.Redirects[:0]
+	if len(from.Redirects) > 0 {
+		to.Redirects, from.Redirects = from.Redirects, to.Redirects
+	}
+	if from.Tunnel == &r.tunnel {
+		k.tunnel, to.Tunnel = r.tunnel, &k.tunnel
+	}
+	if sandbox.HostAddress(p.frame) == sandbox.HostAddress(p.buffer) {
+		k.buffer, p.buffer = p.buffer, k.buffer
+	}
+}

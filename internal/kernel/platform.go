@@ -1,0 +1,68 @@
+package kernel
+
+import (
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/compiler"
+	"github.com/bpfvm/bpfvm/internal/compiler/build"
+	"github.com/bpfvm/bpfvm/internal/helpers"
+	"github.com/bpfvm/bpfvm/internal/manifest"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+)
+
+// A Platform is Linux as the compiler sees it, for one object. It implements compiler.Platform.
+type Platform struct {
+	system *System
+	// mocked reports whether the host has replaced or supplied a helper.
+	mocked   func(helper string) bool
+	withMeta bool
+	programs map[int][]*Program // by entry
+}
+
+// NewPlatform returns the platform for an object's code.
+func NewPlatform(m *manifest.Manifest, system *System, mocked func(helper string) bool) *Platform {
+	withMeta := slices.ContainsFunc(m.HelpersCalled(), func(id int32) bool { return helpers.Name(id) == "bpf_xdp_adjust_meta" }) ||
+		slices.ContainsFunc(m.Object.Refs, func(ref object.Ref) bool { return ref.Name == "bpf_xdp_adjust_meta" })
+	return &Platform{system, mocked, withMeta, map[int][]*Program{}}
+}
+
+// Add has the function at entry compiled as p.
+func (l *Platform) Add(entry int, p *Program) {
+	p.System, p.object.Value, l.programs[entry] = l.system, p, append(l.programs[entry], p)
+}
+
+// Loaded implements compiler.Platform.
+func (l *Platform) Loaded(entry int, door *compiler.Door) {
+	for _, p := range l.programs[entry] {
+		p.door = door
+	}
+}
+
+var packetContexts = map[Family]*sandbox.PacketContext{
+	XDP: {Size: xdpSize, Data: xdpData, DataEnd: xdpDataEnd, DataMeta: xdpDataMeta, Len: sandbox.NoField},
+	SKB: {Size: skbSize, Data: skbData, DataEnd: skbDataEnd, DataMeta: skbDataMeta, Len: skbLen},
+}
+
+// Context implements build.Platform.
+func (l *Platform) Context(entry int) (_ *sandbox.PacketContext, withMeta bool) {
+	programs := l.programs[entry]
+	if len(programs) == 0 || slices.ContainsFunc(programs, func(p *Program) bool { return p.Family != programs[0].Family }) {
+		return nil, false
+	}
+	return packetContexts[programs[0].Family], l.withMeta
+}
+
+// Intrinsic implements build.Platform.
+func (l *Platform) Intrinsic(name string) build.Intrinsic {
+	if l.mocked(name) {
+		return nil
+	}
+	h := Helpers()[name] // one that we lack only faults, and so touches nothing
+	return func(c *build.Call) {
+		b := &body{Call: c, system: l.system}
+		if b.confine(h); bodies[name] != nil && c.WantsBody() && b.admits(h.traits) {
+			bodies[name](b)
+		}
+	}
+}
