@@ -55,7 +55,7 @@ func (c *disasmCommand) run(path string) error {
 	case c.native:
 		// Damaged BTF, which is the only error, does not change how a program starts.
 		linux, _ := new(linuxFlags).manifest(program, o)
-		listing, err = machinecode.Listing(o, c.listing, linux != nil || program.NeedsMetadata())
+		listing, err = machinecode.Listing(o, c.listing, linux != nil, program.NeedsMetadata())
 	default:
 		listing, err = disasm.Listing(o, c.listing)
 	}

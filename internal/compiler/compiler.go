@@ -29,9 +29,13 @@ import (
 // generated code, the error matches errors.ErrUnsupported. The only other error is
 // that p is too large. Symbols needs marks.
 func Compile(p *program.Program, marks bool) (*Code, error) {
-	c, image, err := assemble(p, marks)
+	show := p.Layout.Object.Compiled
+	c, image, err := assemble(p, marks || show != nil)
 	if err != nil {
 		return nil, err
+	}
+	if show != nil {
+		show(new(*image))
 	}
 	return install(c, image, p.Layout)
 }
@@ -106,7 +110,7 @@ func (c *compilation) planModule(p *program.Program) {
 		for _, version := range versions {
 			f := version.Func
 			rootSlots, c.jumps = max(rootSlots, version.Slots), c.jumps || f.Has(ir.TailJump)
-			if target.Context = f.Context; f.UsesContext {
+			if target.Context, target.Class = f.Context, p.Layout.ID<<sandbox.KindBits|uint64(f.Kind); f.UsesContext {
 				target.MaxMeta = min(target.MaxMeta, f.MaxMeta)
 			}
 		}

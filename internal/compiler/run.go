@@ -34,7 +34,7 @@ func install(from *compilation, image *native.Image, layout *sandbox.Layout) (*C
 	}
 	for i, root := range image.Roots {
 		target := from.targets[i]
-		target.Body, target.Module, target.FirstLoan = uint64(c.base)+uint64(root.Body), layout.ID, uint64(layout.FirstLoan())
+		target.Body, target.FirstLoan = uint64(c.base)+uint64(root.Body), uint64(layout.FirstLoan())
 		c.entries[i] = Entry{target, c, c.base + uintptr(root.Start), plan.ReadsTable, !plan.ReadsTable && target.Context == nil}
 	}
 	image.Code, layout.Jumps = nil, from.jumps
@@ -123,7 +123,7 @@ func (c *Code) serve(m *sandbox.Machine, s *stop) {
 			err = trap(m, site)
 		default:
 			control := native.ControlOf(m)
-			err = suspended(m, site, control)
+			err = c.suspended(m, s, control)
 			control.Target, resume = uint64(c.base+resume), uintptr(c.image.Restore)
 		}
 		if err != nil {
@@ -162,8 +162,8 @@ func trap(m *sandbox.Machine, site *native.Site) error {
 }
 
 // suspended deals with a check that has failed, changing the saved registers if the code can go on.
-func suspended(m *sandbox.Machine, site *native.Site, control *native.Control) error {
-	operand := new(uint64)
+func (c *Code) suspended(m *sandbox.Machine, s *stop, control *native.Control) error {
+	site, operand := &c.image.Sites[s.site], new(uint64)
 	if r, ok := site.Operand.Reg(); ok {
 		operand = &control.Saved[r]
 	}
@@ -177,7 +177,18 @@ func suspended(m *sandbox.Machine, site *native.Site, control *native.Control) e
 	if site.Op == ir.Steer {
 		address = *operand + slot.Start()
 	}
-	memory, err := m.Bytes(address, uint64(site.Width.Bytes()), site.Access)
+	for range site.Neighbours {
+		s.site++
+		neighbour := &c.image.Sites[s.site]
+		if _, err := m.Bytes(address+neighbour.Aux, uint64(neighbour.Width.Bytes()), neighbour.Access); err != nil {
+			return err
+		}
+	}
+	size := uint64(site.Width.Bytes())
+	if site.Neighbours > 0 {
+		size = 1
+	}
+	memory, err := m.Bytes(address, size, site.Access)
 	switch {
 	case err != nil:
 		return err

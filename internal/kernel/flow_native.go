@@ -9,11 +9,9 @@ import (
 
 var (
 	aProgram      Program
-	programType   = build.FieldOf(&aProgram, &aProgram.Type)
 	programDoor   = build.FieldOf(&aProgram, &aProgram.door)
 	programObject = build.FieldOf(&aProgram, &aProgram.object)
 
-	runKind      = runField(&aRun.kind)
 	runTailCalls = runField(&aRun.tailCalls)
 )
 
@@ -29,7 +27,6 @@ func (b *body) tailCall() {
 	next := m.Ref(b.Call).Object([]build.Value{b.Arg(2).Uint32()}, empty).Container(programObject)
 	calls, entry := b.get(runTailCalls), next.Get(programDoor).Acquire(build.At(0, 8))
 	b.Require(calls.Below(maxTailCalls))
-	b.Require(next.Get(programType).Eq(b.get(runKind)))
 	b.Require(entry.IsNot(0))
 	b.Jump(entry, func() { b.set(runTailCalls, calls.Plus(1)) })
 	b.Bind(empty)

@@ -9,7 +9,6 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/compiler"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
-	"github.com/bpfvm/bpfvm/isa"
 )
 
 // This file takes a run from its input to its Result.
@@ -29,8 +28,7 @@ type phase uint8
 const (
 	idle phase = iota
 	running
-	// poised is idle, with nothing left of the last run, and nothing in the setup
-	// to keep compiled code from being entered on a packet directly.
+	// poised is idle and direct, with nothing left of the last run. It lasts through a run that stays in native code.
 	poised
 )
 
@@ -61,40 +59,45 @@ func (r *Run) Run(input []byte) (*Result, error) {
 	packet := input[r.setup.Headroom:]
 	r.describeXDP(len(packet))
 	if entry.Start(r.machine.Show(packet)); r.machine.Site != sandbox.Finished {
-		r.phase, r.tailCalls, r.packet.frame, r.packet.end = running, 0, input, len(input)
-		r.machine.Attach(r.packet.input())
-		return r.end(r.finish(entry, r.machine))
+		r.tailCalls, r.packet.frame, r.packet.end = 0, input, len(input)
+		r.machine.Reattach(r.packet.input())
+		return r.serve(entry)
 	}
 	r.result.Value, r.result.Data = uint64(uint32(r.machine.Registers[0])), input[r.setup.Headroom:]
 	return &r.result, nil
 }
 
 func (r *Run) runAttached(entry *compiler.Entry, input []byte) (*Result, error) {
-	m, packet := r.machine, input[r.setup.Headroom:]
-	r.phase, r.tailCalls, r.packet.frame, r.packet.end = running, 0, input, len(input)
+	packet := input[r.setup.Headroom:]
+	r.tailCalls, r.packet.frame, r.packet.end, r.result.Data = 0, input, len(input), packet
 	if r.family == XDP {
 		r.describeXDP(len(packet))
 	} else {
 		packet = r.beginSKB(packet)
 	}
-	m.Attach(packet)
-	if entry.Start(m.Show(packet)); m.Site != sandbox.Finished {
-		return r.end(r.finish(entry, m))
+	r.machine.Reattach(packet)
+	if entry.Start(r.machine.Show(packet)); r.machine.Site != sandbox.Finished {
+		return r.serve(entry)
 	}
-	if m.Detach(); r.eventful || r.lock != nil || len(r.reservations) > 0 {
-		return r.end(m.Registers[0], nil)
+	if r.eventful || r.lock != nil || len(r.reservations) > 0 {
+		return r.end(r.machine.Registers[0], nil)
 	}
-	r.phase, r.result.Value, r.result.Data = poised, uint64(uint32(m.Registers[0])), r.packet.frame[r.setup.Headroom:]
+	r.result.Value = uint64(uint32(r.machine.Registers[0]))
 	return &r.result, nil
 }
 
+func (r *Run) serve(entry *compiler.Entry) (*Result, error) {
+	r.phase, r.machine.Running = running, true
+	return r.end(r.finish(entry, r.machine))
+}
+
 func (r *Run) poiseAndRun(input []byte) (*Result, error) {
-	entry, s := r.door.Load(), &r.setup
-	if entry == nil || r.phase != idle || uint64(len(input)-s.Headroom) > sandbox.MaxRegionSize || len(s.Meta) > 0 || r.machine.Observer != nil ||
-		r.Order != isa.LittleEndian || r.family != SKB && (r.family != XDP || len(r.context) != xdpSize) {
+	entry := r.door.Load()
+	if entry == nil || r.phase == running || !r.direct || uint64(len(input)-r.setup.Headroom) > sandbox.MaxRegionSize {
 		return r.runGenerally(input, r.runner.Run)
 	}
 	r.reset()
+	r.phase = poised
 	return r.runAttached(entry, input)
 }
 
@@ -106,6 +109,7 @@ func (r *Run) runGenerally(input []byte, run func([]byte) (uint64, error)) (*Res
 		return nil, fmt.Errorf("the input has %d bytes, which is less than its headroom of %d", len(input), r.setup.Headroom)
 	}
 	r.reset()
+	r.machine.Detach()
 	r.phase, r.tailCalls, r.packet.frame, r.packet.end = running, 0, input, len(input)
 	switch r.family {
 	case XDP:

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"math"
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler"
@@ -44,13 +45,10 @@ var packetContexts = map[Family]*sandbox.PacketContext{
 	SKB: {Size: skbSize, Data: skbData, DataEnd: skbDataEnd, DataMeta: skbDataMeta, Len: skbLen},
 }
 
-// Context implements build.Platform.
-func (l *Platform) Context(entry int) (_ *sandbox.PacketContext, withMeta bool) {
-	programs := l.programs[entry]
-	if len(programs) == 0 || slices.ContainsFunc(programs, func(p *Program) bool { return p.Family != programs[0].Family }) {
-		return nil, false
-	}
-	return packetContexts[programs[0].Family], l.withMeta
+// Program implements build.Platform.
+func (l *Platform) Program(entry int) build.Program {
+	p := l.programs[entry][0] // Functions that start together are in one section, and so of one type.
+	return build.Program{Context: packetContexts[p.Family], WithMeta: l.withMeta, Kind: uint8(min(p.Type, math.MaxUint8))}
 }
 
 // Intrinsic implements build.Platform.
@@ -61,6 +59,7 @@ func (l *Platform) Intrinsic(name string) build.Intrinsic {
 	h := Helpers()[name] // one that we lack only faults, and so touches nothing
 	return func(c *build.Call) {
 		b := &body{Call: c, system: l.system}
+		c.Takes(len(h.Params))
 		if b.confine(h); bodies[name] != nil && c.WantsBody() && b.admits(h.traits) {
 			bodies[name](b)
 		}

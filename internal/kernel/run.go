@@ -113,6 +113,7 @@ type Run struct {
 	context  []byte
 	template []byte // the context before a packet is put in it
 	phase    phase
+	direct   bool // whether the setup lets compiled code be entered on a packet directly
 	result   Result
 	batch    batch
 	random   uint64 // the state of its own generator, or 0 if the System has one
@@ -176,6 +177,7 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 	}
 	r.phase, r.packet.hidesLead = idle, setup.SkipLinkHeader
 	r.reset()
+	r.chooseEntry()
 	return r.memory.set(setup.Memory, p.Family == ContextOnly)
 }
 
@@ -233,9 +235,15 @@ func resize(buffer []byte, n int) []byte {
 
 // SetTrace is bpfvm.Runner.SetTrace.
 func (r *Run) SetTrace(trace func(*bpfvm.Step)) {
-	if r.runner.SetTrace(trace); r.phase == poised {
+	r.runner.SetTrace(trace)
+	if r.chooseEntry(); r.phase == poised {
 		r.phase = idle
 	}
+}
+
+func (r *Run) chooseEntry() {
+	r.direct = r.machine.Observer == nil && r.Order == isa.LittleEndian && len(r.setup.Meta) == 0 &&
+		(r.family == SKB || r.family == XDP && len(r.context) == xdpSize)
 }
 
 // field returns the 32-bit field of the context at an offset.

@@ -6,7 +6,7 @@ import "github.com/cilium/ebpf"
 // function and give it a row; docs/linux.md must list it too.
 //
 // Each argument is "name:kind", or just one word where the two are the same. The
-// kinds are those of Kind, and the compiler relies on them for what memory a helper touches.
+// kinds are those of Kind, and the compiler relies on them for which arguments and memory a helper touches.
 var table = []row{
 	{"bpf_map_lookup_elem", "map key", mapLookupElem, looksUpArrays},
 	{"bpf_map_lookup_percpu_elem", "map key cpu:uint", mapLookupPercpuElem, 0},

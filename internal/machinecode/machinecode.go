@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"strings"
 
+	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/compiler"
 	"github.com/bpfvm/bpfvm/internal/compiler/native"
 	"github.com/bpfvm/bpfvm/internal/disasm"
@@ -14,18 +15,24 @@ import (
 	"github.com/bpfvm/bpfvm/internal/program"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
+	"github.com/bpfvm/bpfvm/linux"
 )
 
-// Listing compiles the chosen programs for this machine, and returns the code in
-// the order in which it is laid out. contextInR1 is the load option of that name.
-func Listing(o *object.Object, options disasm.Options, contextInR1 bool) (string, error) {
+// Listing compiles the chosen programs for this machine, and returns the code in the order in which it
+// is laid out. An object for Linux is compiled with its maps and helpers, if it loads with no options.
+func Listing(o *object.Object, options disasm.Options, forLinux, contextInR1 bool) (string, error) {
 	guide, err := disasm.NewGuide(o, options)
 	if err != nil {
 		return "", err
 	}
-	image, err := compile(o, guide.Entries(), contextInR1)
-	if err != nil {
-		return "", err
+	var image *native.Image
+	if forLinux {
+		image = compileForLinux(*o, options.Program)
+	}
+	if image == nil {
+		if image, err = compile(o, guide.Entries(), forLinux || contextInR1); err != nil {
+			return "", err
+		}
 	}
 	decode := decoders[runtime.GOARCH]
 	// The routines that every module has are the least interesting, so they go last.
@@ -68,6 +75,18 @@ func listJumpTable(out *strings.Builder, table []byte, start int) {
 	for at := 0; at+8 <= len(table); at += 8 {
 		fmt.Fprintf(out, "\t\t%4x:  .quad %#x\n", start+at, start+int(binary.LittleEndian.Uint64(table[at:])))
 	}
+}
+
+func compileForLinux(o object.Object, name string) (image *native.Image) {
+	o.Compiled = func(compiled any) { image = compiled.(*native.Image) }
+	options := &linux.Options{Engine: bpfvm.Compiler}
+	if name != "" {
+		options.Programs = []string{name}
+	}
+	if c, err := linux.Load((*bpfvm.Spec)(object.Hide(&o)), options); err == nil {
+		_ = c.Close() // It never fails.
+	}
+	return image
 }
 
 func compile(o *object.Object, entries []int, contextInR1 bool) (*native.Image, error) {

@@ -18,7 +18,7 @@ func list(t *testing.T, file []byte, options disasm.Options) string {
 	if err != nil {
 		t.Fatal(err)
 	}
-	listing, err := Listing(o, options, false)
+	listing, err := Listing(o, options, false, false)
 	if errors.Is(err, errors.ErrUnsupported) {
 		t.Skip(err)
 	}

@@ -37,6 +37,9 @@ type Object struct {
 
 	License string // from the section of that name
 
+	// Compiled, if set, is shown the *native.Image that loading makes of it, with its marks.
+	Compiled func(image any)
+
 	types func() (*Types, error) // nil without BTF
 }
 

@@ -184,6 +184,16 @@ func (m *Machine) Attach(input []byte) {
 	m.Running = true
 }
 
+// Reattach is Detach and then Attach, for a host that leaves out the Detach after its runs
+// and sets Running only before it has Go serve the code.
+func (m *Machine) Reattach(input []byte) {
+	region := &m.regions[InputSlot]
+	region.set(input, false)
+	if m.TableLen, m.MapsLen = uint64(m.firstLoan), 0; m.chain != nil {
+		m.chain.Jumps = 0
+	}
+}
+
 // End takes back what the run was given.
 func (m *Machine) End() {
 	m.recall()

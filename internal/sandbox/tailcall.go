@@ -19,6 +19,8 @@ const (
 	NumPeers = 64
 	// JumpShift is how far a module's ID is shifted in the record of a jump, which leaves room for an instruction's index.
 	JumpShift = 24
+	// KindBits is how many bits a kind of program has.
+	KindBits = 8
 )
 
 // A Chain is what the machines share that one run jumps between. Generated code reads and writes it.
@@ -167,8 +169,10 @@ func (m *Machine) takeOver(from *Machine) {
 
 // A Target is what generated code needs in order to jump to a program.
 type Target struct {
-	Body              uint64 // the address of its code
-	Module, FirstLoan uint64 // its layout's ID and FirstLoan
+	Body      uint64 // the address of its code
+	FirstLoan uint64 // its layout's
+	// Class is its module's ID shifted by KindBits, plus the kind of program. Programs jump only to those of their own kind.
+	Class uint64
 	// Context, unless nil, must describe the input, with at most MaxMeta bytes of metadata.
 	Context *PacketContext
 	MaxMeta uint64

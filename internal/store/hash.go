@@ -19,6 +19,8 @@ import (
 type Hash struct {
 	Shape
 	table atomic.Pointer[bucket] // the first of buckets
+	// direct repeats the objects of a short array of them, by index.
+	direct []atomic.Pointer[Object]
 
 	_ [cacheLine]byte // so that writers leave the line above to readers
 
@@ -234,6 +236,13 @@ func (h *Hash) hold(e *entry, object *Object) {
 	}
 	h.objects[e] = object
 	h.objectOf(e).Store(object)
+	h.repeat(e, object)
+}
+
+func (h *Hash) repeat(e *entry, object *Object) {
+	if h.direct != nil {
+		h.direct[h.keyOf(e)[0].Load()].Store(object)
+	}
 }
 
 // enter publishes e at link, ahead of rest in its chain and of newer in the ring.
@@ -252,6 +261,7 @@ func (h *Hash) remove(e *entry) {
 		link = &link.Load().chain
 	}
 	link.Store(e.chain.Load())
+	h.repeat(e, nil)
 	h.retire(e)
 	h.count--
 }

@@ -64,6 +64,7 @@ func (h nativeHash) find(key []build.Value, miss *build.Label, read func(e build
 	c.GotoIf(first.Is(0), end)
 	e := c.Enter(compare, first)[0]
 	c.GotoIf(h.holds(e, key), hit)
+	c.Seldom()
 	next := e.Acquire(entryChain)
 	unchanged()
 	c.GotoIf(next.IsNot(0), compare, next)

@@ -111,6 +111,12 @@ func (r Ref) element(index, lane build.Value) build.Value {
 
 // Object returns the address of the Object in a slot, or goes to miss.
 func (r Ref) Object(key []build.Value, miss *build.Label) (object build.Value) {
+	if c := r.c; r.known != nil && r.known.hashed.direct != nil {
+		c.GotoUnless(key[0].Below(uint64(r.MaxEntries)), miss)
+		object = c.Pointer(sandbox.Pointer(&r.known.hashed.direct[0])).Add(key[0].Times(8)).Acquire(pointee)
+		c.GotoIf(object.Is(0), miss)
+		return object
+	}
 	r.hash().find(key, miss, func(e build.Value) { object = e.Acquire(build.At(r.objectOffset(), 8)) })
 	return object
 }

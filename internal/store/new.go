@@ -90,9 +90,8 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 	}
 	m := &Map{PerCPU: IsPerCPU(spec.Type), Shape: ShapeOf(spec, cpus, order)}
 	if m.limit, m.signed = limit, m.signature(); m.hasSlots() {
-		m.hashed = newHash(m.Shape)
-		m.Slots = &Slots{m.hashed}
-		m.Table = m.Slots
+		m.Slots = newSlots(m.Shape)
+		m.Table, m.hashed = m.Slots, m.Slots.Hash
 	}
 	switch spec.Type {
 	case ebpf.Array, ebpf.PerCPUArray:

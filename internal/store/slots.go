@@ -1,14 +1,26 @@
 package store
 
 import (
+	"sync/atomic"
+
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 // Slots is a map that refers to things: programs, maps, devices, CPUs or sockets.
 // Unlike an array's entries, its slots can be empty.
 type Slots struct{ *Hash }
+
+func newSlots(shape Shape) *Slots {
+	const maxDirect = 1024
+	s := &Slots{newHash(shape)}
+	if s.HoldsObjects() && s.indexed() && s.Order == isa.LittleEndian && s.MaxEntries <= maxDirect && s.limit.takeBelow(8*int64(s.MaxEntries), s.limit.max/2) {
+		s.direct = make([]atomic.Pointer[Object], s.MaxEntries)
+	}
+	return s
+}
 
 // An Object is the program or the map in a slot. Each of those has just one.
 type Object struct{ Value any }

@@ -85,7 +85,7 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		d = regalloc.Demand{Spilled: first, Late: second, Clobbers: regalloc.SetOf(rax, rdx), Result: regalloc.SetOf(rax)}
 	case ir.Mod, ir.SMod:
 		d = regalloc.Demand{Spilled: first, Late: second, Clobbers: regalloc.SetOf(rax, rdx), Result: regalloc.SetOf(rdx)}
-	case ir.MulHigh, ir.SMulHigh:
+	case ir.MulHigh, ir.SMulHigh, ir.MulFold:
 		d = regalloc.Demand{Inline: when(v.Args[1].Op == ir.Const, second), Late: first, Clobbers: regalloc.SetOf(rax, rdx), Result: regalloc.SetOf(rdx)}
 	case ir.Select:
 		d = comparisonDemand(v, v.Width)

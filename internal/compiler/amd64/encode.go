@@ -95,6 +95,7 @@ const (
 	opToXMM     opcode = 0x66_000f6e
 	opFromXMM   opcode = 0x66_000f7e
 	opXorps     opcode = 0x0f57
+	opLoadXMM   opcode = 0x0f10
 	opStoreXMM  opcode = 0x0f11
 	prefixLock         = 0xf0
 	byteRet            = 0xc3

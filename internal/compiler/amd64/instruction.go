@@ -37,6 +37,9 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.op(opUnary, v.Width, extNeg, direct(dst))
 	case ir.MulHigh, ir.SMulHigh:
 		e.multiplyHigh(inst)
+	case ir.MulFold:
+		e.multiplyHigh(inst)
+		e.op(opXor, 64, rdx, direct(rax))
 	case ir.Rotate:
 		e.rotate(inst)
 	case ir.Swap:
@@ -64,6 +67,11 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.update(inst)
 	case ir.Clear:
 		e.clear(e.arg(inst, 0).base, int(v.Aux))
+	case ir.Move:
+		for offset := 0; offset < int(v.Aux); offset += 16 {
+			e.op(opLoadXMM, 32, passingXMM, at(e.arg(inst, 1).base, offset))
+			e.op(opStoreXMM, 32, passingXMM, at(e.arg(inst, 0).base, offset))
+		}
 	case ir.Atomic:
 		e.atomic(inst)
 	case ir.Guard:

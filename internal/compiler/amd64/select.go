@@ -162,6 +162,11 @@ func selectProduct(c *ir.Cursor, v *ir.Value) {
 		} else {
 			v.Become(ir.Shl, v.Width, product, c.Const(shift))
 		}
+	} else if ok && factor < 1<<31 && bits.OnesCount64(factor-1) == 1 && v.Block.Loop != nil {
+		// As in the hashes of strings, where each turn waits for the last.
+		shifted := c.EmitConst(ir.Shl, v.Width, x, uint64(bits.TrailingZeros64(factor-1)))
+		shifted.Uses = 1
+		v.Become(ir.Add, v.Width, shifted, x)
 	}
 }
 

@@ -36,6 +36,10 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		}
 	case ir.Mul, ir.MulHigh, ir.SMulHigh, ir.Div, ir.SDiv:
 		e.op(opcodes[v.Op], v.Width, dst, arg(inst, 0), arg(inst, 1))
+	case ir.MulFold:
+		e.op(opUmulh, 64, scratch, arg(inst, 0), arg(inst, 1))
+		e.op(opcodes[ir.Mul], 64, dst, arg(inst, 0), arg(inst, 1))
+		e.op(opEor, 64, dst, dst, scratch)
 	case ir.Mod, ir.SMod:
 		e.op(opcodes[v.Op], v.Width, scratch, arg(inst, 0), arg(inst, 1))
 		e.op(opMsub.onto(arg(inst, 0)), v.Width, dst, scratch, arg(inst, 1))
@@ -69,6 +73,8 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.loadOrStore(inst)
 	case ir.Clear:
 		e.zero(arg(inst, 0), int(v.Aux))
+	case ir.Move:
+		e.copyBytes(arg(inst, 0), arg(inst, 1), int(v.Aux))
 	case ir.Atomic:
 		e.atomically(inst)
 	case ir.Guard:

@@ -99,3 +99,12 @@ func (a *assembler) storeOrRetry(op opcode, width isa.Width, x, base reg, start 
 	a.atomic(op, width, failed, x, base)
 	a.branch(ifZero(32, failed).not(), start-len(a.code))
 }
+
+// copyBytes copies a multiple of 16 bytes. It changes vector register 0.
+func (a *assembler) copyBytes(to, from reg, size int) {
+	const loadVector, storeVector opcode = 0x3dc00000, 0x3d800000
+	for i := range opcode(size / 16) {
+		a.op(loadVector|i<<10, 0, 0, from, 0)
+		a.op(storeVector|i<<10, 0, 0, to, 0)
+	}
+}

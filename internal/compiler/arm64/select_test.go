@@ -19,7 +19,7 @@ func listELF(t *testing.T, elf []byte) string {
 	if err != nil {
 		t.Fatal(err)
 	}
-	listing, err := machinecode.Listing(o, disasm.Options{}, false)
+	listing, err := machinecode.Listing(o, disasm.Options{}, false, false)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -64,7 +64,7 @@ func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 	f := m.program.Functions[plan.Entry]
 	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.shapeOf(f).runs)+2) // with an entry and an exit
 	if b.Root = plan.Root; b.Root && m.platform != nil && m.program.Layout.Order() == isa.LittleEndian {
-		b.expectContext(m.platform.Context(plan.Entry))
+		b.expect(m.platform.Program(plan.Entry))
 	}
 	b.Block, b.Pos = b.NewBlock(), ir.Pos{Index: int32(plan.Entry)}
 	for r := range isa.R10 {
@@ -89,8 +89,8 @@ func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 	return b.Func, b.plan.Allowance
 }
 
-func (b *builder) expectContext(context *sandbox.PacketContext, withMeta bool) {
-	if b.Context = context; withMeta {
+func (b *builder) expect(p Program) {
+	if b.Context, b.Kind = p.Context, p.Kind; p.WithMeta {
 		b.MaxMeta = sandbox.MaxMeta
 	}
 }

@@ -129,15 +129,15 @@ func (b *builder) callBack(callee *program.Function) {
 
 // callHost calls Go for something that nothing is known of. It may move the input even if it does not say so, through a callback.
 func (b *builder) callHost(service uint64, mayTailCall bool) {
-	r0 := b.passAndCall(service)
+	r0 := b.passAndCall(service, 5)
 	if b.inputMoved(); mayTailCall {
 		b.returnIfTailCalled(r0)
 	}
 	b.returnFromHelper(r0)
 }
 
-func (b *builder) passAndCall(service uint64) *ir.Value {
-	for r := isa.R1; r <= isa.R5; r++ {
+func (b *builder) passAndCall(service uint64, args int) *ir.Value {
+	for r := isa.R1; int(r) <= args; r++ {
 		b.Put(ir.RegisterWord(r), b.registers[r])
 	}
 	return b.callOut(service)

@@ -217,14 +217,12 @@ func (c *Call) Release(slot Value) {
 // HostOfContext returns where the context is. The body must know its size.
 func (c *Call) HostOfContext() Value { return c.value(c.b.Invariant(ir.HostWord(sandbox.ContextSlot))) }
 
-// MoveInput is the machine's, for a writable input of at least 8 bytes.
+// MoveInput is the machine's, for a writable input. Code that calls it reads none of the limits but the length.
 func (c *Call) MoveInput(host, length Value) {
 	region := c.region(c.Const(uint64(sandbox.InputSlot)))
 	region.remap(regionHost, host)
 	region.remap(regionReadable, length)
 	region.remap(regionWritable, length)
 	c.remapWord(ir.HostWord(sandbox.InputSlot), host)
-	for width := range ir.Widths {
-		c.remapWord(ir.LimitWord(sandbox.InputSlot, width), length.Minus(uint64(width.Bytes()-1)))
-	}
+	c.remapWord(ir.LengthWord, length)
 }

@@ -13,8 +13,16 @@ type Platform interface {
 	// Intrinsic returns what is known of a helper, or nil if it may do anything that a helper can.
 	// A helper that is known releases no loan that an intrinsic has called Lasting.
 	Intrinsic(helper string) Intrinsic
-	// Context returns the context of the program at entry, or nil, and whether it should expect metadata.
-	Context(entry int) (_ *sandbox.PacketContext, withMeta bool)
+	// Program describes the one at entry.
+	Program(entry int) Program
+}
+
+// A Program is how a platform starts one.
+type Program struct {
+	Context  *sandbox.PacketContext // or nil
+	WithMeta bool                   // whether to expect metadata before the packet
+	// Kind is the same only for programs that may tail-call each other, and that have the same Context.
+	Kind uint8
 }
 
 // An Intrinsic describes one call of a helper. It may say what memory the helper touches,
@@ -36,6 +44,7 @@ type Call struct {
 	buffers    []Buffer
 	result     resultKind
 	hint       any
+	ignored    int // of the last arguments
 	fee        uint64
 }
 
@@ -63,6 +72,9 @@ func (c *Call) Host() Value { return c.value(c.b.Invariant(ir.NativeHostWord)) }
 
 // Context returns the running program's, if the compiler knows which program that is.
 func (c *Call) Context() *sandbox.PacketContext { return c.b.Func.Context }
+
+// Takes declares that the helper ignores all but its first n arguments.
+func (c *Call) Takes(n int) { c.ignored = 5 - n }
 
 // Confine declares that the helper touches no guest memory but buffers, the
 // packet, and fields of the context that it leaves truthful.
@@ -202,7 +214,7 @@ func (c *Call) callGo(helper *sandbox.Helper, index uint64) Value {
 	for _, buffer := range c.buffers {
 		c.Expose(buffer.Address, buffer.Size)
 	}
-	r0 := c.value(b.passAndCall(service.With(index)))
+	r0 := c.value(b.passAndCall(service.With(index), 5-c.ignored))
 	if !c.confined {
 		b.inputMoved() // by a callback
 	}

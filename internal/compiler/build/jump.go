@@ -23,9 +23,8 @@ var (
 
 	aTarget         sandbox.Target
 	targetBody      = FieldOf(&aTarget, &aTarget.Body)
-	targetModule    = FieldOf(&aTarget, &aTarget.Module)
+	targetClass     = FieldOf(&aTarget, &aTarget.Class)
 	targetFirstLoan = FieldOf(&aTarget, &aTarget.FirstLoan)
-	targetContext   = FieldOf(&aTarget, &aTarget.Context)
 	targetMaxMeta   = FieldOf(&aTarget, &aTarget.MaxMeta)
 )
 
@@ -47,7 +46,6 @@ func (c *Call) Jump(target Value, commit func()) {
 	jumps := chain.Get(chainJumps)
 	c.Require(jumps.Below(sandbox.MaxJumps))
 	c.Require(c.get(ir.TableLenWord).AtMost(uint64(layout.FirstLoan()) + sandbox.FewLoans))
-	c.Require(target.Get(targetContext).Eq(c.Pointer(sandbox.Pointer(c.Context()))))
 	c.requireTruthfulContext(target.Get(targetMaxMeta))
 	leave := func() {
 		commit()
@@ -55,13 +53,14 @@ func (c *Call) Jump(target Value, commit func()) {
 		chain.Set(chainJumps, jumps.Plus(1))
 		b.Emit(ir.LeaveFrame, 0)
 	}
-	module, abroad := target.Get(targetModule), c.Label(0)
-	c.GotoIf(module.IsNot(layout.ID), abroad)
+	class, abroad := target.Get(targetClass), c.Label(0)
+	c.GotoIf(class.IsNot(layout.ID<<sandbox.KindBits|uint64(b.Kind)), abroad)
 	leave()
 	c.land(c.value(b.State()), target, c.Const(uint64(layout.FirstLoan())))
 
 	c.BindCold(abroad)
-	peers := chain.Get(chainPeers)
+	module, peers := class.Right(sandbox.KindBits), chain.Get(chainPeers)
+	c.Require(class.Mask(1<<sandbox.KindBits - 1).Is(uint64(b.Kind)))
 	c.Require(peers.IsNot(0))
 	peer := peers.Add(module.Mask(sandbox.NumPeers - 1).Times(SizeOf[sandbox.Peer]()))
 	c.Require(peer.Get(peerID).Eq(module))

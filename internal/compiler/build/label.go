@@ -43,6 +43,9 @@ func (c *Call) BindCold(l *Label) []Value {
 	return c.Bind(l)
 }
 
+// Seldom says that the path in hand is seldom taken, from its last test on.
+func (c *Call) Seldom() { c.b.Block.Cold = true }
+
 // Enter ends the path in hand at l, and goes on there.
 func (c *Call) Enter(l *Label, args ...Value) []Value {
 	c.Goto(l, args...)

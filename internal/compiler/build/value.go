@@ -73,10 +73,10 @@ func (x Value) Shl(y Value) Value {
 
 // Fold returns the two halves of the full product of x and y, xored.
 func (x Value) Fold(y Value) Value {
-	return x.Mul(y).Xor(x.binary(ir.MulHigh, y, func(a, b uint64) uint64 {
-		high, _ := bits.Mul64(a, b)
-		return high
-	}))
+	return x.binary(ir.MulFold, y, func(a, b uint64) uint64 {
+		high, low := bits.Mul64(a, b)
+		return high ^ low
+	})
 }
 
 // Plus returns x + n.
@@ -176,44 +176,3 @@ func (x Value) TryLock(f Field) Test {
 
 // Unlock undoes TryLock.
 func (x Value) Unlock(f Field) { x.Release(f, x.c.Const(0)) }
-
-// MaxCopy is the most bytes that a body should copy or clear. Go does more than that faster.
-const MaxCopy = 2048
-
-// Copy copies n bytes of host memory, which do not overlap.
-func (c *Call) Copy(to, from, n Value) {
-	c.cover(n, func(at Value, f Field) { to.Add(at).Set(f, from.Add(at).Get(f)) })
-}
-
-// Clear zeroes n bytes of host memory.
-func (c *Call) Clear(to, n Value) {
-	c.cover(n, func(at Value, f Field) { to.Add(at).Set(f, c.Const(0)) })
-}
-
-// cover visits fields that together make up n bytes, some of them perhaps twice.
-func (c *Call) cover(n Value, visit func(at Value, f Field)) {
-	if size, ok := n.ir.Const(); ok && size <= MaxInRegisters {
-		for _, f := range split(0, int(size)) {
-			visit(c.Const(0), f)
-		}
-		return
-	}
-	short, last, done := c.Label(0), c.Label(0), c.Label(0)
-	c.GotoIf(n.Below(8), short)
-	c.Step(c.Const(0), n.Minus(8), 8, last, func(at Value) { visit(at, At(0, 8)) })
-	c.Bind(last)
-	visit(n.Minus(8), At(0, 8))
-	c.Goto(done)
-	c.Bind(short)
-	c.Count(n, done, func(at Value) { visit(at, At(0, 1)) })
-	c.Bind(done)
-}
-
-// split divides size bytes into the fewest fields that are aligned if the first byte is at start.
-func split(start uint64, size int) (fields []Field) {
-	for done := 0; done < size; {
-		n := 1 << min(bits.TrailingZeros64((start+uint64(done))|8), bits.Len(uint(size-done))-1)
-		fields, done = append(fields, At(done, n)), done+n
-	}
-	return fields
-}

@@ -27,6 +27,8 @@ type Func struct {
 	Loops  []*Loop // outer before inner
 	Frames []*Frame
 	Tables [][]byte // by number
+	// Shared holds the accesses that a Locate stands for, or a check, where there are several.
+	Shared map[*Value][]Neighbour
 
 	constants map[uint64]*Value
 	recent    [64]*Value // constants, in front of the map
@@ -47,6 +49,7 @@ type Func struct {
 // Packet is what a program's function knows and assumes of its context.
 type Packet struct {
 	Context *sandbox.PacketContext // or nil
+	Kind    uint8                  // of program, as its platform has it
 	// MaxMeta is how much metadata the function allows for: none, or sandbox.MaxMeta.
 	MaxMeta uint64
 	// TrustsContext lets the packet's fields be computed instead of loaded, and UsesContext says that some are.

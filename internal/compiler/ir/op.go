@@ -41,6 +41,7 @@ const (
 	Neg
 	MulHigh    // x, y: the high 64 bits of the unsigned product
 	SMulHigh   // likewise, signed
+	MulFold    // x, y: the two halves of the unsigned product, xored
 	Rotate     // x; by how much to the left
 	Swap       // x: its low Width bits in the other byte order
 	SignExtend // x; from how many bits
@@ -72,6 +73,7 @@ const (
 	Store  // base, index, x; displacement
 	Peek   // as Load, of a word that only a call or a change of frame can alter
 	Clear  // address; how many bytes, a multiple of 16
+	Move   // to, from; likewise
 	Atomic // address, operand, expected: the old value; Cond is the operation
 	Guard  // a, b, base; displacement: faults on base+displacement unless Cond holds of a and b
 	Steer  // offset, limit; slot: offset if it is below limit, else wherever it really leads, or a fault
@@ -146,6 +148,7 @@ var ops = [numOps]struct {
 	Neg:        {"neg", 1, pure, isa.Neg},
 	MulHigh:    {"mulhigh", 2, pure | commutative, 0},
 	SMulHigh:   {"smulhigh", 2, pure | commutative, 0},
+	MulFold:    {"mulfold", 2, pure | commutative, 0},
 	Rotate:     {"rotate", 1, pure, 0},
 	Swap:       {"swap", 1, pure, 0},
 	SignExtend: {"signextend", 1, pure, 0},
@@ -173,6 +176,7 @@ var ops = [numOps]struct {
 	Store:  {"store", 3, effect | void, 0},
 	Peek:   {"peek", 2, 0, 0},
 	Clear:  {"clear", 1, effect | void, 0},
+	Move:   {"move", 2, effect | void, 0},
 	Atomic: {"atomic", 3, effect, 0},
 	Guard:  {"guard", 3, effect | void, 0},
 	Steer:  {"steer", 2, effect, 0},

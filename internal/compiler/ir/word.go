@@ -63,13 +63,6 @@ func LimitWord(slot sandbox.Slot, width isa.Width) Word {
 	return windows + Word(slot)*window + limits + 8*Word(sandbox.SizeClass(width))
 }
 
-// Widths yields those that an access can have.
-func Widths(yield func(isa.Width) bool) {
-	for width := isa.Width8; width <= isa.Width64 && yield(width); {
-		width *= 2
-	}
-}
-
 // Window returns a word of the input's sandbox.Window, or of the context's.
 func (c *Cursor) Window(word Word) *Value {
 	if c.MovesInput && word < HostWord(sandbox.ContextSlot) {

@@ -63,12 +63,12 @@ func (host) Address(op isa.Op, imm, _ int32) (uint64, error) {
 func (host) Helper(_ isa.Op, imm int32) (int, error) { return int(imm), nil }
 func (host) AnyHelper()                              {}
 
-// Context gives a program that starts with its context in r1 one that is laid out as XDP's is.
-func (h host) Context(int) (*sandbox.PacketContext, bool) {
-	if !h.layout.ContextInR1 {
-		return nil, false
+// Program gives one that starts with its context in r1 a context that is laid out as XDP's is.
+func (h host) Program(int) (p build.Program) {
+	if h.layout.ContextInR1 {
+		p.Context = &sandbox.PacketContext{Size: 24, DataEnd: 4, DataMeta: 8, Len: sandbox.NoField}
 	}
-	return &sandbox.PacketContext{Size: 24, DataEnd: 4, DataMeta: 8, Len: sandbox.NoField}, false
+	return p
 }
 
 func (host) Intrinsic(helper string) build.Intrinsic {

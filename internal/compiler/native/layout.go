@@ -44,7 +44,7 @@ func NewLayout(a *regalloc.Allocation) *Layout {
 			for _, end := range sharedEnd(b.Loop) {
 				place(end)
 			}
-			if place(b); b.Loop.Height == 0 && top < len(l.Blocks) {
+			if place(b); b.Loop.Height == 0 && !b.Brief && top < len(l.Blocks) {
 				l.aligned[l.Blocks[top].Index] = true
 			}
 		}

@@ -214,8 +214,9 @@ func (m *Module) Mark(mark Mark) {
 
 // addSite returns the number of a site for inst.
 func (m *Module) addSite(inst *regalloc.Inst) int {
-	m.image.Sites = append(m.image.Sites, NewSite(m.Func, inst))
-	return len(m.image.Sites) - 1
+	site := len(m.image.Sites)
+	m.image.Sites = appendSites(m.image.Sites, m.Func, inst)
+	return site
 }
 
 // resumeHere makes Go enter the next instruction after it has served a site.

@@ -55,7 +55,7 @@ func (p *Plan) Note(f *ir.Func) {
 	p.Setup.Fuel = p.Setup.Fuel || f.Has(ir.Tick, ir.Call, ir.CallOut, ir.Trap)
 	p.Setup.MayGoto = p.Setup.MayGoto || f.Program.HasMayGoto
 	for width := isa.Width16; width <= isa.Width64; width *= 2 {
-		if f.Program.MovesInput || f.Invariant(ir.LimitWord(sandbox.InputSlot, width)).Uses > 0 {
+		if f.Invariant(ir.LimitWord(sandbox.InputSlot, width)).Uses > 0 {
 			p.Setup.Widths |= width
 		}
 	}
@@ -150,17 +150,25 @@ type Site struct {
 	Operand regalloc.Loc
 	Width   isa.Width
 	Access  sandbox.Access
+	// Neighbours counts the sites after this one that stand for the accesses which share its check. Their Aux is from its address.
+	Neighbours uint8
 	// Unmapped has a bit for the Depth of each live frame that Go must put in the address space while it serves the site.
 	Unmapped uint8
 }
 
-// NewSite describes inst, which is in f, apart from Resume.
-func NewSite(f *ir.Func, inst *regalloc.Inst) Site {
-	v := inst.Value
-	site := Site{Frame: f.Frames[v.Pos.Frame], Aux: v.Aux, Index: v.Pos.Index, Op: v.Op, Operand: regalloc.Loc(inst.Result), Width: v.Width}
-	if v.Flags&ir.Writes != 0 {
+func siteAt(f *ir.Func, pos ir.Pos, width isa.Width, writes bool) Site {
+	site := Site{Frame: f.Frames[pos.Frame], Index: pos.Index, Width: width}
+	if writes {
 		site.Access = sandbox.Write
 	}
+	return site
+}
+
+// appendSites describes inst, which is in f, apart from Resume.
+func appendSites(sites []Site, f *ir.Func, inst *regalloc.Inst) []Site {
+	v := inst.Value
+	site, neighbours := siteAt(f, v.Pos, v.Width, v.Flags&ir.Writes != 0), f.Shared[v]
+	site.Aux, site.Op, site.Operand, site.Neighbours = v.Aux, v.Op, regalloc.Loc(inst.Result), uint8(len(neighbours))
 	for frame := site.Frame; frame != nil; frame = frame.Caller {
 		if frame.Function.Frame.Exposed && !frame.Mapped {
 			site.Unmapped |= 1 << frame.Depth
@@ -171,5 +179,11 @@ func NewSite(f *ir.Func, inst *regalloc.Inst) Site {
 			site.Aux += v.Args[2].Aux
 		}
 	}
-	return site
+	sites = append(sites, site)
+	for _, n := range neighbours {
+		site = siteAt(f, n.Pos, n.Width, n.Writes)
+		site.Aux = n.Offset
+		sites = append(sites, site)
+	}
+	return sites
 }

@@ -24,10 +24,10 @@ const (
 func budget(f *ir.Func) bool {
 	f.SplitCriticalEdges()
 	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: map[*ir.Block]account{}, atEnd: make([]account, len(f.Blocks))}
-	p.unmetered = quietLoops(f, func(v *ir.Value) bool {
-		return v.Op == ir.Count || v.Op == ir.Charge || v.Op == ir.Poll || v.Op.IsCall()
-	})
-	p.open = p.findOpenLoops()
+	for loop, quiet := range quietLoops(f, isMetered) {
+		loop.Header.Brief = quiet
+	}
+	p.open = findOpenLoops(f)
 	var old []*ir.Value
 	for _, b := range f.Blocks {
 		old, b.Values = append(old[:0], b.Values...), b.Values[:0]
@@ -59,25 +59,28 @@ type payer struct {
 	atStart map[*ir.Block]account // of those where a cycle closes
 	atEnd   []account             // by block
 	open    map[*ir.Loop]bool
-	// unmetered holds the loops of native bodies, which run none of the guest's code and end soon.
-	unmetered map[*ir.Loop]bool
-	cyclic    bool // whether a cycle has been entered so far
+	cyclic  bool // whether a cycle has been entered so far
 	// pending is a Charge that waits for the Counts after it, which may give enough credit.
 	pending *ir.Value
 }
 
+// isMetered reports whether v runs the guest's code, or may. A loop with no such value is a native body's, and ends soon.
+func isMetered(v *ir.Value) bool {
+	return v.Op == ir.Count || v.Op == ir.Charge || v.Op == ir.Poll || v.Op.IsCall()
+}
+
 // closesCycle reports whether the edge between two blocks closes one that must be paid for.
-func (p *payer) closesCycle(from, to *ir.Block) bool {
-	return from.Retreats(to) && (!to.IsHeader() || !p.unmetered[to.Loop] || !to.Loop.Contains(from))
+func closesCycle(from, to *ir.Block) bool {
+	return from.Retreats(to) && (!to.Brief || !to.Loop.Contains(from))
 }
 
 // findOpenLoops finds the loops that hold a cycle of unknown length, be it their own.
 // Such a cycle may lie off every forward path to the latch, where no account sees it.
-func (p *payer) findOpenLoops() map[*ir.Loop]bool {
+func findOpenLoops(f *ir.Func) map[*ir.Loop]bool {
 	open := map[*ir.Loop]bool{}
-	for _, b := range p.Blocks {
+	for _, b := range f.Blocks {
 		for _, succ := range b.Succs {
-			if p.closesCycle(b, succ.Block) && !closesCountedLoop(b, succ.Block) {
+			if closesCycle(b, succ.Block) && !closesCountedLoop(b, succ.Block) {
 				for loop := b.Loop; loop != nil && !open[loop]; loop = loop.Parent {
 					open[loop] = true
 				}
@@ -97,7 +100,7 @@ func (p *payer) enter(b *ir.Block) {
 	var preds []ir.Edge
 	looped := false
 	for _, pred := range b.Preds {
-		if looped = looped || p.closesCycle(pred.Block, b); !pred.Retreats(b) {
+		if looped = looped || closesCycle(pred.Block, b); !pred.Retreats(b) {
 			preds = append(preds, pred)
 		}
 	}
@@ -238,25 +241,25 @@ func (p *payer) leave(b *ir.Block) {
 		// the target of a tail call. Then what it owes is left for its caller's next check.
 		brief := p.Root && p.lastCheck < 0 && p.unchecked <= p.Program.Layout.FirstFuel() && !p.cyclic
 		p.settle(b.End.Op == ir.Return && !brief)
-	case len(b.Succs) == 1 && p.closesCycle(b, b.Succs[0].Block):
+	case len(b.Succs) == 1 && closesCycle(b, b.Succs[0].Block):
 		header := b.Succs[0]
 		// A bare back edge was paid for by its latch.
-		if start := p.atStart[header.Block]; len(b.Preds) != 1 || p.backEdge(b.Preds[0].Block) != b {
+		if start := p.atStart[header.Block]; len(b.Preds) != 1 || backEdge(b.Preds[0].Block) != b {
 			p.tick(start.owed)
 		}
 		phis := header.Phis
 		phis[len(phis)-1].Args[header.Back] = p.load(&p.account)
-	case p.backEdge(b) != nil && !p.prepaid(b):
+	case backEdge(b) != nil && !p.prepaid(b):
 		// Paying before the branch leaves the back edge empty, so it needs no jump of its own.
-		p.tick(p.atStart[p.backEdge(b).Succs[0].Block].owed)
+		p.tick(p.atStart[backEdge(b).Succs[0].Block].owed)
 	}
 	p.atEnd[b.Index] = p.account
 }
 
 // backEdge returns a successor of the branch b that does nothing but close a cycle.
-func (p *payer) backEdge(b *ir.Block) *ir.Block {
+func backEdge(b *ir.Block) *ir.Block {
 	if i := slices.IndexFunc(b.Succs, func(succ ir.Edge) bool {
-		return len(b.Succs) == 2 && succ.IsEdge && b.Retreats(succ.Succs[0].Block) && p.closesCycle(succ.Block, succ.Succs[0].Block)
+		return len(b.Succs) == 2 && succ.IsEdge && b.Retreats(succ.Succs[0].Block) && closesCycle(succ.Block, succ.Succs[0].Block)
 	}); i >= 0 {
 		return b.Succs[i].Block
 	}
@@ -265,7 +268,7 @@ func (p *payer) backEdge(b *ir.Block) *ir.Block {
 
 // prepaid reports whether latch ends a short loop of known length with no check inside.
 func (p *payer) prepaid(latch *ir.Block) bool {
-	edge := p.backEdge(latch)
+	edge := backEdge(latch)
 	header := edge.Succs[0].Block
 	start := p.atStart[header]
 	return closesCountedLoop(edge, header) && !p.open[header.Loop] &&
@@ -274,10 +277,10 @@ func (p *payer) prepaid(latch *ir.Block) bool {
 
 // leaveLoop charges for all but the last turn of a prepaid loop, on the way out.
 func (p *payer) leaveLoop(from, to *ir.Block) {
-	if edge := p.backEdge(from); edge == nil || edge == to || !p.prepaid(from) {
+	if edge := backEdge(from); edge == nil || edge == to || !p.prepaid(from) {
 		return
 	}
-	header := p.backEdge(from).Succs[0]
+	header := backEdge(from).Succs[0]
 	start, turns := p.atStart[header.Block], int64(header.Trips-1)
 	p.owed += turns * (p.owed - start.owed)
 	if p.unchecked += turns * (p.unchecked - start.unchecked); p.unchecked > maxUnchecked {

@@ -91,7 +91,7 @@ func tryRegion(f *ir.Func, b *ir.Block, i int, slot sandbox.Slot) {
 	access, rest := b.Values[i], f.Cut(b, i+1)
 	b.Values = b.Values[:i]
 	c := &ir.Cursor{Func: f, Block: b, Pos: access.Pos}
-	likely, unlikely := c.Fork(rest, isa.JumpLt, offsetFrom(c, access.Args[0], slot.Start()), limitIn(c, access, slot))
+	likely, unlikely := c.Fork(rest, isa.JumpLt, offsetFrom(c, access.Args[0], slot.Start()), limitIn(c, access, slot, c.Extent(access)))
 	inside, outside := f.Clone(access), f.Clone(access)
 	inside.Aux, inside.Proof = uint64(slot), ir.Proved
 	(&ir.Cursor{Func: f, Block: likely}).Append(inside)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 // followInput gives the input's length one value wherever it cannot have changed, and
@@ -82,7 +83,7 @@ func (w *inputFollower) survey() {
 	for _, b := range w.Blocks {
 		for _, v := range b.Values {
 			w.MovesInput, w.spoiled = w.MovesInput || movesInput(v), w.spoiled || noisy(v)
-			if offset, ok := w.fieldRead(v); ok && offset == w.Context.DataMeta {
+			if offset, ok := w.fieldRead(v); ok && offset == w.Context.DataMeta && w.Program.Code[v.Pos.Index].Op != isa.CallHelper {
 				w.MaxMeta = sandbox.MaxMeta
 			}
 		}

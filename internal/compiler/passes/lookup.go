@@ -34,7 +34,7 @@ func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
 	if v.Flags&ir.Chased != 0 {
 		slot = c.Emit(ir.Predict, 64, slot)
 	}
-	host, limit := tableEntry(c, v, clamp(c, isa.JumpLt, slot, slots, slot, c.Const(0)), v.Width.Bytes())
+	host, limit := tableEntry(c, v, clamp(c, isa.JumpLt, slot, slots, slot, c.Const(0)), c.Extent(v))
 
 	offset := c.EmitConst(ir.Add, 32, base, (displacement-sandbox.Origin)&low32)
 	check(c, v, ir.Guard, displacement, offset, limit, base).Cond = isa.JumpSLt
@@ -43,19 +43,19 @@ func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
 
 // tableEntry returns the host address of the region in a slot, and at how many
 // offsets size bytes of the access v fit in it. That number is signed, and may be negative.
-func tableEntry(c *ir.Cursor, v, slot *ir.Value, size int) (host, limit *ir.Value) {
+func tableEntry(c *ir.Cursor, v, slot *ir.Value, size uint64) (host, limit *ir.Value) {
 	power := uint64(bits.TrailingZeros64(ir.RegionSize))
 	index := c.EmitConst(ir.Shl, 64, c.EmitConst(ir.Mul, 64, slot, ir.RegionSize>>power), power)
 	entry, field := c.Emit(ir.Add, 64, c.Peek(c.State(), uint64(ir.TableWord)), index), ir.RegionReadable
 	if writes(v) {
 		field = ir.RegionWritable
 	}
-	return c.Peek(entry, ir.RegionHost), c.Plus(c.Peek(entry, field), uint64(1-size))
+	return c.Peek(entry, ir.RegionHost), c.Plus(c.Peek(entry, field), 1-size)
 }
 
 // nearestRegion is tableEntry for the region nearest an address, with the address's offset in it. It never
 // faults: a slot that does not exist is replaced with the input's, from which the offset is huge.
-func nearestRegion(c *ir.Cursor, v, address *ir.Value, size int) (host, limit, offset *ir.Value) {
+func nearestRegion(c *ir.Cursor, v, address *ir.Value, size uint64) (host, limit, offset *ir.Value) {
 	slot := c.EmitConst(ir.Shr, 64, c.Plus(address, 1<<(sandbox.SlotShift-1)-sandbox.Origin), sandbox.SlotShift)
 	slot = c.Choose(isa.JumpLt, 64, slot, c.Peek(c.State(), uint64(ir.TableLenWord)), slot, c.Const(0))
 	host, limit = tableEntry(c, v, slot, size)
@@ -75,7 +75,7 @@ type earlyLookUps struct {
 
 type earlyLookUp struct {
 	pointer *ir.Value
-	width   isa.Width
+	size    uint64
 	writes  bool
 
 	// Adding toOffset to an address gives its offset in the region. limit is unsigned.
@@ -127,7 +127,7 @@ func anchor(base *ir.Value, b *ir.Block) *ir.Value {
 
 func (e *earlyLookUps) find(c *ir.Cursor, loop *ir.Loop, pointer, v *ir.Value) *earlyLookUp {
 	for i, found := range e.found[loop] {
-		if found.pointer == pointer && found.width == v.Width && found.writes == writes(v) {
+		if found.pointer == pointer && found.size == c.Extent(v) && found.writes == writes(v) {
 			return &e.found[loop][i]
 		}
 	}
@@ -136,9 +136,9 @@ func (e *earlyLookUps) find(c *ir.Cursor, loop *ir.Loop, pointer, v *ir.Value) *
 	}
 	// Nothing here may fault, for the loop may never make the access.
 	c = &ir.Cursor{Func: c.Func, Block: loop.Preheader(), Pos: c.Pos}
-	host, limit, offset := nearestRegion(c, v, pointer, v.Width.Bytes())
+	host, limit, offset := nearestRegion(c, v, pointer, c.Extent(v))
 	zero, toOffset := c.Const(0), c.Emit(ir.Sub, 64, offset, pointer)
-	found := earlyLookUp{pointer, v.Width, writes(v), toOffset, host, c.Choose(isa.JumpSGt, 64, limit, zero, limit, zero)}
+	found := earlyLookUp{pointer, c.Extent(v), writes(v), toOffset, host, c.Choose(isa.JumpSGt, 64, limit, zero, limit, zero)}
 	e.found[loop] = append(e.found[loop], found)
 	return &found
 }

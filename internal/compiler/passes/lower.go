@@ -117,7 +117,7 @@ func locate(c *ir.Cursor, v *ir.Value, early *earlyLookUps) *ir.Value {
 	slot := sandbox.Slot(v.Aux)
 	offset := sumOf(v.Args[0])
 	offset.constant -= slot.Start()
-	host, limit := hostOf(c, v, slot), limitIn(c, v, slot)
+	host, limit := hostOf(c, v, slot), limitIn(c, v, slot, c.Extent(v))
 	switch v.Proof {
 	case ir.Confined:
 		if checked := offset.emit(c); checked.Op == ir.Const && int64(checked.Aux) >= 0 {
@@ -144,7 +144,7 @@ func regionOf(c *ir.Cursor, v *ir.Value) (host, length, offset *ir.Value) {
 		return nearestRegion(c, v, v.Args[0], 1)
 	}
 	slot := sandbox.Slot(v.Aux)
-	return hostOf(c, v, slot), limitFor(c, v, slot, 8), offsetFrom(c, v.Args[0], slot.Start())
+	return hostOf(c, v, slot), limitIn(c, v, slot, 1), offsetFrom(c, v.Args[0], slot.Start())
 }
 
 func fits(c *ir.Cursor, v *ir.Value) *ir.Value {
@@ -170,6 +170,9 @@ func check(c *ir.Cursor, access *ir.Value, op ir.Op, aux uint64, args ...*ir.Val
 	if writes(access) {
 		v.Flags = ir.Writes
 	}
+	if shared := c.Shared[access]; shared != nil {
+		c.Shared[v] = shared
+	}
 	return v
 }
 
@@ -184,15 +187,16 @@ func hostOf(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) *ir.Value {
 	return c.Const(uint64(sandbox.HostAddress(c.Program.Layout.Static(slot).Data)))
 }
 
-// limitIn returns at how many offsets the access v fits in a known region.
-func limitIn(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) *ir.Value {
-	return limitFor(c, v, slot, v.Width)
-}
-
-func limitFor(c *ir.Cursor, v *ir.Value, slot sandbox.Slot, width isa.Width) *ir.Value {
-	if slot < sandbox.FirstFrameSlot {
-		return c.Window(ir.LimitWord(slot, width))
+// limitIn returns at how many offsets size bytes fit in a known region.
+func limitIn(c *ir.Cursor, v *ir.Value, slot sandbox.Slot, size uint64) *ir.Value {
+	if slot >= sandbox.FirstFrameSlot {
+		length, _ := regionSize(c.Func, v, slot)
+		return c.Const(uint64(max(int64(length)-int64(size-1), 0)))
 	}
-	size, _ := regionSize(c.Func, v, slot)
-	return c.Const(uint64(max(int64(size)-int64(width.Bytes()-1), 0)))
+	// An input that moves has only its length kept up to date, and has few accesses that are checked.
+	if size == 1 || size <= 8 && size&(size-1) == 0 && (slot != sandbox.InputSlot || !c.Program.MovesInput) {
+		return c.Window(ir.LimitWord(slot, isa.Width(8*size)))
+	}
+	length := c.Window(ir.LimitWord(slot, 8))
+	return c.Choose(isa.JumpLt, 64, length, c.Const(size), c.Const(0), c.Plus(length, 1-size))
 }

@@ -44,6 +44,7 @@ var Late = []Pass{
 	{"unroll", false, unroll, hasLoop},
 	{"simplify", false, simplify, nil},
 	{"chase", false, chase, wantsChase},
+	{"share", false, share, wantsSharing},
 	{"lower", true, lower, nil},
 	{"simplify", false, simplify, nil},
 	{"hoist", false, hoist, hasLoop},

@@ -16,7 +16,7 @@ func prove(f *ir.Func) bool {
 	p := &prover{survey: newSurvey(f), f: f, lent: map[*ir.Value]lentAccess{}}
 	defer factPool.Put(p.facts)
 	if len(f.Loops) > 0 {
-		p.walk(p)
+		p.firstWalk(p)
 	}
 	for _, frame := range f.Frames {
 		frame.Reached, frame.Mapped = ir.Bytes{}, false

@@ -21,6 +21,8 @@ type survey struct {
 	// returned holds what has come to each phi by the other edges, and previous what did in the last walk.
 	returned, previous map[*ir.Value]*fact
 	starts             []fact // of the phis of the loop in hand
+	supposed           map[*ir.Value]bounds.Range
+	refuted            map[*ir.Value]bool
 	singleExit         map[*ir.Loop]bool
 }
 
@@ -103,9 +105,12 @@ func (s *survey) enter(b *ir.Block) {
 	for _, phi := range b.Phis {
 		f := &s.facts[phi.ID]
 		s.starts = append(s.starts, *f)
-		if back := s.previous[phi]; !s.arrived[b.Index] || s.previous == nil {
+		switch back := s.previous[phi]; {
+		case !s.arrived[b.Index]:
 			*f = only(bounds.Any())
-		} else if back != nil {
+		case s.previous == nil:
+			*f = only(s.suppose(phi, f))
+		case back != nil:
 			f.join(back)
 		}
 	}

@@ -106,7 +106,7 @@ func isCarried(v *ir.Value, loop *ir.Loop, depth int) bool {
 // latency returns about how many cycles a cheap operation takes.
 func latency(v *ir.Value) int {
 	switch v.Op {
-	case ir.Mul, ir.MulHigh, ir.SMulHigh, ir.OnesCount, ir.LeadingZeros, ir.TrailingZeros:
+	case ir.Mul, ir.MulHigh, ir.SMulHigh, ir.MulFold, ir.OnesCount, ir.LeadingZeros, ir.TrailingZeros:
 		return 3
 	}
 	return 1

@@ -27,7 +27,7 @@ func unroll(f *ir.Func) bool {
 		b := loop.Header
 		entry, latch := loop.Edges()
 		if loop.Last != b.Index || !exits(b, loop) || entry < 0 || latch < 0 || len(b.Values) > maxUnrolledSize/2 ||
-			slices.ContainsFunc(b.Values, func(v *ir.Value) bool { return v.Op.IsCall() }) {
+			slices.ContainsFunc(b.Values, func(v *ir.Value) bool { return v.Op.IsCall() }) || !slices.ContainsFunc(b.Values, isMetered) {
 			continue
 		}
 		u, size := &unroller{f, b, b.Phis, b.Values, entry, latch}, uint64(len(b.Values))
