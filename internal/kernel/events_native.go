@@ -1,8 +1,6 @@
 package kernel
 
 import (
-	"github.com/cilium/ebpf"
-
 	"github.com/bpfvm/bpfvm/internal/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 	"github.com/bpfvm/bpfvm/internal/store"
@@ -22,11 +20,7 @@ func (b *body) reservation(i build.Value) build.Value {
 	return b.get(runReservations).Add(i.Times(build.SizeOf[reservation]()))
 }
 
-func (b *body) ringbufOutput() {
-	m := b.likelyMap(0, ebpf.RingBuf)
-	if m == nil {
-		return
-	}
+func (b *body) ringbufOutput(m *Map) {
 	b.Require(b.Arg(3).AtMost(wakeupFlags))
 	data := b.Source(b.Arg(1), b.Settle(b.Arg(2)))
 	m.Stream.EmitNatively(b.Call, data, b.cpu())
@@ -38,12 +32,9 @@ func (b *body) ringbufOutput() {
 type recordSize uint64
 
 // ringbufReserve reuses the memory that Go has made for an earlier record.
-func (b *body) ringbufReserve() {
+func (b *body) ringbufReserve(m *Map) {
 	b.YieldsPointer()
-	m, size := b.likelyMap(0, ebpf.RingBuf), b.Settle(b.Arg(1))
-	if m == nil {
-		return
-	}
+	size := b.Settle(b.Arg(1))
 	if n, ok := size.Constant(); ok {
 		b.Hint(recordSize(n))
 	}

@@ -9,13 +9,14 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/errno"
 	"github.com/bpfvm/bpfvm/internal/manifest"
+	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
 
 // This file has the helpers that run more of the guest's code.
 
 // Linux's limits.
 const (
-	maxTailCalls = 33
+	maxTailCalls = sandbox.MaxJumps
 	maxLoops     = 8 << 20
 )
 
@@ -29,12 +30,11 @@ func tailCall(call *bpfvm.Call) (uint64, error) {
 	switch {
 	case !ok:
 		return fail(errno.ENOENT)
-	case r.tailCalls == maxTailCalls:
+	case (*sandbox.Guest)(call).Machine().TailCalls == maxTailCalls:
 		return fail(errno.E2BIG)
 	case next.Type != r.program.Type && next.Type != ebpf.UnspecifiedProgram:
 		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), manifest.TypeName(next.Type), manifest.TypeName(r.program.Type))
 	}
-	r.tailCalls++
 	return call.TailCall(next.Program)
 }
 

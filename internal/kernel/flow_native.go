@@ -11,24 +11,20 @@ var (
 	aProgram      Program
 	programDoor   = build.FieldOf(&aProgram, &aProgram.door)
 	programObject = build.FieldOf(&aProgram, &aProgram.object)
-
-	runTailCalls = runField(&aRun.tailCalls)
 )
 
 func (b *body) tailCall() {
-	if !b.PrepareJump() {
-		return
+	if b.PrepareJump() {
+		b.mapOfType(1, b.jumpThrough, ebpf.ProgramArray)
 	}
-	m := b.likelyMap(1, ebpf.ProgramArray)
-	if m == nil {
-		return
-	}
+}
+
+func (b *body) jumpThrough(m *Map) {
 	empty := b.Label(0)
 	next := m.Ref(b.Call).Object([]build.Value{b.Arg(2).Uint32()}, empty).Container(programObject)
-	calls, entry := b.get(runTailCalls), next.Get(programDoor).Acquire(build.At(0, 8))
-	b.Require(calls.Below(maxTailCalls))
+	entry := next.Get(programDoor).Acquire(build.At(0, 8))
 	b.Require(entry.IsNot(0))
-	b.Jump(entry, func() { b.set(runTailCalls, calls.Plus(1)) })
+	b.Jump(entry)
 	b.Bind(empty)
 	b.Return(b.Const(errno.ENOENT.R0()))
 }

@@ -37,7 +37,7 @@ var errRunning = errors.New("the Runner is in a run: use one for each goroutine,
 // RunContext is Run, but stops with a fault once ctx is done.
 func (r *Run) RunContext(ctx context.Context, input []byte) (*Result, error) {
 	if r.phase == running || ctx.Err() != nil {
-		return r.runGenerally(input, func(input []byte) (uint64, error) { return r.runner.RunContext(ctx, input) })
+		return r.runGenerally(ctx, input)
 	}
 	r.machine.Watch(ctx)
 	defer r.machine.Unwatch()
@@ -49,59 +49,61 @@ func (r *Run) RunContext(ctx context.Context, input []byte) (*Result, error) {
 // It does for the usual packet what runGenerally does for any input, less every
 // step that can wait until the code has returned to Go, which it seldom does.
 func (r *Run) Run(input []byte) (*Result, error) {
-	entry := r.door.Load()
-	if entry == nil || r.phase != poised || uint64(len(input)-r.setup.Headroom) > sandbox.MaxRegionSize {
-		return r.poiseAndRun(input)
+	entry, room := r.door.Load(), r.setup.Headroom
+	if entry == nil || r.phase != poised && (r.phase == running || !r.direct) || uint(room) > uint(len(input)) || uint64(len(input)) > sandbox.MaxRegionSize {
+		return r.runGenerally(context.Background(), input)
 	}
-	if r.family != XDP || entry.ReadsTable {
-		return r.runAttached(entry, input)
+	if r.phase != poised {
+		r.reset()
+		r.phase = poised
 	}
-	packet := input[r.setup.Headroom:]
-	r.describeXDP(len(packet))
-	if entry.Start(r.machine.Show(packet)); r.machine.Site != sandbox.Finished {
-		r.tailCalls, r.packet.frame, r.packet.end = 0, input, len(input)
+	packet := input[room:]
+	if r.result.Data = packet; r.xdp == nil {
+		r.packet.frame, r.packet.end = input, len(input)
+		return r.runSKB(entry)
+	}
+	m := r.machine
+	if r.describeXDP(r.xdp, len(packet)); entry.ReadsTable {
+		r.packet.frame, r.packet.end = input, len(input)
+		m.Reattach(packet)
+	}
+	if entry.Start(m.Show(packet)); m.Site != sandbox.Finished {
+		return r.serve(entry, input)
+	}
+	if r.needsEnd() {
+		return r.end(m.Registers[0], nil)
+	}
+	r.result.Value = uint64(uint32(m.Registers[0]))
+	return &r.result, nil
+}
+
+func (r *Run) runSKB(entry *compiler.Entry) (*Result, error) {
+	m, frame, packet := r.machine, r.packet.frame, r.beginSKB(r.result.Data)
+	m.Reattach(packet)
+	if entry.Start(m.Show(packet)); m.Site != sandbox.Finished {
+		return r.serve(entry, frame)
+	}
+	if r.needsEnd() {
+		return r.end(m.Registers[0], nil)
+	}
+	r.result.Value = uint64(uint32(m.Registers[0]))
+	return &r.result, nil
+}
+
+// needsEnd reports whether native code has left more than a verdict and the packet's bytes.
+func (r *Run) needsEnd() bool { return r.eventful || r.lock != nil || len(r.reservations) > 0 }
+
+// serve completes a run that has returned to Go.
+func (r *Run) serve(entry *compiler.Entry, input []byte) (*Result, error) {
+	if !entry.ReadsTable {
+		r.packet.frame, r.packet.end = input, len(input)
 		r.machine.Reattach(r.packet.input())
-		return r.serve(entry)
 	}
-	r.result.Value, r.result.Data = uint64(uint32(r.machine.Registers[0])), input[r.setup.Headroom:]
-	return &r.result, nil
-}
-
-func (r *Run) runAttached(entry *compiler.Entry, input []byte) (*Result, error) {
-	packet := input[r.setup.Headroom:]
-	r.tailCalls, r.packet.frame, r.packet.end, r.result.Data = 0, input, len(input), packet
-	if r.family == XDP {
-		r.describeXDP(len(packet))
-	} else {
-		packet = r.beginSKB(packet)
-	}
-	r.machine.Reattach(packet)
-	if entry.Start(r.machine.Show(packet)); r.machine.Site != sandbox.Finished {
-		return r.serve(entry)
-	}
-	if r.eventful || r.lock != nil || len(r.reservations) > 0 {
-		return r.end(r.machine.Registers[0], nil)
-	}
-	r.result.Value = uint64(uint32(r.machine.Registers[0]))
-	return &r.result, nil
-}
-
-func (r *Run) serve(entry *compiler.Entry) (*Result, error) {
 	r.phase, r.machine.Running = running, true
 	return r.end(r.finish(entry, r.machine))
 }
 
-func (r *Run) poiseAndRun(input []byte) (*Result, error) {
-	entry := r.door.Load()
-	if entry == nil || r.phase == running || !r.direct || uint64(len(input)-r.setup.Headroom) > sandbox.MaxRegionSize {
-		return r.runGenerally(input, r.runner.Run)
-	}
-	r.reset()
-	r.phase = poised
-	return r.runAttached(entry, input)
-}
-
-func (r *Run) runGenerally(input []byte, run func([]byte) (uint64, error)) (*Result, error) {
+func (r *Run) runGenerally(ctx context.Context, input []byte) (*Result, error) {
 	switch {
 	case r.phase == running:
 		return nil, errRunning
@@ -110,7 +112,7 @@ func (r *Run) runGenerally(input []byte, run func([]byte) (uint64, error)) (*Res
 	}
 	r.reset()
 	r.machine.Detach()
-	r.phase, r.tailCalls, r.packet.frame, r.packet.end = running, 0, input, len(input)
+	r.phase, r.packet.frame, r.packet.end = running, input, len(input)
 	switch r.family {
 	case XDP:
 		input = r.beginXDP()
@@ -123,7 +125,10 @@ func (r *Run) runGenerally(input []byte, run func([]byte) (uint64, error)) (*Res
 		r.loadContext(input)
 		r.packet, input = packet{}, r.memory.fresh()
 	}
-	return r.end(run(input))
+	if ctx.Done() == nil {
+		return r.end(r.runner.Run(input)) // which keeps to any context that is being watched
+	}
+	return r.end(r.runner.RunContext(ctx, input))
 }
 
 // end makes the result. However the run ended, it gives back whatever the program still holds.

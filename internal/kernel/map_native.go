@@ -41,14 +41,20 @@ func (b *body) certainMap(arg int) *Map {
 	return nil
 }
 
-// likelyMap requires that an argument is the map that it is likely to be, and returns that if it is of one of the types.
-func (b *body) likelyMap(arg int, types ...ebpf.MapType) *Map {
-	if handle, ok := b.Settle(b.Arg(arg)).Constant(); ok {
-		if m := b.ownMap(handle); m != nil && slices.Contains(types, m.Type) {
-			return m
+// eachOwnMap has use add a path for each of the object's maps that an argument is likely to be, and that suits.
+func (b *body) eachOwnMap(arg int, suits func(*Map) bool, use func(*Map, *sandbox.Map)) {
+	const maxCandidates = 4
+	handles := b.Guess(b.Arg(arg)).Constants
+	for _, handle := range handles[:min(len(handles), maxCandidates)] {
+		if m := b.ownMap(handle); m != nil && suits(m) {
+			b.If(b.Arg(arg).Is(handle), func() { use(m, b.OwnMap(handle)) })
 		}
 	}
-	return nil
+}
+
+// mapOfType is eachOwnMap for the maps of some types.
+func (b *body) mapOfType(arg int, use func(*Map), types ...ebpf.MapType) {
+	b.eachOwnMap(arg, func(m *Map) bool { return slices.Contains(types, m.Type) }, func(m *Map, _ *sandbox.Map) { use(m) })
 }
 
 // An innerMap is the hint that a handle came from a map of maps. It is what that map's definition expects.
@@ -68,18 +74,13 @@ type candidate struct {
 
 // eachMap has use add a path for each suitable map that the first argument is likely to be.
 func (b *body) eachMap(suits func(s *store.Shape, readOnly bool) bool, use func(candidate)) {
-	const maxCandidates = 4
-	handle, g := b.Arg(0), b.Guess(b.Arg(0))
-	for _, constant := range g.Constants[:min(len(g.Constants), maxCandidates)] {
-		if m := b.ownMap(constant); m != nil && suits(&m.Shape, m.readOnly) {
-			bound := b.OwnMap(constant)
-			name := func() [2]build.Value { return b.Text(cmp.Or(bound.ValueName, m.valueName)) }
-			b.If(handle.Is(constant), func() { use(candidate{m.Ref(b.Call), m.readOnly, bound, m.Spec.InnerMap, name}) })
-		}
-	}
-	for _, hint := range g.Hints {
+	b.eachOwnMap(0, func(m *Map) bool { return suits(&m.Shape, m.readOnly) }, func(m *Map, bound *sandbox.Map) {
+		name := func() [2]build.Value { return b.Text(cmp.Or(bound.ValueName, m.valueName)) }
+		use(candidate{m.Ref(b.Call), m.readOnly, bound, m.Spec.InnerMap, name})
+	})
+	for _, hint := range b.Guess(b.Arg(0)).Hints {
 		if inner, ok := hint.(innerMap); ok && suits(&inner.shape, inner.readOnly) {
-			at := b.AddedMap(handle)
+			at := b.AddedMap(b.Arg(0))
 			if isReadOnly := at.Get(mapReadOnly).IsNot(0); inner.readOnly {
 				b.Require(isReadOnly)
 			} else {

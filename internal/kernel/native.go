@@ -1,6 +1,8 @@
 package kernel
 
 import (
+	"github.com/cilium/ebpf"
+
 	"github.com/bpfvm/bpfvm/internal/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
@@ -20,8 +22,8 @@ var bodies = map[string]func(*body){
 	"bpf_iter_num_next":    (*body).iterNumNext,
 	"bpf_iter_num_destroy": (*body).iterNumDestroy,
 
-	"bpf_ringbuf_output":  (*body).ringbufOutput,
-	"bpf_ringbuf_reserve": (*body).ringbufReserve,
+	"bpf_ringbuf_output":  func(b *body) { b.mapOfType(0, b.ringbufOutput, ebpf.RingBuf) },
+	"bpf_ringbuf_reserve": func(b *body) { b.mapOfType(0, b.ringbufReserve, ebpf.RingBuf) },
 	"bpf_ringbuf_submit":  func(b *body) { b.finishRecord(true) },
 	"bpf_ringbuf_discard": func(b *body) { b.finishRecord(false) },
 
@@ -43,7 +45,7 @@ var bodies = map[string]func(*body){
 	"bpf_l4_csum_replace": func(b *body) { b.replaceChecksum(true) },
 
 	"bpf_redirect":       (*body).redirect,
-	"bpf_redirect_map":   (*body).redirectMap,
+	"bpf_redirect_map":   func(b *body) { b.mapOfType(0, b.redirectMap, redirectMaps...) },
 	"bpf_redirect_peer":  (*body).redirectPeer,
 	"bpf_redirect_neigh": (*body).redirectNeigh,
 }

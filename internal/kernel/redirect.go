@@ -109,10 +109,12 @@ func redirectNeigh(call *bpfvm.Call) (uint64, error) {
 	return runOf(call).aim(destination{by: byRedirectNeigh, iface: uint32(call.Arg(0))})
 }
 
+var redirectMaps = []ebpf.MapType{ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap}
+
 func (m *Map) holdsDevices() bool { return m.Type == ebpf.DevMap || m.Type == ebpf.DevMapHash }
 
 func redirectMap(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap)
+	m, err := mapOfType(call, 0, redirectMaps...)
 	if err != nil {
 		return 0, err
 	}

@@ -1,8 +1,6 @@
 package kernel
 
 import (
-	"github.com/cilium/ebpf"
-
 	"github.com/bpfvm/bpfvm/internal/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
 )
@@ -45,11 +43,7 @@ func (b *body) redirectNeigh() {
 	b.aim(byRedirectNeigh, b.Arg(0), b.Const(0), b.Const(0), nil)
 }
 
-func (b *body) redirectMap() {
-	m := b.likelyMap(0, ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap)
-	if m == nil {
-		return
-	}
+func (b *body) redirectMap(m *Map) {
 	key, flags, iface, empty := b.Arg(1).Uint32(), b.Arg(2), b.Const(0), b.Label(0)
 	b.Require(flags.AtMost(redirectFallback))
 	if value := m.Ref(b.Call).Find([]build.Value{key}, b.Const(0), empty); m.holdsDevices() {

@@ -112,13 +112,15 @@ type Run struct {
 	skb      skb
 	context  []byte
 	template []byte // the context before a packet is put in it
-	phase    phase
-	direct   bool // whether the setup lets compiled code be entered on a packet directly
-	result   Result
-	batch    batch
-	random   uint64 // the state of its own generator, or 0 if the System has one
+	// xdp is the context again, and xdpRest what it starts as after the packet's bounds, if the run is direct.
+	xdp     *[xdpSize]byte
+	xdpRest [xdpSize - xdpDataMeta]byte
+	phase   phase
+	direct  bool // whether the setup lets compiled code be entered on a packet directly
+	result  Result
+	batch   batch
+	random  uint64 // the state of its own generator, or 0 if the System has one
 
-	tailCalls    int
 	lock         *atomic.Uint32
 	reservations []reservation
 
@@ -244,6 +246,10 @@ func (r *Run) SetTrace(trace func(*bpfvm.Step)) {
 func (r *Run) chooseEntry() {
 	r.direct = r.machine.Observer == nil && r.Order == isa.LittleEndian && len(r.setup.Meta) == 0 &&
 		(r.family == SKB || r.family == XDP && len(r.context) == xdpSize)
+	if r.xdp = nil; r.direct && r.family == XDP {
+		r.xdp = (*[xdpSize]byte)(r.context)
+		copy(r.xdpRest[:], r.template[xdpDataMeta:])
+	}
 }
 
 // field returns the 32-bit field of the context at an offset.

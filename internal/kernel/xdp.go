@@ -44,11 +44,10 @@ func (r *Run) beginXDP() []byte {
 	return r.packet.input()
 }
 
-// describeXDP is beginXDP for a little-endian program, a context of the usual size, and no metadata.
-func (r *Run) describeXDP(length int) {
-	context := (*[xdpSize]byte)(r.context)
+// describeXDP is beginXDP for a direct run.
+func (r *Run) describeXDP(context *[xdpSize]byte, length int) {
 	binary.LittleEndian.PutUint64(context[xdpData:], bpfvm.InputAddress|uint64(bpfvm.InputAddress+length)<<32)
-	*(*[xdpSize - xdpDataMeta]byte)(context[xdpDataMeta:]) = [xdpSize - xdpDataMeta]byte(r.template[xdpDataMeta:])
+	*(*[xdpSize - xdpDataMeta]byte)(context[xdpDataMeta:]) = r.xdpRest
 }
 
 func (r *Run) publishXDP() {

@@ -35,6 +35,8 @@ type State struct {
 	// NativeHost is the address of what the native bodies of helpers know of the Host.
 	NativeHost uint64
 
+	// TailCalls counts those that the run has made, in either way.
+	TailCalls   uint64
 	MayGotoLeft uint64
 	Lane        uint64
 	// Returning is set by a helper whose result is to be its caller's too.
@@ -114,10 +116,10 @@ type Machine struct {
 	ctx     context.Context
 	done    <-chan struct{}
 
-	guest     Guest
-	helper    *Helper // the one that is running
-	stop      error   // ends the run whatever the running helper returns
-	tailCalls int     // how many runs are waiting for this one
+	guest   Guest
+	helper  *Helper // the one that is running
+	stop    error   // ends the run whatever the running helper returns
+	waiting int     // how many runs are, for this one
 }
 
 // A NativeHost is a Host that the native bodies of helpers work on.
@@ -187,11 +189,9 @@ func (m *Machine) Attach(input []byte) {
 // Reattach is Detach and then Attach, for a host that leaves out the Detach after its runs
 // and sets Running only before it has Go serve the code.
 func (m *Machine) Reattach(input []byte) {
-	region := &m.regions[InputSlot]
-	region.set(input, false)
-	if m.TableLen, m.MapsLen = uint64(m.firstLoan), 0; m.chain != nil {
-		m.chain.Jumps = 0
-	}
+	s := m.State
+	s.TableLen, s.MapsLen, s.TailCalls = uint64(m.firstLoan), 0, 0
+	m.regions[InputSlot].set(input, false)
 }
 
 // End takes back what the run was given.
@@ -205,10 +205,7 @@ func (m *Machine) End() {
 // reachable until later runs overwrite it, but is out of the address space.
 func (m *Machine) Detach() {
 	m.regions[InputSlot].set(nil, true)
-	m.Running, m.TableLen, m.MapsLen = false, uint64(m.firstLoan), 0
-	if m.chain != nil && m.chain.origin == m {
-		m.chain.Jumps = 0
-	}
+	m.Running, m.TableLen, m.MapsLen, m.TailCalls = false, uint64(m.firstLoan), 0, 0
 }
 
 func (m *Machine) resetBudget() {

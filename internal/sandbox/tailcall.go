@@ -3,6 +3,7 @@ package sandbox
 import (
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // A tail call is made in one of two ways. Go runs the target on a machine of its
@@ -13,7 +14,7 @@ import (
 const (
 	// MaxTailCalls bounds how many machines wait for each other.
 	MaxTailCalls = 256
-	// MaxJumps is how many jumps a Chain has room for. It is Linux's limit.
+	// MaxJumps is how many of a run's first tail calls can be jumps. It is Linux's limit.
 	MaxJumps = 33
 	// NumPeers is how many places a Chain has for peers. A module's is its ID modulo that.
 	NumPeers = 64
@@ -25,8 +26,7 @@ const (
 
 // A Chain is what the machines share that one run jumps between. Generated code reads and writes it.
 type Chain struct {
-	// Jumps counts the records, each of which says where the run has jumped from.
-	Jumps   uint64
+	// Records says, for each of the run's tail calls, where it jumped from. It is 0 for one that did not jump on this chain.
 	Records [MaxJumps]uint64
 	// Peers is nil until Go has made a tail call to another module.
 	Peers *[NumPeers]Peer
@@ -63,7 +63,7 @@ func (m *Machine) Admit(layout *Layout, scratch int) {
 		return
 	}
 	for i := range c.Peers {
-		if other := c.Peers[i].Machine; other != nil && other != m && other != c.origin && other.Layout.Closed.Load() && !c.visited(other.Layout) {
+		if other := c.Peers[i].Machine; other != nil && other != m && other != c.origin && other.Layout.Closed.Load() && !m.visited(other.Layout) {
 			c.Peers[i] = Peer{}
 		}
 	}
@@ -74,21 +74,25 @@ func (m *Machine) Admit(layout *Layout, scratch int) {
 	}
 }
 
+func (m *Machine) records() []uint64 { return m.chain.Records[:min(m.TailCalls, MaxJumps)] }
+
 // visited reports whether the run has jumped from a module.
-func (c *Chain) visited(layout *Layout) bool {
-	for _, record := range c.Records[:c.Jumps] {
-		if record>>JumpShift == layout.ID {
-			return true
-		}
+func (m *Machine) visited(layout *Layout) bool {
+	return slices.ContainsFunc(m.records(), func(record uint64) bool { return record>>JumpShift == layout.ID })
+}
+
+// forgetJumps clears the records of the tail calls from one on, which were not jumps on m's chain.
+func (m *Machine) forgetJumps(from uint64) {
+	if m.chain != nil && from < MaxJumps {
+		clear(m.records()[from:])
 	}
-	return false
 }
 
 // Follow returns the machine that generated code has left m for, with the rest of the run's state.
 func (m *Machine) Follow() (*Machine, Pointer) {
 	next := m.chain.Current
 	next.budget, next.reserve = m.budget, m.reserve
-	next.Host, next.ctx, next.done, next.tailCalls = m.Host, m.ctx, m.done, m.tailCalls
+	next.Host, next.ctx, next.done, next.waiting = m.Host, m.ctx, m.done, m.waiting
 	m.retire()
 	return next, m.chain.Entry
 }
@@ -104,15 +108,21 @@ func (m *Machine) Rejoin(last *Machine, failed bool) {
 		m.Site = Finished
 		last.retire()
 	}
-	if c := m.chain; c != nil {
-		for i := int(c.Jumps) - 1; i >= 0 && failed; i-- {
-			from := m
-			if id := c.Records[i] >> JumpShift; id != m.Layout.ID {
-				from = c.Peers[id%NumPeers].Machine
-			}
-			m.Trail = append(m.Trail, Place{from.Layout.Object, int(c.Records[i] % (1 << JumpShift))})
+	c := m.chain
+	if c == nil {
+		return
+	}
+	if c.Entry = nil; !failed { // an idle machine must not keep code alive
+		return
+	}
+	for _, record := range slices.Backward(m.records()) {
+		from := m
+		if id := record >> JumpShift; id == 0 {
+			continue
+		} else if id != m.Layout.ID {
+			from = c.Peers[id%NumPeers].Machine
 		}
-		c.Entry = nil // an idle machine must not keep code alive
+		m.Trail = append(m.Trail, Place{from.Layout.Object, int(record % (1 << JumpShift))})
 	}
 }
 
@@ -132,19 +142,23 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 		return 0, errors.New("only a helper with TailCalls set may make a tail call")
 	case m.stop != nil:
 		return 0, m.stop
-	case m.tailCalls == MaxTailCalls:
+	case m.waiting == MaxTailCalls:
 		return 0, m.stopOn(&Violation{Kind: TooDeep, Message: fmt.Sprintf("more than %d tail calls in a row", MaxTailCalls)})
 	case m.Layout.ReadOnlyInput && !next.Layout.ReadOnlyInput:
 		return 0, errors.New("a program with a read-only input cannot tail-call one that may write it")
 	}
+	before := m.TailCalls
+	m.TailCalls++
 	next.takeOver(m)
+	next.forgetJumps(0)
 	next.SetContextBytes(m.ContextBytes())
 	next.Host, next.NativeHost, next.Observer, next.Lane = m.Host, m.NativeHost, m.Observer, m.Lane
-	next.ctx, next.done, next.tailCalls = m.ctx, m.done, m.tailCalls+1
+	next.ctx, next.done, next.waiting = m.ctx, m.done, m.waiting+1
 
 	r0, err := run(next)
 
 	m.takeOver(next)
+	m.forgetJumps(before)
 	m.Returning = 1
 	if err != nil {
 		if errors.Is(err, ErrHalt) {
@@ -157,7 +171,7 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 	next.End()
 	next.SetContextBytes(nil)
 	next.Host, next.NativeHost, next.Observer, next.Lane = nil, 0, nil, 0
-	next.ctx, next.done, next.tailCalls = nil, nil, 0
+	next.ctx, next.done, next.waiting = nil, nil, 0
 	return r0, m.stopOn(err)
 }
 
@@ -165,6 +179,7 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 func (m *Machine) takeOver(from *Machine) {
 	m.setInput(from.Input())
 	m.budget, m.Fuel, m.reserve, m.MayGotoLeft = from.budget, from.Fuel, from.reserve, from.MayGotoLeft
+	m.TailCalls = from.TailCalls
 }
 
 // A Target is what generated code needs in order to jump to a program.

@@ -59,7 +59,7 @@ type Allowance struct {
 func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 	b := &builder{Module: m, plan: plan}
 	if m.platform != nil {
-		b.hints, b.reloaded, b.looping = map[*ir.Value]any{}, map[*ir.Value]*ir.Value{}, map[*ir.Block]bool{}
+		b.hints, b.reloaded, b.looping = map[*ir.Value]any{}, map[*ir.Value][]*ir.Value{}, map[*ir.Block]bool{}
 	}
 	f := m.program.Functions[plan.Entry]
 	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.shapeOf(f).runs)+2) // with an entry and an exit
@@ -108,7 +108,7 @@ type builder struct {
 
 	// These serve guesses, and are nil without a platform.
 	hints    map[*ir.Value]any
-	reloaded map[*ir.Value]*ir.Value // by a load from a frame: what was last stored there
+	reloaded map[*ir.Value][]*ir.Value // by a load from a frame: what was probably stored there
 	looping  map[*ir.Block]bool
 }
 

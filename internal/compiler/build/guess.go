@@ -37,7 +37,7 @@ func (c *Call) Guess(x Value) Guess {
 		default:
 			sources := v.Args
 			if v.Op != ir.Phi {
-				sources = []*ir.Value{c.b.sourceOf(v)}
+				sources = c.b.reloaded[v]
 			}
 			// The phi of a loop does not have all its arguments yet.
 			g.Certain = g.Certain && v.Op == ir.Phi && !c.b.looping[v.Block] && len(work)+len(sources) <= maxGuessed
@@ -66,13 +66,28 @@ func (x Value) Constant() (uint64, bool) { return x.ir.Const() }
 // Hint attaches something comparable to the call's result, for Guess to find.
 func (c *Call) Hint(hint any) { c.hint = hint }
 
-// spills holds the value that was last stored in each word of a frame, in the order of translation.
-type spills [sandbox.FrameSize / 8]*ir.Value
+// spills holds, for each word of a frame, what it probably holds: the value that was last
+// stored there in the order of translation, after any other maps if that is a map.
+type spills [sandbox.FrameSize / 8][]*ir.Value
 
-// sourceOf returns what was probably stored where v loads from, or else v.
-func (b *builder) sourceOf(v *ir.Value) *ir.Value {
-	if source := b.reloaded[v]; source != nil {
-		return source
+func (s *spills) store(word int, sources []*ir.Value) {
+	const maxMaps = 3
+	isMap := func(v *ir.Value) bool {
+		_, ok := sandbox.MapHandle.Index(v.Aux)
+		return ok && v.Op == ir.Const
 	}
-	return v
+	// A program that chooses between maps stores one on each path.
+	if old := s[word]; len(sources) == 1 && isMap(sources[0]) && len(old) > 0 && isMap(old[0]) {
+		others := slices.DeleteFunc(slices.Clone(old), func(v *ir.Value) bool { return v == sources[0] })
+		sources = append(others[max(len(others)+1-maxMaps, 0):], sources[0])
+	}
+	s[word] = sources
+}
+
+// sourcesOf returns what was probably stored where v loads from, or else v. The last is the likeliest.
+func (b *builder) sourcesOf(v *ir.Value) []*ir.Value {
+	if sources := b.reloaded[v]; sources != nil {
+		return sources
+	}
+	return []*ir.Value{v}
 }

@@ -110,7 +110,8 @@ func (s Source) CopyTo(host Value) {
 func (b *builder) placeInFrame(address *ir.Value) (offset uint64) {
 	const maxSteps = 4
 	for range maxSteps {
-		base, step := b.sourceOf(address).Offset()
+		sources := b.sourcesOf(address)
+		base, step := sources[len(sources)-1].Offset()
 		if address, offset = base, offset+step; base.Op == ir.Const {
 			return offset + base.Aux
 		}

@@ -10,7 +10,6 @@ import (
 
 var (
 	aChain       sandbox.Chain
-	chainJumps   = FieldOf(&aChain, &aChain.Jumps)
 	chainRecords = FieldOf(&aChain, &aChain.Records)
 	chainPeers   = FieldOf(&aChain, &aChain.Peers)
 	chainCurrent = FieldOf(&aChain, &aChain.Current)
@@ -38,19 +37,17 @@ func (c *Call) PrepareJump() bool {
 	return true
 }
 
-// Jump ends a path by running the sandbox.Target at an address in place of
-// this program. Once that is sure to happen, commit adds what else is to change.
-func (c *Call) Jump(target Value, commit func()) {
+// Jump ends a path by running the sandbox.Target at an address in place of this program.
+func (c *Call) Jump(target Value) {
 	b, layout := c.b, c.b.program.Layout
 	chain := c.get(ir.ChainWord)
-	jumps := chain.Get(chainJumps)
+	jumps := c.get(ir.TailCallsWord)
 	c.Require(jumps.Below(sandbox.MaxJumps))
 	c.Require(c.get(ir.TableLenWord).AtMost(uint64(layout.FirstLoan()) + sandbox.FewLoans))
 	c.requireTruthfulContext(target.Get(targetMaxMeta))
 	leave := func() {
-		commit()
 		chain.Add(jumps.Times(8)).Set(chainRecords, c.Const(layout.ID<<sandbox.JumpShift|uint64(b.Pos.Index)))
-		chain.Set(chainJumps, jumps.Plus(1))
+		b.Put(ir.TailCallsWord, jumps.Plus(1).ir)
 		b.Emit(ir.LeaveFrame, 0)
 	}
 	class, abroad := target.Get(targetClass), c.Label(0)
@@ -99,7 +96,7 @@ func (c *Call) handOver(target, peer Value) {
 	chain.Set(chainCurrent, peer.Get(peerMachine))
 	chain.Set(chainEntry, target)
 	set := func(word ir.Word, x Value) { state.Set(At(int(word), 8), x) }
-	for _, word := range []ir.Word{ir.MayGotoLeftWord, ir.LaneWord, ir.NativeHostWord, ir.KeptWord} {
+	for _, word := range []ir.Word{ir.TailCallsWord, ir.MayGotoLeftWord, ir.LaneWord, ir.NativeHostWord, ir.KeptWord} {
 		set(word, c.get(word))
 	}
 	table := state.Get(At(int(ir.TableWord), 8))

@@ -37,7 +37,7 @@ func (b *builder) store(ins *program.Instruction) {
 	if direct {
 		b.EmitAux(ir.FrameWrite, ins.Width, uint64(offset), x)
 		if spills := b.current.spills; spills != nil && ins.Width == 64 {
-			spills[offset/8] = b.sourceOf(x)
+			spills.store(offset/8, b.sourcesOf(x))
 		}
 	} else {
 		b.Emit(ir.Write, ins.Width, b.Plus(b.register(ins.Dst), uint64(ins.Offset)), x)

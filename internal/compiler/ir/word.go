@@ -19,6 +19,7 @@ var (
 	MayGotoLeftWord = offset[sandbox.State]("MayGotoLeft")
 	MapsWord        = offset[sandbox.State]("Maps")
 	MapsLenWord     = offset[sandbox.State]("MapsLen")
+	TailCallsWord   = offset[sandbox.State]("TailCalls")
 	ChainWord       = offset[sandbox.State]("Chain")
 	NativeHostWord  = offset[sandbox.State]("NativeHost")
 	LengthWord      = LimitWord(sandbox.InputSlot, 8)

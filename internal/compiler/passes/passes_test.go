@@ -23,7 +23,7 @@ type example struct {
 type counts map[string]int
 
 // unknowns gives r3, r4 and r5 values that nothing is known about.
-const unknowns = "r3 = *(u64 *)(r1 + 0); r4 = *(u64 *)(r1 + 8); r5 = *(u64 *)(r1 + 16);"
+const unknowns = "r5 = *(u64 *)(r1 + 16); r3 = *(u64 *)(r1 + 0); r4 = *(u64 *)(r1 + 8);"
 
 // through runs the passes up to the last with a name, with or without those of that name.
 func through(t *testing.T, f *ir.Func, name string, with bool) *ir.Func {

@@ -92,6 +92,10 @@ func evaluate(r *bounds.Range, v *ir.Value, a, b *bounds.Range) {
 
 // fold is evaluate for constants. It reports false for an operation that it does not know.
 func fold(v *ir.Value, x, y uint64) (uint64, bool) {
+	if v.Op == ir.MulFold {
+		high, low := bits.Mul64(x, y)
+		return high ^ low, true
+	}
 	var r, a, b bounds.Range
 	a.SetConst(x)
 	b.SetConst(y)
