@@ -144,7 +144,7 @@ func (c *compilation) root(entry int) []*regalloc.Allocation {
 // It first assumes that no pointer reaches a stack slot which is also accessed
 // directly. If the ranges that follow bear that out, then by induction it is so.
 // If not, it tries again without the slots that were reached, and then without any.
-// It treats the assumption that nothing writes the context's packet fields in the same way.
+// It treats the assumption that nothing writes the context's packet fields in the same way, and gives that up last.
 func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
 	plan.Allowance = c.left
 	const lastTry = 2
@@ -152,10 +152,10 @@ func (c *compilation) prove(plan build.Plan, minInput uint64) *ir.Func {
 	spoilers := map[ir.Pos]bool{}
 	for try := 0; ; try++ {
 		f, left := c.module.Translate(plan)
-		assumes := try < lastTry && c.enabled("prove")
-		f.MinInput, f.TrustsContext, f.Spoilers = minInput, assumes && f.Context != nil, spoilers
+		proves := c.enabled("prove")
+		f.MinInput, f.TrustsContext, f.Spoilers = minInput, proves && try <= lastTry && f.Context != nil, spoilers
 		for i, frame := range f.Frames {
-			if frame.Function.Frame.Exposed && !assumes {
+			if frame.Function.Frame.Exposed && (try >= lastTry || !proves) {
 				frame.Pinned = ir.WholeFrame
 			} else if try > 0 {
 				frame.Pinned = previous[i].Reached

@@ -15,6 +15,7 @@ func TestProveAccesses(t *testing.T) {
 			counts{`read8 .* confined`: 1, `read64 .* proved`: 1}, false},
 		{"a masked index", unknowns + `r3 &= 60; r4 = var_addr(0); r4 += r3; r0 = *(u32 *)(r4 + 0); exit`,
 			counts{`read32 .* proved`: 1}, false},
+		{"an entry of an array with lanes", "r1 = map_by_idx(2); r2 = r10; r2 += -4; call 0; r0 = *(u64 *)(r0 + 8); exit", counts{`read64 .* proved`: 1}, false},
 		{"a masked index that overhangs", unknowns + `r3 &= 62; r4 = var_addr(0); r4 += r3; r0 = *(u32 *)(r4 + 0); exit`,
 			counts{`read32 .* confined`: 1}, false},
 		{"an index that could go anywhere", unknowns + `r1 += r3; r0 = *(u8 *)(r1 + 0); exit`, counts{`read8 v\d+$`: 1}, true},

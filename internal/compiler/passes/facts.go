@@ -200,8 +200,8 @@ func (k *knowledge) derive(f *fact, v *ir.Value, depth int) {
 // combine is derive, given the facts about v's operands or its choices.
 func (k *knowledge) combine(f *fact, v *ir.Value, a, b *fact) {
 	if v.Op == ir.Select {
-		f.Range, f.over, f.floor = a.Range, max(k.over(a), k.over(b)), min(a.leastButZero(), b.leastButZero())
-		f.Join(&b.Range)
+		f.Range, f.over, f.floor = k.chosen(v, 0, a.Range), max(k.over(a), k.over(b)), min(a.leastButZero(), b.leastButZero())
+		f.Join(new(k.chosen(v, 1, b.Range)))
 		return
 	}
 	evaluate(&f.Range, v, &a.Range, &b.Range)
@@ -221,6 +221,18 @@ func (k *knowledge) combine(f *fact, v *ir.Value, a, b *fact) {
 	case ir.Shr, ir.Div, ir.Mod:
 		f.over = k.over(a)
 	}
+}
+
+// chosen narrows the range of a Select's ith choice by its test, if that is of the choice itself, as in a minimum.
+func (k *knowledge) chosen(v *ir.Value, i int, r bounds.Range) bounds.Range {
+	t, choice := outcome(v, i), v.Args[2+i].Resolved()
+	if t.b == choice {
+		t = t.mirrored()
+	}
+	if narrowed, other := r, k.of(t.b).Range; t.a == choice && bounds.Narrow(t.cond, t.width, &narrowed, &other, t.holds) {
+		return narrowed
+	}
+	return r
 }
 
 // lengthPlus matches the input's length plus a small constant.
