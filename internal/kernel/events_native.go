@@ -33,7 +33,6 @@ type recordSize uint64
 
 // ringbufReserve reuses the memory that Go has made for an earlier record.
 func (b *body) ringbufReserve(m *Map) {
-	b.YieldsPointer()
 	size := b.Settle(b.Arg(1))
 	if n, ok := size.Constant(); ok {
 		b.Hint(recordSize(n))

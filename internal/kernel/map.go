@@ -55,10 +55,13 @@ func NewMap(definition *ebpf.MapSpec, system *System, limit *store.Limit) (*Map,
 	return m, nil
 }
 
+// isDense reports whether the map is an array that programs see as one region.
+func (m *Map) isDense() bool { return m.Array != nil && m.Array.Dense != nil }
+
 // Bind returns the map as an object that calls it name is to be given it.
 func (m *Map) Bind(name string) *bpfvm.Map {
 	bound := &bpfvm.Map{Name: name, ReadOnly: m.readOnly, Host: m}
-	if m.Array != nil && m.Array.Dense != nil {
+	if m.isDense() {
 		bound.Values, bound.Entries, bound.Stride = m.Array.Dense, int(m.MaxEntries), m.Stride
 	}
 	if m.Hash != nil && m.KeySize <= freeKeySize {

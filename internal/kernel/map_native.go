@@ -33,12 +33,18 @@ func (b *body) ownMap(handle uint64) *Map {
 	return nil
 }
 
-// certainMap returns the map that an argument surely is, or nil.
-func (b *body) certainMap(arg int) *Map {
-	if g := b.Guess(b.Arg(arg)); g.Certain && len(g.Constants) == 1 {
-		return b.ownMap(g.Constants[0])
+// certainMap returns a map that an argument surely is, or is surely like: of the same
+// type and sizes, and as writable. Otherwise it returns nil.
+func (b *body) certainMap(arg int) (first *Map) {
+	g := b.Guess(b.Arg(arg))
+	for _, handle := range g.Constants {
+		m := b.ownMap(handle)
+		if first = cmp.Or(first, m); !g.Certain || m == nil || m.isDense() != first.isDense() ||
+			m.Type != first.Type || m.KeySize != first.KeySize || m.ValueSize != first.ValueSize || m.readOnly != first.readOnly {
+			return nil
+		}
 	}
-	return nil
+	return first
 }
 
 // eachOwnMap has use add a path for each of the object's maps that an argument is likely to be, and that suits.
@@ -102,9 +108,8 @@ func (m candidate) keyCost(looksUp bool) uint64 {
 }
 
 func (b *body) mapLookupElem() {
-	b.YieldsPointer()
-	if m := b.certainMap(0); m != nil && m.Table != nil && !m.HoldsObjects() {
-		b.YieldsLasting(m.ValueSize, m.readOnly) // a dense array that is certain never comes here
+	if m := b.certainMap(0); m != nil && m.Table != nil && !m.HoldsObjects() && !m.isDense() {
+		b.YieldsLasting(m.ValueSize, m.readOnly)
 	}
 	b.eachMap(func(s *store.Shape, _ bool) bool { return s.CanFind() && s.Type != ebpf.ProgramArray }, func(m candidate) {
 		if m.bound != nil && m.bound.Array.Entries > 0 {

@@ -56,10 +56,20 @@ func (l *Platform) Intrinsic(name string) build.Intrinsic {
 	if l.mocked(name) {
 		return nil
 	}
-	h := Helpers()[name] // one that we lack only faults, and so touches nothing
+	h, ok := Helpers()[name]
+	if !ok {
+		// One that we lack only faults, so anything is true of its result.
+		return func(c *build.Call) {
+			c.Takes(0)
+			c.Confine()
+			c.YieldsPointer()
+		}
+	}
 	return func(c *build.Call) {
 		b := &body{Call: c, system: l.system}
-		c.Takes(len(h.Params))
+		if c.Takes(len(h.Params)); h.traits&lends != 0 {
+			c.YieldsPointer()
+		}
 		if b.confine(h); bodies[name] != nil && c.WantsBody() && b.admits(h.traits) {
 			bodies[name](b)
 		}

@@ -8,8 +8,8 @@ import "github.com/cilium/ebpf"
 // Each argument is "name:kind", or just one word where the two are the same. The
 // kinds are those of Kind, and the compiler relies on them for which arguments and memory a helper touches.
 var table = []row{
-	{"bpf_map_lookup_elem", "map key", mapLookupElem, looksUpArrays},
-	{"bpf_map_lookup_percpu_elem", "map key cpu:uint", mapLookupPercpuElem, 0},
+	{"bpf_map_lookup_elem", "map key", mapLookupElem, looksUpArrays | lends},
+	{"bpf_map_lookup_percpu_elem", "map key cpu:uint", mapLookupPercpuElem, lends},
 	{"bpf_map_update_elem", "map key value flags", mapUpdateElem, 0},
 	{"bpf_map_delete_elem", "map key", mapDeleteElem, 0},
 	{"bpf_map_push_elem", "map value flags", mapPushElem, 0},
@@ -17,15 +17,15 @@ var table = []row{
 	{"bpf_map_peek_elem", "map value:pointer", mapPeekElem, 0},
 	{"bpf_spin_lock", "lock:pointer", spinLock, 0},
 	{"bpf_spin_unlock", "lock:pointer", spinUnlock, 0},
-	{"bpf_sk_storage_get", "map sk:pointer value:pointer flags", storageGet(ebpf.SkStorage), 0},
+	{"bpf_sk_storage_get", "map sk:pointer value:pointer flags", storageGet(ebpf.SkStorage), lends},
 	{"bpf_sk_storage_delete", "map sk:pointer", storageDelete(ebpf.SkStorage), 0},
-	{"bpf_task_storage_get", "map task:pointer value:pointer flags", storageGet(ebpf.TaskStorage), 0},
+	{"bpf_task_storage_get", "map task:pointer value:pointer flags", storageGet(ebpf.TaskStorage), lends},
 	{"bpf_task_storage_delete", "map task:pointer", storageDelete(ebpf.TaskStorage), 0},
-	{"bpf_inode_storage_get", "map inode:pointer value:pointer flags", storageGet(ebpf.InodeStorage), 0},
+	{"bpf_inode_storage_get", "map inode:pointer value:pointer flags", storageGet(ebpf.InodeStorage), lends},
 	{"bpf_inode_storage_delete", "map inode:pointer", storageDelete(ebpf.InodeStorage), 0},
-	{"bpf_cgrp_storage_get", "map cgroup:pointer value:pointer flags", storageGet(ebpf.CgroupStorage), 0},
+	{"bpf_cgrp_storage_get", "map cgroup:pointer value:pointer flags", storageGet(ebpf.CgroupStorage), lends},
 	{"bpf_cgrp_storage_delete", "map cgroup:pointer", storageDelete(ebpf.CgroupStorage), 0},
-	{"bpf_get_local_storage", "map flags", getLocalStorage, 0},
+	{"bpf_get_local_storage", "map flags", getLocalStorage, lends},
 
 	{"bpf_tail_call", "context map index:uint", tailCall, tailCalls},
 	{"bpf_loop", "count:uint callback:function data:pointer flags", loop, 0},
@@ -35,7 +35,7 @@ var table = []row{
 	{"bpf_iter_num_destroy", "iterator:pointer", iterNumDestroy, 0},
 
 	{"bpf_ringbuf_output", "map data:in size:uint flags", ringbufOutput, 0},
-	{"bpf_ringbuf_reserve", "map size:uint flags", ringbufReserve, 0},
+	{"bpf_ringbuf_reserve", "map size:uint flags", ringbufReserve, lends},
 	{"bpf_ringbuf_submit", "record:pointer flags", ringbufSubmit, 0},
 	{"bpf_ringbuf_discard", "record:pointer flags", ringbufDiscard, 0},
 	{"bpf_ringbuf_query", "map flags", ringbufQuery, 0},

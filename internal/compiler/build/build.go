@@ -59,6 +59,7 @@ type Allowance struct {
 func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 	b := &builder{Module: m, plan: plan}
 	if m.platform != nil {
+		b.spent = map[uint64]Weight{}
 		b.hints, b.reloaded, b.looping = map[*ir.Value]any{}, map[*ir.Value][]*ir.Value{}, map[*ir.Block]bool{}
 	}
 	f := m.program.Functions[plan.Entry]
@@ -102,9 +103,10 @@ type builder struct {
 	registers registers
 	plan      Plan
 	current   *activation
-	counted   uint64        // instructions since the last Count
-	spare     [][]registers // arrivals that are done with, kept for their memory
-	handover  *Label        // where jumps to other modules meet
+	counted   uint64            // instructions since the last Count
+	spare     [][]registers     // arrivals that are done with, kept for their memory
+	spent     map[uint64]Weight // on bodies, by helper
+	handover  *Label            // where jumps to other modules meet
 
 	// These serve guesses, and are nil without a platform.
 	hints    map[*ir.Value]any

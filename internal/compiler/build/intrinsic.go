@@ -38,6 +38,7 @@ type Intrinsic func(*Call)
 // A Call is a call of a helper that is being translated.
 type Call struct {
 	b          *builder
+	helper     uint64 // its index
 	inGo, done *Label
 	ended      bool // whether the block in hand has been
 	confined   bool
@@ -90,11 +91,15 @@ func (c *Call) YieldsLasting(size int, readOnly bool) {
 	}
 }
 
+// maxPerHelper is how much one function may spend on the bodies of one helper. Dozens
+// of calls are mostly the turns of an unrolled loop that retries, which seldom get far.
+const maxPerHelper = 1 << 13
+
 // WantsBody reports whether the intrinsic may go on to give one.
 func (c *Call) WantsBody() bool {
 	// Hardened code would have to clamp each pointer that a body follows.
 	layout := c.b.program.Layout
-	return !layout.Hardened && layout.Order() == isa.LittleEndian && c.b.plan.Bodies > 0
+	return !layout.Hardened && layout.Order() == isa.LittleEndian && c.b.plan.Bodies > 0 && c.b.spent[c.helper] < maxPerHelper
 }
 
 // Require leaves the call to Go unless t holds.
@@ -185,28 +190,29 @@ func (b *builder) callHelper(index uint64) {
 // expand translates an intrinsic's body, and a call of Go for what that leaves.
 func (b *builder) expand(intrinsic Intrinsic, helper *sandbox.Helper, index uint64) {
 	b.count() // now, because a check of the budget may return to Go
-	c := &Call{b: b}
+	c := &Call{b: b, helper: index}
 	c.inGo, c.done = c.Label(0), c.Label(2)
 	start, values, frames := b.Block, b.NumValues(), len(b.Frames)
 	if intrinsic(c); b.Block == start && !c.ended {
-		r0 := c.callGo(helper, index)
+		r0 := c.callGo(helper)
 		c.finish(helper, r0, c.hostOfLoan(r0))
 		return
 	}
 	if c.Decline(); len(b.Frames) == frames { // what is inlined has been paid for
 		b.plan.Bodies -= Weight(b.NumValues() - values)
+		b.spent[index] += Weight(b.NumValues() - values)
 	}
 	if c.inGo.block != nil {
 		c.Bind(c.inGo)
 		b.Block.Cold = true
-		r0 := c.callGo(helper, index)
+		r0 := c.callGo(helper)
 		c.Goto(c.done, r0, c.hostOfLoan(r0))
 	}
 	results := c.Bind(c.done)
 	c.finish(helper, results[0], results[1])
 }
 
-func (c *Call) callGo(helper *sandbox.Helper, index uint64) Value {
+func (c *Call) callGo(helper *sandbox.Helper) Value {
 	b, service := c.b, ir.ServeHelper
 	if c.confined {
 		service = ir.ServeConfined
@@ -214,7 +220,7 @@ func (c *Call) callGo(helper *sandbox.Helper, index uint64) Value {
 	for _, buffer := range c.buffers {
 		c.Expose(buffer.Address, buffer.Size)
 	}
-	r0 := c.value(b.passAndCall(service.With(index), 5-c.ignored))
+	r0 := c.value(b.passAndCall(service.With(c.helper), 5-c.ignored))
 	if !c.confined {
 		b.inputMoved() // by a callback
 	}

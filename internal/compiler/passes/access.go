@@ -148,13 +148,19 @@ func (p *prover) passCheck(v *ir.Value, slot sandbox.Slot) {
 
 // reach records which stack bytes an access may touch, and whether it may spoil the context.
 func (p *prover) reach(v *ir.Value, address *fact, size uint64) {
+	// A field of a null pointer is in no region either.
+	least := address.leastButZero()
+	if base, displacement := splitAddress(v.Args[0]); v.Proof == ir.Unknown {
+		if floor := p.of(base).leastButZero(); floor > maxDisplacement && floor < 1<<63 {
+			least = max(least, floor+displacement)
+		}
+	}
 	if writesGuest(v) && size > 0 {
-		p.noteSpoiler(v, address.leastButZero(), max(address.UMax(), address.UMax()+size-1))
+		p.noteSpoiler(v, least, max(address.UMax(), address.UMax()+size-1))
 	}
 	if slot := sandbox.Slot(v.Aux); v.Proof == ir.Unknown {
-		if address.UMax() >= sandbox.FirstFrameSlot.Start()-1<<(sandbox.SlotShift-1) &&
-			address.leastButZero() < sandbox.FirstStaticSlot.Start()-1<<(sandbox.SlotShift-1) {
-			p.expose(v)
+		if address.UMax() >= sandbox.FirstFrameSlot.Start()-1<<(sandbox.SlotShift-1) {
+			p.expose(v, least)
 		}
 	} else if frame := frameIn(p.f, v, slot); frame != nil {
 		clamp := func(address int64) int { return int(min(max(address-int64(slot.Start()), 0), sandbox.FrameSize)) }
@@ -189,11 +195,16 @@ func reachesFrames(f *ir.Func, v *ir.Value) bool {
 	return v.Op == ir.Call || v.Op == ir.CallOut && service != ir.ServeConfined && !located
 }
 
-// expose records that v may touch any frame that a pointer can lead to.
-func (p *prover) expose(v *ir.Value) {
-	for frame := p.f.Frames[v.Pos.Frame]; frame != nil; frame = frame.Caller {
-		if frame.Function.Frame.Exposed {
-			frame.Reached, frame.Mapped = ir.WholeFrame, true
+// expose records that v may touch any frame that a pointer can lead to, from some address up.
+func (p *prover) expose(v *ir.Value, from uint64) {
+	for frame := p.f.Frames[v.Pos.Frame]; frame != nil && from < sandbox.FirstStaticSlot.Start()-1<<(sandbox.SlotShift-1); frame = frame.Caller {
+		if start := sandbox.FrameSlot(frame.Depth).Start(); frame.Function.Frame.Exposed {
+			first := 0
+			if p.f.Root && from > start {
+				first = int(min(from-start, sandbox.FrameSize))
+			}
+			frame.Reached.Add(ir.Span(first, sandbox.FrameSize))
+			frame.Mapped = true
 		}
 	}
 }

@@ -71,7 +71,7 @@ func (p *prover) value(v *ir.Value) {
 	case v.Op == ir.Fits, v.Op == ir.Expose:
 		p.buffer(v)
 	case reachesFrames(p.f, v):
-		p.expose(v)
+		p.expose(v, 0)
 	case v.Op == ir.Branch:
 		if p.of(v.Args[0]).UMax()|p.of(v.Args[1]).UMax() < 1<<62 {
 			v.Flags |= ir.Small
