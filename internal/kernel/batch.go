@@ -1,6 +1,10 @@
 package kernel
 
-import "github.com/bpfvm/bpfvm/internal/sandbox"
+import (
+	"encoding/binary"
+
+	"github.com/bpfvm/bpfvm/internal/sandbox"
+)
 
 // A batch holds the results of RunBatch. They point into its keeps, which last from call to call.
 type batch struct {
@@ -25,18 +29,23 @@ func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
 	}
 	results := b.results[:len(inputs):len(inputs)]
 	for i, input := range inputs {
-		from, err := r.Run(input)
+		to := &results[i]
+		from, err := r.run(input, to)
 		if err != nil {
 			return results[:i], err
 		}
-		to := &results[i]
-		if to.Value, to.Data = from.Value, from.Data; len(from.Context) == xdpSize && len(to.Context) == xdpSize {
-			*(*[xdpSize]byte)(to.Context) = [xdpSize]byte(from.Context)
-		} else {
-			to.Context = append(to.Context[:0], from.Context...)
+		if from != to {
+			to.Value, to.Data = from.Value, from.Data
 		}
-		if r.phase != poised || to.Meta != nil || len(to.Redirects) > 0 || to.Tunnel != from.Tunnel {
+		if from != to || to.Meta != nil || len(to.Redirects) > 0 || to.Tunnel != r.result.Tunnel {
 			r.keepRest(to, b.keeps[i])
+		}
+		if context := r.xdp; context != nil && len(to.Context) == xdpSize {
+			// In the pieces that it was written in, or the loads would wait for those stores.
+			binary.LittleEndian.PutUint64(to.Context, binary.LittleEndian.Uint64(context[:]))
+			*(*[xdpSize - xdpDataMeta]byte)(to.Context[xdpDataMeta:]) = [xdpSize - xdpDataMeta]byte(context[xdpDataMeta:])
+		} else {
+			to.Context = append(to.Context[:0], r.context...)
 		}
 	}
 	return results, nil

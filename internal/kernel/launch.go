@@ -45,10 +45,12 @@ func (r *Run) RunContext(ctx context.Context, input []byte) (*Result, error) {
 }
 
 // Run runs the program on a packet or a context. The result is good until the next run.
-//
-// It does for the usual packet what runGenerally does for any input, less every
-// step that can wait until the code has returned to Go, which it seldom does.
-func (r *Run) Run(input []byte) (*Result, error) {
+func (r *Run) Run(input []byte) (*Result, error) { return r.run(input, &r.result) }
+
+// run does for the usual packet what runGenerally does for any input, less every step that can
+// wait until the code has returned to Go, which it seldom does. If the run is uneventful, it
+// sets the Value and the Data of brief, and returns that. Otherwise it returns r's own result.
+func (r *Run) run(input []byte, brief *Result) (*Result, error) {
 	entry, room := r.door.Load(), r.setup.Headroom
 	if entry == nil || r.phase != poised && (r.phase == running || !r.direct) || uint(room) > uint(len(input)) || uint64(len(input)) > sandbox.MaxRegionSize {
 		return r.runGenerally(context.Background(), input)
@@ -58,9 +60,9 @@ func (r *Run) Run(input []byte) (*Result, error) {
 		r.phase = poised
 	}
 	packet := input[room:]
-	if r.result.Data = packet; r.xdp == nil {
+	if brief.Data = packet; r.xdp == nil {
 		r.packet.frame, r.packet.end = input, len(input)
-		return r.runSKB(entry)
+		return r.runSKB(entry, brief)
 	}
 	m := r.machine
 	if r.describeXDP(r.xdp, len(packet)); entry.ReadsTable {
@@ -73,12 +75,12 @@ func (r *Run) Run(input []byte) (*Result, error) {
 	if r.needsEnd() {
 		return r.end(m.Registers[0], nil)
 	}
-	r.result.Value = uint64(uint32(m.Registers[0]))
-	return &r.result, nil
+	brief.Value = uint64(uint32(m.Registers[0]))
+	return brief, nil
 }
 
-func (r *Run) runSKB(entry *compiler.Entry) (*Result, error) {
-	m, frame, packet := r.machine, r.packet.frame, r.beginSKB(r.result.Data)
+func (r *Run) runSKB(entry *compiler.Entry, brief *Result) (*Result, error) {
+	m, frame, packet := r.machine, r.packet.frame, r.beginSKB(brief.Data)
 	m.Reattach(packet)
 	if entry.Start(m.Show(packet)); m.Site != sandbox.Finished {
 		return r.serve(entry, frame)
@@ -86,8 +88,8 @@ func (r *Run) runSKB(entry *compiler.Entry) (*Result, error) {
 	if r.needsEnd() {
 		return r.end(m.Registers[0], nil)
 	}
-	r.result.Value = uint64(uint32(m.Registers[0]))
-	return &r.result, nil
+	brief.Value = uint64(uint32(m.Registers[0]))
+	return brief, nil
 }
 
 // needsEnd reports whether native code has left more than a verdict and the packet's bytes.

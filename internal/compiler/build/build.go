@@ -26,11 +26,11 @@ type Module struct {
 	knowsHelpers bool        // whether each has one
 }
 
-// NewModule prepares to translate the functions of p, into arena. platform may be nil.
-func NewModule(p *program.Program, platform Platform, arena *ir.Arena) *Module {
+// NewModule prepares to translate the functions of p. platform may be nil.
+func NewModule(p *program.Program, platform Platform) *Module {
 	m := &Module{
-		program: p, arena: arena, live: findLiveness(p), knownTargets: findKnownTargets(p), platform: platform,
-		shapes: map[*program.Function]*shape{}, weights: map[*program.Function]Weight{}, callSites: map[int]int{},
+		program: p, live: findLiveness(p), knownTargets: findKnownTargets(p), platform: platform,
+		weights: map[*program.Function]Weight{}, callSites: map[int]int{},
 	}
 	m.intrinsics, m.knowsHelpers = findIntrinsics(p.Layout, platform)
 	for _, f := range p.Functions {
@@ -40,6 +40,13 @@ func NewModule(p *program.Program, platform Platform, arena *ir.Arena) *Module {
 		}
 	}
 	return m
+}
+
+// Into returns a Module that translates into arena. Each such may be used by a goroutine of its own.
+func (m *Module) Into(arena *ir.Arena) *Module {
+	own := *m
+	own.arena, own.shapes = arena, map[*program.Function]*shape{}
+	return &own
 }
 
 // A Plan says how to translate a function. The same plan gives the same Frames.

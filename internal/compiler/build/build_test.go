@@ -42,7 +42,7 @@ func TestCopiesOfARecursiveFunction(t *testing.T) {
 		{"through callx", "r6 = code_addr(f); callx r6; callx r6; exit", 1},
 	} {
 		p := irtest.Link(t, "call f; exit; f: r1 -= 1; if r1 != 0 goto +1; exit;"+test.body)
-		f, _ := build.NewModule(p, nil, ir.NewArena()).Translate(build.Plan{Entry: 2, Allowance: build.Allowance{Inline: 1 << 16}})
+		f, _ := build.NewModule(p, nil).Into(ir.NewArena()).Translate(build.Plan{Entry: 2, Allowance: build.Allowance{Inline: 1 << 16}})
 		if len(f.Frames) != test.frames {
 			t.Errorf("%s: got %d frames, want %d", test.name, len(f.Frames), test.frames)
 		}

@@ -45,3 +45,6 @@ func (m *Module) Weight() (total Weight) {
 	}
 	return total
 }
+
+// WeightOf returns that of one function.
+func (m *Module) WeightOf(f *program.Function) Weight { return m.weights[f] }

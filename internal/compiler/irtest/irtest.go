@@ -90,7 +90,7 @@ func (host) Intrinsic(helper string) build.Intrinsic {
 
 // Build translates p's program, with room to inline.
 func Build(p *program.Program) *ir.Func {
-	f, _ := build.NewModule(p, host{p.Layout}, ir.NewArena()).Translate(build.Plan{Root: true, Allowance: build.Allowance{Inline: 1 << 16, Bodies: 1 << 16}})
+	f, _ := build.NewModule(p, host{p.Layout}).Into(ir.NewArena()).Translate(build.Plan{Root: true, Allowance: build.Allowance{Inline: 1 << 16, Bodies: 1 << 16}})
 	f.TrustsContext, f.Spoilers = f.Context != nil, map[ir.Pos]bool{}
 	f.Tidy()
 	return f

@@ -39,26 +39,40 @@ type Plan struct {
 	// is that many times FrameSize after Frames: a return address, then slots.
 	Control, RootSlots, Frames, FrameSize int
 
-	Setup Setup
-	// ReadsTable is set if some function consults the region table or the host, which must then know the input.
-	ReadsTable bool
+	Needs
+
 	// Marks asks for Image.Marks.
 	Marks bool
+}
+
+// Needs is what some functions need of State, of the region table and of other memory.
+type Needs struct {
+	Setup Setup
+	// ReadsTable is set if one consults the region table or the host, which must then know the input.
+	ReadsTable bool
 
 	tables [][]byte
 }
 
-// Note records what a lowered function needs of State, of the region table and of other memory.
-func (p *Plan) Note(f *ir.Func) {
-	p.tables = append(p.tables, f.Tables...)
-	p.ReadsTable = p.ReadsTable || f.Has(ir.Peek, ir.TailJump) || f.Invariant(ir.NativeHostWord).Uses > 0
-	p.Setup.Fuel = p.Setup.Fuel || f.Has(ir.Tick, ir.Call, ir.CallOut, ir.Trap)
-	p.Setup.MayGoto = p.Setup.MayGoto || f.Program.HasMayGoto
+// Note adds those of a lowered function.
+func (n *Needs) Note(f *ir.Func) {
+	own := Needs{
+		Setup:      Setup{Fuel: f.Has(ir.Tick, ir.Call, ir.CallOut, ir.Trap), MayGoto: f.Program.HasMayGoto},
+		ReadsTable: f.Has(ir.Peek, ir.TailJump) || f.Invariant(ir.NativeHostWord).Uses > 0, tables: f.Tables,
+	}
 	for width := isa.Width16; width <= isa.Width64; width *= 2 {
 		if f.Invariant(ir.LimitWord(sandbox.InputSlot, width)).Uses > 0 {
-			p.Setup.Widths |= width
+			own.Setup.Widths |= width
 		}
 	}
+	n.Add(&own)
+}
+
+// Add adds other's.
+func (n *Needs) Add(other *Needs) {
+	s := &n.Setup
+	s.Widths, s.Fuel, s.MayGoto = s.Widths|other.Setup.Widths, s.Fuel || other.Setup.Fuel, s.MayGoto || other.Setup.MayGoto
+	n.ReadsTable, n.tables = n.ReadsTable || other.ReadsTable, append(n.tables, other.tables...)
 }
 
 // Control is the memory through which generated code and Go talk, beyond State.
