@@ -121,7 +121,7 @@ func (r *Runner) configure(p *Program, options *RunOptions) error {
 // Run runs the program on input, which it may overwrite: the packet as the program
 // left it is the result's Data. The result is good until the next run, and must not be changed.
 func (r *Runner) Run(input []byte) (*Result, error) {
-	result, err := r.run.Run(input)
+	result, err := r.run.Run(input, &r.run.Result)
 	return (*Result)(unsafe.Pointer(result)), err
 }
 

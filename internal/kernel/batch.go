@@ -30,14 +30,14 @@ func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
 	results := b.results[:len(inputs):len(inputs)]
 	for i, input := range inputs {
 		to := &results[i]
-		from, err := r.run(input, to)
+		from, err := r.Run(input, to)
 		if err != nil {
 			return results[:i], err
 		}
 		if from != to {
 			to.Value, to.Data = from.Value, from.Data
 		}
-		if from != to || to.Meta != nil || len(to.Redirects) > 0 || to.Tunnel != r.result.Tunnel {
+		if from != to || to.Meta != nil || len(to.Redirects) > 0 || to.Tunnel != r.Result.Tunnel {
 			r.keepRest(to, b.keeps[i])
 		}
 		if context := r.xdp; context != nil && len(to.Context) == xdpSize {
@@ -53,7 +53,7 @@ func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
 
 // keepRest copies the parts of the result that only an eventful run changes.
 func (r *Run) keepRest(to *Result, k *keep) {
-	from, p := &r.result, &r.packet
+	from, p := &r.Result, &r.packet
 	to.Meta, to.Tunnel, to.Redirects = from.Meta, from.Tunnel, to.Redirects[:0]
 	if len(from.Redirects) > 0 {
 		to.Redirects, from.Redirects = from.Redirects, to.Redirects

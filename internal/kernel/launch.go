@@ -41,16 +41,15 @@ func (r *Run) RunContext(ctx context.Context, input []byte) (*Result, error) {
 	}
 	r.machine.Watch(ctx)
 	defer r.machine.Unwatch()
-	return r.Run(input)
+	return r.Run(input, &r.Result)
 }
 
-// Run runs the program on a packet or a context. The result is good until the next run.
-func (r *Run) Run(input []byte) (*Result, error) { return r.run(input, &r.result) }
-
-// run does for the usual packet what runGenerally does for any input, less every step that can
-// wait until the code has returned to Go, which it seldom does. If the run is uneventful, it
-// sets the Value and the Data of brief, and returns that. Otherwise it returns r's own result.
-func (r *Run) run(input []byte, brief *Result) (*Result, error) {
+// Run runs the program on a packet or a context. If the run is uneventful, it sets the Value and
+// the Data of brief, and returns that. Otherwise it returns r's own Result, which brief may be.
+//
+// It does for the usual packet what runGenerally does for any input, less every
+// step that can wait until the code has returned to Go, which it seldom does.
+func (r *Run) Run(input []byte, brief *Result) (*Result, error) {
 	entry, room := r.door.Load(), r.setup.Headroom
 	if entry == nil || r.phase != poised && (r.phase == running || !r.direct) || uint(room) > uint(len(input)) || uint64(len(input)) > sandbox.MaxRegionSize {
 		return r.runGenerally(context.Background(), input)
@@ -149,9 +148,9 @@ func (r *Run) end(r0 uint64, err error) (*Result, error) {
 	if r.destination.by != 0 && r0 == r.redirectVerdict() {
 		r.confirmDestination()
 	}
-	r.result.Value = r0
-	r.result.Data, r.result.Meta = r.packet.whole()
-	return &r.result, nil
+	r.Result.Value = r0
+	r.Result.Data, r.Result.Meta = r.packet.whole()
+	return &r.Result, nil
 }
 
 // reset clears what the last run may have left, apart from what every run sets.
@@ -159,5 +158,5 @@ func (r *Run) reset() {
 	p, room := &r.packet, r.setup.Headroom
 	p.low, p.lead, p.start, r.moves = room, room, room, xdpMoves{}
 	r.eventful, r.destination.by, r.clonedBytes = false, 0, 0
-	r.result.Meta, r.result.Redirects, r.result.Tunnel = nil, r.result.Redirects[:0], r.setup.Tunnel
+	r.Result.Meta, r.Result.Redirects, r.Result.Tunnel = nil, r.Result.Redirects[:0], r.setup.Tunnel
 }

@@ -126,7 +126,7 @@ func (r *Run) moved(call *bpfvm.Call, touched int) (uint64, error) {
 	if r.eventful = true; r.family == XDP {
 		r.publishXDP()
 	} else {
-		r.publishSKB()
+		r.skbContext().publish(&r.packet)
 	}
 	if err := charge(call, touched); err != nil {
 		return 0, err

@@ -73,9 +73,9 @@ func (r *Run) redirectVerdict() uint64 {
 }
 
 func (r *Run) confirmDestination() {
-	d, n := &r.destination, len(r.result.Redirects)
-	r.result.Redirects = slices.Grow(r.result.Redirects, 1)[:n+1]
-	to := &r.result.Redirects[n]
+	d, n := &r.destination, len(r.Result.Redirects)
+	r.Result.Redirects = slices.Grow(r.Result.Redirects, 1)[:n+1]
+	to := &r.Result.Redirects[n]
 	to.Helper, to.Interface, to.Map, to.Key, to.Flags, to.Clone = redirectorNames[d.by], d.iface, "", d.key, d.flags, nil
 	if d.through != nil {
 		to.Map = d.through.Spec.Name
@@ -147,7 +147,7 @@ func cloneRedirect(call *bpfvm.Call) (uint64, error) {
 		return 0, errors.New("one run may clone at most 16 MiB of packets")
 	}
 	clone := Redirect{Helper: "bpf_clone_redirect", Interface: uint32(call.Arg(1)), Flags: flags, Clone: append([]byte{}, data...)}
-	r.result.Redirects = append(r.result.Redirects, clone)
+	r.Result.Redirects = append(r.Result.Redirects, clone)
 	return 0, charge(call, overhead+len(data))
 }
 

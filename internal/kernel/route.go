@@ -158,7 +158,7 @@ func skbSetTunnelKey(call *bpfvm.Call) (uint64, error) {
 		ID: get32(key[tunnelID:], r.Order), Remote: address(key[tunnelRemote:]), Local: address(key[tunnelLocal:]),
 		TOS: key[tunnelTOS], TTL: key[tunnelTTL], Label: label & 0xfffff,
 	}
-	r.result.Tunnel, r.eventful = &r.tunnel, true
+	r.Result.Tunnel, r.eventful = &r.tunnel, true
 	return 0, nil
 }
 
@@ -168,7 +168,7 @@ func skbGetTunnelKey(call *bpfvm.Call) (uint64, error) {
 		return 0, err
 	}
 	r, flags := runOf(call), call.Arg(3)
-	t := r.result.Tunnel
+	t := r.Result.Tunnel
 	switch {
 	case t == nil || flags&^tunnelGetFlags != 0:
 		return failZeroed(errno.EINVAL, to)

@@ -94,6 +94,8 @@ type Setup struct {
 // Call.Host, and their native bodies read and write it too.
 type Run struct {
 	*System
+	// Result is that of the last run.
+	Result Result
 
 	runner  *bpfvm.Runner
 	machine *sandbox.Machine // the runner's
@@ -117,7 +119,6 @@ type Run struct {
 	xdpRest [xdpSize - xdpDataMeta]byte
 	phase   phase
 	direct  bool // whether the setup lets compiled code be entered on a packet directly
-	result  Result
 	batch   batch
 	random  uint64 // the state of its own generator, or 0 if the System has one
 
@@ -211,7 +212,7 @@ func (r *Run) loadContext(supplied []byte) {
 	r.context = resize(r.context, size)
 	clear(r.context[copy(r.context, supplied):])
 	r.runner.SetContextData(r.context)
-	r.result.Context = r.context
+	r.Result.Context = r.context
 }
 
 // contextSizes has the sizes of the contexts that are one struct. That of a

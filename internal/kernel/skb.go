@@ -6,6 +6,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/errno"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 // The offsets of the fields of struct __sk_buff that we fill in, and its size.
@@ -55,53 +56,65 @@ type skb struct {
 	encapsulated       bool
 }
 
+// An skbContext is a struct __sk_buff. Every packet fills one in, and at a fixed size no field needs a check.
+type skbContext struct {
+	bytes *[skbSize]byte
+	order isa.ByteOrder
+}
+
+func (r *Run) skbContext() skbContext { return skbContext{(*[skbSize]byte)(r.context), r.Order} }
+
+func (c skbContext) isZero(offset int) bool { return binary.LittleEndian.Uint32(c.bytes[offset:]) == 0 }
+
+func (c skbContext) set(offset int, value uint32) { put32(c.bytes[offset:], value, c.order) }
+
 // beginSKB describes a frame as Linux's test runs do.
 func (r *Run) beginSKB(frame []byte) []byte {
-	p := &r.packet
-	copy(r.context, r.template)
+	p, c := &r.packet, r.skbContext()
+	if *c.bytes = [skbSize]byte(r.template); len(r.template) > skbSize {
+		copy(r.context[skbSize:], r.template[skbSize:])
+	}
 	r.skb = skb{network: min(ethernetSize, len(frame))}
 	if len(frame) >= ethernetSize {
-		r.classify(frame)
+		r.classify(c, frame)
 	}
 	if p.hidesLead {
 		p.start, r.skb.network = p.lead+r.skb.network, 0
 	} else if len(r.setup.Meta) > 0 {
 		r.prependMeta()
 	}
-	if r.field(skbWireLen) == 0 {
-		r.setField(skbWireLen, uint32(p.len()))
+	if c.isZero(skbWireLen) {
+		c.set(skbWireLen, uint32(p.len()))
 	}
-	r.publishSKB()
+	c.publish(p)
 	return p.input()
 }
 
 // classify fills in the fields that come from a frame's headers, unless the caller has.
-func (r *Run) classify(frame []byte) {
-	destination, payload := [6]byte(frame), frame[ethernetSize:]
+func (r *Run) classify(c skbContext, frame []byte) {
+	destination, payload := (*[6]byte)(frame), frame[ethernetSize:]
 	switch {
-	case r.field(skbPktType) != packetHost, destination == r.setup.HardwareAddr:
-	case destination == [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}:
-		r.setField(skbPktType, packetBroadcast)
-	case destination[0]&1 != 0:
-		r.setField(skbPktType, packetMulticast)
+	case !c.isZero(skbPktType), *destination == r.setup.HardwareAddr:
+	case destination[0]&1 == 0:
+		c.set(skbPktType, packetOtherHost)
+	case *destination == [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}:
+		c.set(skbPktType, packetBroadcast)
 	default:
-		r.setField(skbPktType, packetOtherHost)
+		c.set(skbPktType, packetMulticast)
 	}
 	protocol := etherType(binary.BigEndian.Uint16(frame[12:]), payload)
-	if r.field(skbProtocol) == 0 {
-		r.setProtocol(protocol)
+	if c.isZero(skbProtocol) {
+		c.set(skbProtocol, uint32(r.swap16(protocol)))
 	}
 	switch {
-	case r.field(skbFamily) != 0:
+	case !c.isZero(skbFamily):
 	case protocol == etherIPv4:
-		if r.setField(skbFamily, familyInet); len(payload) >= ipv4Size {
-			copy(r.context[skbLocalIP4:], payload[12:16])
-			copy(r.context[skbRemoteIP4:], payload[16:20])
+		if c.set(skbFamily, familyInet); len(payload) >= ipv4Size {
+			*(*[4]byte)(c.bytes[skbLocalIP4:]), *(*[4]byte)(c.bytes[skbRemoteIP4:]) = [4]byte(payload[12:]), [4]byte(payload[16:])
 		}
 	case protocol == etherIPv6:
-		if r.setField(skbFamily, familyInet6); len(payload) >= ipv6Size {
-			copy(r.context[skbLocalIP6:], payload[8:24])
-			copy(r.context[skbRemoteIP6:], payload[24:40])
+		if c.set(skbFamily, familyInet6); len(payload) >= ipv6Size {
+			*(*[16]byte)(c.bytes[skbLocalIP6:]), *(*[16]byte)(c.bytes[skbRemoteIP6:]) = [16]byte(payload[8:]), [16]byte(payload[24:])
 		}
 	}
 }
@@ -117,12 +130,12 @@ func etherType(field uint16, payload []byte) uint16 {
 	return ether8022
 }
 
-func (r *Run) publishSKB() {
-	data, end := r.packet.addresses()
-	r.setField(skbLen, end-data)
-	r.setField(skbData, data)
-	r.setField(skbDataEnd, end)
-	r.setField(skbDataMeta, bpfvm.InputAddress)
+func (c skbContext) publish(p *packet) {
+	data, end := p.addresses()
+	c.set(skbLen, end-data)
+	c.set(skbData, data)
+	c.set(skbDataEnd, end)
+	c.set(skbDataMeta, bpfvm.InputAddress)
 }
 
 func (r *Run) protocol() uint16            { return r.swap16(uint16(r.field(skbProtocol))) }
