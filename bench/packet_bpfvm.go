@@ -55,20 +55,20 @@ func (c *bpfvmCase) put(table string, key []byte, value any) {
 	c.err = errors.Join(c.err, err)
 }
 
-func (c *bpfvmCase) newRunner(cpu int) (*packetRunner, error) {
+func (c *bpfvmCase) newRunner(cpu int) (*linux.Runner, error) {
 	program, err := c.collection.Program(c.program)
 	if err != nil {
 		return nil, err
 	}
-	return newPacketRunner(program, linux.RunOptions{CPU: cpu, SkipLinkHeader: program.Type() == ebpf.SocketFilter})
+	return program.NewRunner(&linux.RunOptions{CPU: cpu, Headroom: c.headroom, SkipLinkHeader: program.Type() == ebpf.SocketFilter})
 }
 
 // newInput returns a copy of the packet after its headroom, on cache lines of its own.
 func (c *bpfvmCase) newInput() []byte {
 	const line = 128
-	size := headroom + len(c.packet)
+	size := c.headroom + len(c.packet)
 	input := make([]byte, (size+line-1)/line*line)[:size:size]
-	copy(input[headroom:], c.packet)
+	copy(input[c.headroom:], c.packet)
 	return input
 }
 
@@ -84,14 +84,14 @@ func (c *bpfvmCase) newBatch() [][]byte {
 func (c *bpfvmCase) singleLoop(cpu int) (loop, error) {
 	runner, err := c.newRunner(cpu)
 	input, want := c.newInput(), uint64(c.verdict)
-	at, original := headroom+c.rewrite.offset, c.rewrite.original
+	at, original := c.headroom+c.rewrite.offset, c.rewrite.original
 	return c.draining(1, func(n int) (time.Duration, error) {
 		start := time.Now()
 		for range n {
 			if len(original) > 0 {
 				copy(input[at:], original)
 			}
-			if result, err := runner.one(input); err != nil {
+			if result, err := runner.Run(input); err != nil {
 				return 0, err
 			} else if result.Value != want {
 				return 0, wrong(result.Value, want, nil)
@@ -105,7 +105,7 @@ func (c *bpfvmCase) singleLoop(cpu int) (loop, error) {
 func (c *bpfvmCase) batchLoop() (loop, error) {
 	runner, err := c.newRunner(0)
 	inputs, want := c.newBatch(), uint64(c.verdict)
-	at, original := headroom+c.rewrite.offset, c.rewrite.original
+	at, original := c.headroom+c.rewrite.offset, c.rewrite.original
 	return c.draining(batchSize, func(n int) (time.Duration, error) {
 		start := time.Now()
 		for range n {
@@ -114,7 +114,7 @@ func (c *bpfvmCase) batchLoop() (loop, error) {
 					copy(input[at:], original)
 				}
 			}
-			results, err := runner.batch(inputs)
+			results, err := runner.RunBatch(inputs)
 			if err != nil {
 				return 0, err
 			}

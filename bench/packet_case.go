@@ -33,6 +33,7 @@ type packetCase struct {
 	verdict uint32
 
 	programType ebpf.ProgramType // for a section whose name does not give it
+	headroom    int              // that bpfvm is offered
 	globals     map[string]any
 	tailCalls   []tailCall
 	// counters names a map in which only the intended path counts. Both sides must leave the same total there.

@@ -74,7 +74,7 @@ func (c *bpfvmCase) firstRuns() (first, later outcome, err error) {
 		return first, later, err
 	}
 	for i := range 1 + laterRuns {
-		result, err := runner.one(c.newInput())
+		result, err := runner.Run(c.newInput())
 		if err != nil {
 			return first, later, err
 		}
@@ -150,11 +150,11 @@ func (c *bpfvmCase) checkRepeats(want outcome) error {
 	inputs := c.newBatch()
 	restore := func() {
 		for _, input := range inputs {
-			copy(input[headroom+c.rewrite.offset:], c.rewrite.original)
+			copy(input[c.headroom+c.rewrite.offset:], c.rewrite.original)
 		}
 	}
 	for range 2 {
-		results, err := runner.batch(inputs)
+		results, err := runner.RunBatch(inputs)
 		if err != nil {
 			return err
 		}
@@ -167,7 +167,7 @@ func (c *bpfvmCase) checkRepeats(want outcome) error {
 			}
 		}
 		restore()
-		result, err := runner.one(inputs[0])
+		result, err := runner.Run(inputs[0])
 		if err != nil {
 			return err
 		}

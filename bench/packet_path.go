@@ -21,7 +21,7 @@ func (c *bpfvmCase) trace() (path, error) {
 		return path{}, err
 	}
 	p := path{helpers: map[string]int{}}
-	runner.runner.SetTrace(func(step *bpfvm.Step) {
+	runner.SetTrace(func(step *bpfvm.Step) {
 		if step.Resumed {
 			return
 		}
@@ -29,7 +29,7 @@ func (c *bpfvmCase) trace() (path, error) {
 			p.helpers[strings.TrimPrefix(step.Helper, "bpf_")]++
 		}
 	})
-	_, err = runner.one(c.newInput())
+	_, err = runner.Run(c.newInput())
 	return p, err
 }
 

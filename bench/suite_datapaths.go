@@ -1,7 +1,9 @@
 package main
 
 import (
+	"bytes"
 	_ "embed"
+	"os"
 	"runtime"
 
 	"github.com/bpfvm/bpfvm"
@@ -37,12 +39,14 @@ func runDatapaths(s *session) error {
 	const passes = "pass"
 	ring := featureCase("ringbuf", "ringbuf")
 	ring.ring = "events"
+	roomy := packetCase{name: "balance, with headroom", object: datapathsObject, program: "balance", packet: request, verdict: xdpPass, headroom: 256}
 	c := s.newComparison()
 	datapaths, err := c.add(datapathCases()...)
 	if err != nil {
 		return err
 	}
-	features, err := c.add(featureCase(passes, "pass"), featureCase("bpf_loop", "loop"), featureCase("bpf_for", "iterate"), ring, featureCase("spinlock", "spinlock"))
+	features, err := c.add(featureCase(passes, "pass"), featureCase("bpf_loop", "loop"), featureCase("bpf_for", "iterate"), ring,
+		featureCase("spinlock", "spinlock"), roomy)
 	if err != nil {
 		return err
 	}
@@ -57,6 +61,9 @@ func runDatapaths(s *session) error {
 		s.print(table{{"Empty run", asXDP, plain, asXDP + " / " + plain}, {passes, figure(xdp), figure(empty), ratio(xdp / empty)}})
 	}
 	s.note("A batch has %d packets. Linux's time is the kernel's own figure for a repeated test run, which it rounds down to whole nanoseconds.", batchSize)
+	if defence, err := os.ReadFile("/sys/devices/system/cpu/vulnerabilities/spectre_v2"); err == nil && bytes.Contains(defence, []byte("Retpolines")) {
+		s.note("This kernel uses retpolines, which add to each of its runs and calls. The row pass shows what a run costs it.")
+	}
 	return s.excuse(sharedRow, runShared(s))
 }
 
