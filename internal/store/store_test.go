@@ -203,3 +203,22 @@ func TestBadDefinitions(t *testing.T) {
 		}
 	}
 }
+
+// At these sizes, the default limit of 256 MiB holds more than a million routes.
+func TestARouteTakesLittleMemory(t *testing.T) {
+	const routes = 1000
+	for keySize, each := range map[uint32]int64{8: 168, 20: 192} {
+		spec := &ebpf.MapSpec{Type: ebpf.LPMTrie, KeySize: keySize, ValueSize: 4, MaxEntries: routes, Flags: NoPrealloc}
+		m, err := New(spec, 1, isa.LittleEndian, NewLimit(routes*each))
+		if err != nil {
+			t.Fatal(err)
+		}
+		key := make([]byte, keySize)
+		for i := range uint64(routes) {
+			binary.LittleEndian.PutUint64(key, 32|i<<32)
+			if e := m.Trie.Update(key, key[:4], 0, Any); e != errno.OK {
+				t.Fatalf("route %d, with a key of %d bytes: %v", i, keySize, e)
+			}
+		}
+	}
+}

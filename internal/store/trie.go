@@ -1,8 +1,8 @@
 package store
 
 import (
+	"encoding/binary"
 	"math/bits"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -21,33 +21,63 @@ type Trie struct {
 
 	mu    sync.Mutex
 	count uint32
-	free  [][]byte // values
+	free  []*byte // values
 }
 
-// prefixWords is how much of a prefix each node has ready for generated code.
+// prefixWords is the longest prefix, in words, that generated code compares.
 const prefixWords = 4
 
 type node struct {
 	children [2]atomic.Pointer[node]
 	length   uint32 // of the prefix, in bits
-	value    []byte // nil if the node only joins its two children
-	words    [prefixWords]struct{ bits, mask uint64 }
-	key      []byte
+	value    *byte  // nil if the node only joins its two children
+	key      string
 }
 
-func newNode(key []byte, length uint32, value []byte) *node {
-	n := &node{length: length, key: key, value: value}
-	for i := range n.words {
-		word := &n.words[i]
-		word.bits = bits.ReverseBytes64(keyWord(key[prefixSize:], i))
-		word.mask = ^(^uint64(0) >> max(int(length)-64*i, 0))
+// A wordedNode has its prefix ready for generated code, in an array of as many words as the map's keys need.
+type wordedNode[Words any] struct {
+	node
+	words Words
+}
+
+type prefixWord struct{ bits, mask uint64 }
+
+// wordsPerNode is 0 if the keys are too long for generated code.
+func (t *Trie) wordsPerNode() int {
+	if !t.CanFind() {
+		return 0
 	}
+	return (t.KeySize - prefixSize + 7) / 8
+}
+
+func (t *Trie) newNode(key string, length uint32, value *byte) (n *node) {
+	var words [prefixWords]prefixWord
+	var prefix [8 * prefixWords]byte
+	copy(prefix[:], key[prefixSize:])
+	for i := range words {
+		words[i] = prefixWord{binary.BigEndian.Uint64(prefix[8*i:]), ^(^uint64(0) >> max(int(length)-64*i, 0))}
+	}
+	switch t.wordsPerNode() {
+	case 0:
+		n = new(node)
+	case 1:
+		n = withWords([1]prefixWord(words[:]))
+	case 2:
+		n = withWords([2]prefixWord(words[:]))
+	case 3:
+		n = withWords([3]prefixWord(words[:]))
+	default:
+		n = withWords(words)
+	}
+	n.length, n.value, n.key = length, value, key
 	return n
 }
 
+func withWords[Words any](words Words) *node { return &(&wordedNode[Words]{words: words}).node }
+
 func (t *Trie) maxLength() uint32 { return uint32(t.KeySize-prefixSize) * 8 }
 
-func bit(key []byte, i uint32) byte { return key[prefixSize+i/8] >> (7 - i%8) & 1 }
+func bit[Key string | []byte](key Key, i uint32) byte { return key[prefixSize+i/8] >> (7 - i%8) & 1 }
 
 // shared returns how many bits n's prefix has in common with the first length bits
 // of key. The caller knows that they share the first from.
@@ -79,7 +109,7 @@ func (t *Trie) Find(key []byte, _ int) (best []byte) {
 			if matched = n.shared(key, matched, length); matched < n.length {
 				break
 			}
-			best = n.value[:t.ValueSize]
+			best = t.valueOf(n)[:t.ValueSize]
 		}
 		switch {
 		case n.length == length:
@@ -128,7 +158,8 @@ func (n *node) adopt(other *node) *node {
 
 // Update implements Table.
 func (t *Trie) Update(key, value []byte, _ int, flags uint64) errno.Errno {
-	key = slices.Clone(key)
+	var snapshot [maxTrieKey]byte // since another run may be changing the key
+	key = snapshot[:copy(snapshot[:], key)]
 	length := t.index(key)
 	if flags > Exist || length > t.maxLength() {
 		return errno.EINVAL
@@ -145,11 +176,11 @@ func (t *Trie) Update(key, value []byte, _ int, flags uint64) errno.Errno {
 	if !present && t.count == t.MaxEntries {
 		return errno.ENOSPC
 	}
-	added := newNode(key, length, t.newValue())
+	added := t.newNode(string(key), length, t.newValue())
 	if added.value == nil {
 		return errno.ENOMEM
 	}
-	copy(added.value, value)
+	copy(t.valueOf(added), value)
 	switch {
 	case old == nil:
 	case same:
@@ -157,7 +188,7 @@ func (t *Trie) Update(key, value []byte, _ int, flags uint64) errno.Errno {
 	case matched == length:
 		added.children[bit(old.key, length)].Store(old)
 	default:
-		fork := newNode(key, matched, nil)
+		fork := t.newNode(added.key, matched, nil)
 		fork.children[bit(key, matched)].Store(added)
 		fork.children[bit(old.key, matched)].Store(old)
 		added = fork
@@ -171,11 +202,11 @@ func (t *Trie) Update(key, value []byte, _ int, flags uint64) errno.Errno {
 	return errno.OK
 }
 
-func (t *Trie) newValue() (value []byte) {
+func (t *Trie) newValue() (value *byte) {
 	if last := len(t.free) - 1; last >= 0 {
 		value, t.free = t.free[last], t.free[:last]
-	} else if t.limit.take(int64(t.Stride + 2*(nodeOverhead+t.KeySize))) { // an entry may bring a fork
-		value = sandbox.Aligned(t.Stride)
+	} else if t.limit.take(int64(t.Stride + t.KeySize + 2*(nodeSize+t.wordsPerNode()*prefixWordSize))) { // an entry may bring a fork
+		value = &sandbox.Aligned(t.Stride)[0]
 	}
 	return value
 }
@@ -193,7 +224,7 @@ func (t *Trie) Delete(key []byte) errno.Errno {
 	if old == nil || old.length != length || matched != length || old.value == nil {
 		return errno.ENOENT
 	}
-	link.Store(newNode(old.key, length, nil).adopt(old))
+	link.Store(t.newNode(old.key, length, nil).adopt(old))
 	collapse(link)
 	if above != nil {
 		collapse(above)

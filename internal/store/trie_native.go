@@ -6,7 +6,7 @@ var (
 	aTrie    Trie
 	trieRoot = build.FieldOf(&aTrie, &aTrie.root)
 
-	aNode        node
+	aNode        wordedNode[[prefixWords]prefixWord]
 	nodeChildren = build.FieldOf(&aNode, &aNode.children)
 	nodeLength   = build.FieldOf(&aNode, &aNode.length)
 	nodeValue    = build.FieldOf(&aNode, &aNode.value)

@@ -10,10 +10,11 @@ import (
 
 // Sizes, which also count against a Limit.
 const (
-	entryHeader  = (int(unsafe.Sizeof(entry{})) + 7) &^ 7
-	slabOverhead = int(unsafe.Sizeof([]byte{}))
-	bucketSize   = int64(unsafe.Sizeof(bucket{}))
-	nodeOverhead = int(unsafe.Sizeof(node{}))
+	entryHeader    = (int(unsafe.Sizeof(entry{})) + 7) &^ 7
+	slabOverhead   = int(unsafe.Sizeof([]byte{}))
+	bucketSize     = int64(unsafe.Sizeof(bucket{}))
+	nodeSize       = int(unsafe.Sizeof(node{}))
+	prefixWordSize = int(unsafe.Sizeof(prefixWord{}))
 )
 
 // entryAt views the start of some aligned memory as an entry.
@@ -33,6 +34,9 @@ func (h *Hash) valuesOf(e *entry) []byte {
 	}
 	return unsafe.Slice((*byte)(unsafe.Add(unsafe.Pointer(e), h.valuesOffset())), h.EntrySize())
 }
+
+// valueOf returns the value of a node that has one, with its padding. A slice would make every node larger.
+func (t *Trie) valueOf(n *node) []byte { return unsafe.Slice(n.value, t.Stride) }
 
 // choose returns the bucket for a hash, in the table that starts with first.
 func (first *bucket) choose(hash uint32) *bucket {
