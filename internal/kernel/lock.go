@@ -95,7 +95,8 @@ func spinUnlock(call *bpfvm.Call) (uint64, error) {
 
 func (r *Run) unlock() {
 	if r.lock != nil {
-		r.lock.Store(0)
+		// The race detector does not see generated code take a lock. After a plain store it would forget the earlier holders.
+		r.lock.Swap(0)
 		r.lock = nil
 	}
 }
