@@ -95,9 +95,12 @@ func finishRecord(call *bpfvm.Call, submit bool) error {
 	} else {
 		done.stream.Discard(done.position)
 	}
-	// After a tail call, some other memory may have been lent at that address.
+	// After a tail call, some other memory may have been lent at that address. The
+	// record's own may then still be lent to the caller, so it is not used again.
 	if lent, _ := call.Readable(address, uint64(len(done.data))); sandbox.HostAddress(lent) == sandbox.HostAddress(done.data) {
 		call.Release(address)
+	} else {
+		done.data = nil
 	}
 	r.reservations[i], r.reservations[last] = r.reservations[last], done
 	r.reservations = r.reservations[:last]

@@ -29,7 +29,7 @@ const (
 	movesPacket
 	tailCalls
 	looksUpArrays
-	lends // its result is null, a handle or a pointer to memory that it has found
+	lends   // its result is null, a handle or a pointer to memory that it has found
 	formats // it follows any argument that its format says is a pointer
 )
 

@@ -112,12 +112,12 @@ func (b *body) mapLookupElem() {
 		b.YieldsLasting(m.ValueSize, m.readOnly)
 	}
 	b.eachMap(func(s *store.Shape, _ bool) bool { return s.CanFind() && s.Type != ebpf.ProgramArray }, func(m candidate) {
-		if m.bound != nil && m.bound.Array.Entries > 0 {
+		if b.Fee(m.keyCost(true)); m.bound != nil && m.bound.Array.Entries > 0 {
 			b.Return(b.ArrayValue(&m.bound.Array))
 			return
 		}
 		key, miss := b.Read(b.Arg(1), m.KeySize), b.Label(0)
-		if b.Fee(m.keyCost(true)); m.HoldsObjects() {
+		if m.HoldsObjects() {
 			b.hintInner(m.inner)
 			b.ReturnMap(m.Object(key, miss).Container(mapObject).AddressOf(mapAdded))
 		} else {
@@ -129,9 +129,13 @@ func (b *body) mapLookupElem() {
 	})
 }
 
+// hintInner ignores a definition that no map could have. Nothing else has checked it, and bodies rely on its sizes.
 func (b *body) hintInner(definition *ebpf.MapSpec) {
-	if definition != nil {
-		spec := store.Complete(definition, b.system.CPUs)
+	if definition == nil {
+		return
+	}
+	spec := store.Complete(definition, b.system.CPUs)
+	if spec.MaxEntries = 1; store.Check(spec) == nil {
 		b.Hint(innerMap{store.ShapeOf(spec, b.system.CPUs, b.system.Order), spec.Flags&store.ReadOnlyProg != 0})
 	}
 }

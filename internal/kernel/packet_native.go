@@ -128,6 +128,7 @@ func (b *body) xdpAdjustHead() {
 
 func (b *body) xdpAdjustMeta() {
 	delta, meta := b.Settle(b.Arg(1)).Int32(), b.get(packetStart).Sub(b.get(packetLead))
+	b.Require(b.packetLen().IsNot(0)) // or the input might start past the frame, where no pointer may lead
 	b.Require(delta.Mask(3).Is(0))
 	b.Require(meta.Sub(delta).AtMost(xdpMaxMeta))
 	b.requireHeadroom(delta, meta)
