@@ -133,6 +133,7 @@ func (r *Runner) RunContext(ctx context.Context, input []byte) (*Result, error) 
 
 // RunBatch runs the program on each input in turn, as Run does, and returns a result for
 // each. If a run fails, it returns the results of those before. All are good until the next call.
+// No input may lie in an earlier result of this Runner's, whose memory the batch reuses.
 func (r *Runner) RunBatch(inputs [][]byte) ([]Result, error) {
 	results, err := r.run.RunBatch(inputs)
 	return unsafe.Slice((*Result)(unsafe.Pointer(unsafe.SliceData(results))), len(results)), err
