@@ -37,6 +37,8 @@ func number(f *ir.Func) (changed bool) {
 			place++
 			switch earlier := table.find(entry{v, place, clock.now}); {
 			case earlier == nil:
+			case v.Op == ir.Steer && f.Extent(v) > f.Extent(earlier):
+				// Equal limits do not make equal checks: every size that is too large for the guessed region has the limit 0.
 			case v.Op == ir.Guard:
 				v.Remove()
 				changed = true
