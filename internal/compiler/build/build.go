@@ -71,7 +71,7 @@ func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 	}
 	f := m.program.Functions[plan.Entry]
 	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.shapeOf(f).runs)+2) // with an entry and an exit
-	if b.Root = plan.Root; b.Root && m.platform != nil && m.program.Layout.Order() == isa.LittleEndian {
+	if b.Root = plan.Root; b.Root && m.platform != nil {
 		b.expect(m.platform.Program(plan.Entry))
 	}
 	b.Block, b.Pos = b.NewBlock(), ir.Pos{Index: int32(plan.Entry)}
@@ -98,7 +98,12 @@ func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 }
 
 func (b *builder) expect(p Program) {
-	if b.Context, b.Kind = p.Context, p.Kind; p.WithMeta {
+	b.Kind = p.Kind
+	// A run whose context is not as expected is interpreted. A guest can bring that about, so hardened code expects nothing.
+	if layout := b.program.Layout; layout.Hardened || layout.Order() != isa.LittleEndian {
+		return
+	}
+	if b.Context = p.Context; p.WithMeta {
 		b.MaxMeta = sandbox.MaxMeta
 	}
 }

@@ -57,7 +57,8 @@ type Needs struct {
 // Note adds those of a lowered function.
 func (n *Needs) Note(f *ir.Func) {
 	own := Needs{
-		Setup:      Setup{Fuel: f.Has(ir.Tick, ir.Call, ir.CallOut, ir.Trap), MayGoto: f.Program.HasMayGoto},
+		// A run that jumps to another module may bring back what that has left of may_goto's turns.
+		Setup:      Setup{Fuel: f.Has(ir.Tick, ir.Call, ir.CallOut, ir.Trap), MayGoto: f.Program.HasMayGoto || f.Has(ir.TailJump)},
 		ReadsTable: f.Has(ir.Peek, ir.TailJump) || f.Invariant(ir.NativeHostWord).Uses > 0, tables: f.Tables,
 	}
 	for width := isa.Width16; width <= isa.Width64; width *= 2 {
