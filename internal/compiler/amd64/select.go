@@ -17,10 +17,11 @@ func (b Backend) Select(f *ir.Func) {
 			selectAddress(c, v)
 		case ir.Atomic:
 			// Every load acquires and every store releases, and none moves from here on.
-			if v.Cond == isa.LoadAcquire {
+			switch v.Cond {
+			case isa.LoadAcquire:
 				v.Become(ir.Load, v.Width, v.Args[0], c.Const(0))
 				selectAddress(c, v)
-			} else if v.Cond == isa.StoreRelease {
+			case isa.StoreRelease:
 				v.Become(ir.Store, v.Width, v.Args[0], c.Const(0), v.Args[1])
 				selectAddress(c, v)
 			}

@@ -79,7 +79,7 @@ func (s *spills) store(word int, sources []*ir.Value) {
 	// A program that chooses between maps stores one on each path.
 	if old := s[word]; len(sources) == 1 && isMap(sources[0]) && len(old) > 0 && isMap(old[0]) {
 		others := slices.DeleteFunc(slices.Clone(old), func(v *ir.Value) bool { return v == sources[0] })
-		sources = append(others[max(len(others)+1-maxMaps, 0):], sources[0])
+		sources = slices.Concat(others[max(len(others)+1-maxMaps, 0):], sources)
 	}
 	s[word] = sources
 }

@@ -72,7 +72,7 @@ func (c *Call) Arg(i int) Value { return c.value(c.b.registers[1+i]) }
 func (c *Call) Host() Value { return c.value(c.b.Invariant(ir.NativeHostWord)) }
 
 // Context returns the running program's, if the compiler knows which program that is.
-func (c *Call) Context() *sandbox.PacketContext { return c.b.Func.Context }
+func (c *Call) Context() *sandbox.PacketContext { return c.b.Context }
 
 // Takes declares that the helper ignores all but its first n arguments.
 func (c *Call) Takes(n int) { c.ignored = 5 - n }

@@ -73,7 +73,7 @@ func (f *Func) String() string {
 			text.WriteString("\n\t" + v.Long())
 		}
 		if b.End.Op == Switch {
-			fmt.Fprint(&text, " by ", f.Tables[b.End.Aux])
+			fmt.Fprintf(&text, " by %d", f.Tables[b.End.Aux])
 		}
 		if len(b.Succs) > 0 {
 			fmt.Fprint(&text, " to ", b.Succs)

@@ -131,10 +131,10 @@ func (p *prover) passCheck(v *ir.Value, slot sandbox.Slot) {
 	length, _ := regionSize(p.f, v, slot)
 	var variable *ir.Value
 	over := int64(unbounded)
-	switch {
-	case slot == sandbox.ContextSlot:
+	switch slot {
+	case sandbox.ContextSlot:
 		length, variable = sandbox.MaxRegionSize, p.contextLength
-	case slot == sandbox.InputSlot:
+	case sandbox.InputSlot:
 		length, variable, over = sandbox.MaxRegionSize, p.length, int64(start-size)
 	}
 	if length < size {

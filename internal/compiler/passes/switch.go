@@ -63,8 +63,8 @@ type class struct {
 	least, greatest, doubt uint64
 }
 
-func (c *class) admits(l *leaf) bool {
-	return l.to == c.first.to && slices.EqualFunc(l.args, c.first.args, func(a, b *ir.Value) bool {
+func (cl *class) admits(l *leaf) bool {
+	return l.to == cl.first.to && slices.EqualFunc(l.args, cl.first.args, func(a, b *ir.Value) bool {
 		return a == b || a.Op == ir.Const && b.Op == ir.Const
 	})
 }

@@ -28,7 +28,7 @@ func TestSwitch(t *testing.T) {
 	testPass(t, "switch", []example{
 		{"constants", unknowns + chainOf("r3", 5, 10, 1, chooses, "r0 = 99"), counts{`branch`: 0, clamp: 1, `charge`: 1}, false},
 		{"large constants", unknowns + chainOf("w3", 5, 10, 1, "r0 = -#", "r0 = 99"), counts{`branch`: 0, `load64`: 1}, false},
-		{"keys around zero", unknowns + chainOf("w3", 5, -2, 1, chooses, "r0 = 99"), counts{`branch`: 0, `select32 < v\d+ 5 `: 1}, false},
+		{"keys around zero", unknowns + chainOf("w3", 5, -2, 1, chooses, "r0 = 99"), counts{`branch`: 0, `select32 < v\d+ 5\s`: 1}, false},
 		{"a key with few bits", unknowns + `r3 &= 7;` + chainOf("r3", 5, 0, 1, chooses, "r0 = 99"), counts{`branch`: 0, `select`: 0}, false},
 		{"sparse keys", unknowns + chainOf("w3", 5, 80, 1021, chooses, "r0 = 99"), counts{`branch`: 0, `select32 ==`: 1}, false},
 		{"a default that does more", unknowns + chainOf("r3", 5, 0, 1, chooses, "call 1"), counts{`branch`: 1, `switch`: 0}, false},
