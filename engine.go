@@ -15,6 +15,8 @@ import (
 // An executable is a module's code in the forms that the engines run.
 type executable struct {
 	compiled *compiler.Code // or nil
+	// general is for a context that compiled does not accept. It returns nil if that must be interpreted.
+	general func() *compiler.Code
 	// A compiled module needs an interpreter only if a run is traced.
 	interpreter func() *interp.Interpreter
 }
@@ -54,6 +56,7 @@ func (m *Module) prepare(linked *program.Program, options *Options) error {
 	}
 	if e.compiled != nil {
 		m.engine, m.scratch = Compiler, e.compiled.Scratch
+		e.general = sync.OnceValue(func() *compiler.Code { return compiler.CompileGeneral(linked, e.compiled) })
 		for _, p := range m.programs {
 			p.entry.Store(e.compiled.Entry(p.index))
 		}
@@ -70,10 +73,14 @@ func (m *Module) prepare(linked *program.Program, options *Options) error {
 	return nil
 }
 
+// run runs a program on a machine whose State is all set.
 func (e *executable) run(m *sandbox.Machine, index int) (uint64, error) {
 	if e.compiled != nil && m.Observer == nil {
 		if entry := e.compiled.Entry(index); entry.Accepts(m, len(m.Input())) {
 			return entry.Run(m)
+		}
+		if code := e.general(); code != nil {
+			return code.Entry(index).Run(m)
 		}
 	}
 	return e.interpreter().Run(m, index)

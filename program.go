@@ -48,7 +48,7 @@ func (p *Program) run(m *sandbox.Machine, input []byte) (uint64, error) {
 	// Many runs never leave native code, and this is all that they cost.
 	entry := p.entry.Load()
 	if entry == nil || m.Running || m.Observer != nil || uint64(len(input)) > sandbox.MaxRegionSize {
-		return p.interpret(m, input)
+		return p.runSlowly(m, input)
 	}
 	if !entry.Bare {
 		return p.runAttached(entry, m, input)
@@ -66,7 +66,7 @@ func attachAndFinish(entry *compiler.Entry, m *sandbox.Machine, input []byte) (u
 
 func (p *Program) runAttached(entry *compiler.Entry, m *sandbox.Machine, input []byte) (uint64, error) {
 	if !entry.Accepts(m, len(input)) {
-		return p.interpret(m, input)
+		return p.runSlowly(m, input)
 	}
 	m.Attach(input)
 	if entry.Start(m.Show(input)); m.Site != sandbox.Finished {
@@ -81,8 +81,8 @@ func finish(entry *compiler.Entry, m *sandbox.Machine) (uint64, error) {
 	return end(m, r0, err)
 }
 
-// interpret makes every run that compiled code does not, or says why there can be none.
-func (p *Program) interpret(m *sandbox.Machine, input []byte) (uint64, error) {
+// runSlowly makes every run that does not start at an Entry, or says why there can be none.
+func (p *Program) runSlowly(m *sandbox.Machine, input []byte) (uint64, error) {
 	executable := p.module.executable.Load()
 	switch {
 	case executable == nil:
@@ -93,7 +93,7 @@ func (p *Program) interpret(m *sandbox.Machine, input []byte) (uint64, error) {
 		return 0, sandbox.CheckSize("the input", input)
 	}
 	m.Begin(input)
-	r0, err := executable.interpreter().Run(m, p.index)
+	r0, err := executable.run(m, p.index)
 	return end(m, r0, err)
 }
 

@@ -78,7 +78,7 @@ func load(m *manifest.Manifest, options *Options) (*Collection, error) {
 		host.Programs = append(host.Programs, p.Name)
 		host.ContextInR1 = host.ContextInR1 || p.Type != ebpf.UnspecifiedProgram
 	}
-	platform := kernel.NewPlatform(m, system, options.Hardened, func(helper string) bool { return options.Helpers[helper] != nil })
+	platform := kernel.NewPlatform(m, system, func(helper string) bool { return options.Helpers[helper] != nil })
 	for _, declared := range m.Programs {
 		p := &Program{loaded: kernel.Program{Type: declared.Type, Family: kernel.FamilyOf(declared.Type)}}
 		if p.loaded.Family == kernel.Plain && host.ContextInR1 {

@@ -103,6 +103,14 @@ func TestTailCallsAreJumps(t *testing.T) {
 	equal(t, "whether a closed target is refused", errors.Is(err, bpfvm.ErrClosed), true)
 }
 
+// The program was compiled for a packet without metadata. Only compiled code returns to Go.
+func TestUnexpectedMetadataIsStillCompiled(t *testing.T) {
+	trips := countTrips(t)
+	_, p := assemble(t, linux.Options{Type: ebpf.XDP}, "r6 = *(u32 *)(r1 + 0); call bpf_ktime_get_ns; r0 = *(u8 *)(r6 + 12); exit")
+	equal(t, "the first byte of the type", must(p.Run(tcp4, &linux.RunOptions{Meta: []byte("meta")}))(t).Value, 8)
+	equal(t, "trips to Go", *trips, 1)
+}
+
 func TestALookUpCountsAsAUse(t *testing.T) {
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
 		c, p := assemble(t, linux.Options{Engine: engine}, lookUp+"exit", definition(ebpf.LRUHash, 4, 4, 4, 0))

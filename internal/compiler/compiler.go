@@ -30,7 +30,8 @@ import (
 // that p is too large. Symbols needs marks.
 func Compile(p *program.Program, marks bool) (*Code, error) {
 	show := p.Layout.Object.Compiled
-	c, image, err := assemble(p, marks || show != nil)
+	platform, _ := p.Layout.Platform.(build.Platform)
+	c, image, err := assemble(p, platform, marks || show != nil)
 	if err != nil {
 		return nil, err
 	}
@@ -40,20 +41,30 @@ func Compile(p *program.Program, marks bool) (*Code, error) {
 	return install(c, image, p.Layout)
 }
 
-// Image returns the code that Compile would install, with its Marks.
+// CompileGeneral is Compile for the runs that an Entry does not accept. It assumes nothing of the
+// platform, and serves the same machines as first. It returns nil if it cannot.
+func CompileGeneral(p *program.Program, first *Code) *Code {
+	if c, image, err := assemble(p, nil, false); err == nil {
+		if code, err := install(c, image, p.Layout); err == nil && code.Scratch <= first.Scratch {
+			return code
+		}
+	}
+	return nil
+}
+
+// Image returns the code that Compile would install without a platform, with its Marks.
 func Image(p *program.Program) (*native.Image, error) {
-	_, image, err := assemble(p, true)
+	_, image, err := assemble(p, nil, true)
 	return image, err
 }
 
 // assemble returns a compilation whose functions are gone, and their code.
-func assemble(p *program.Program, marks bool) (*compilation, *native.Image, error) {
+func assemble(p *program.Program, platform build.Platform, marks bool) (*compilation, *native.Image, error) {
 	settings := currentSettings()
 	backend := hostBackend(settings)
 	if backend == nil {
 		return nil, nil, fmt.Errorf("there is no compiler for %s/%s: %w", runtime.GOOS, runtime.GOARCH, errors.ErrUnsupported)
 	}
-	platform, _ := p.Layout.Platform.(build.Platform)
 	module := build.NewModule(p, platform)
 	if weight := module.Weight(); weight > maxWeight {
 		return nil, nil, fmt.Errorf("the code is %.1f times as much as the compiler takes on: load fewer programs at once, or interpret it",

@@ -3,6 +3,7 @@ package compiler
 import (
 	"math/bits"
 	"runtime"
+	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/compiler/native"
@@ -22,6 +23,9 @@ type Code struct {
 	served  func() // or nil
 }
 
+// generalSlack is for the spill slots that CompileGeneral may need beyond Compile's.
+const generalSlack = 1024
+
 func install(from *compilation, image *native.Image, layout *sandbox.Layout) (*Code, error) {
 	memory, err := execmem.New(image.Code)
 	if err != nil {
@@ -37,7 +41,12 @@ func install(from *compilation, image *native.Image, layout *sandbox.Layout) (*C
 		target.Body, target.FirstLoan = uint64(c.base)+uint64(root.Body), uint64(layout.FirstLoan())
 		c.entries[i] = Entry{target, c, c.base + uintptr(root.Start), plan.ReadsTable, !plan.ReadsTable && target.Context == nil}
 	}
-	image.Code, layout.Jumps = nil, from.jumps
+	if slices.ContainsFunc(from.targets, func(t sandbox.Target) bool { return t.Context != nil }) {
+		c.Scratch += generalSlack
+	}
+	if image.Code = nil; from.jumps {
+		layout.Jumps = true
+	}
 	return c, nil
 }
 

@@ -24,6 +24,7 @@ func (b *body) jumpThrough(m *Map) {
 	next := m.Ref(b.Call).Object([]build.Value{b.Arg(2).Uint32()}, empty).Container(programObject)
 	entry := next.Get(programDoor).Acquire(build.At(0, 8))
 	b.Require(entry.IsNot(0))
+	b.Require(b.get(runLock).Is(0)) // or the loan that keeps its memory alive would be overwritten
 	b.Jump(entry)
 	b.Bind(empty)
 	b.Return(b.Const(errno.ENOENT.R0()))

@@ -17,16 +17,15 @@ type Platform struct {
 	system *System
 	// mocked reports whether the host has replaced or supplied a helper.
 	mocked   func(helper string) bool
-	hardened bool
 	withMeta bool
 	programs map[int][]*Program // by entry
 }
 
 // NewPlatform returns the platform for an object's code.
-func NewPlatform(m *manifest.Manifest, system *System, hardened bool, mocked func(helper string) bool) *Platform {
+func NewPlatform(m *manifest.Manifest, system *System, mocked func(helper string) bool) *Platform {
 	withMeta := slices.ContainsFunc(m.HelpersCalled(), func(id int32) bool { return helpers.Name(id) == "bpf_xdp_adjust_meta" }) ||
 		slices.ContainsFunc(m.Object.Refs, func(ref object.Ref) bool { return ref.Name == "bpf_xdp_adjust_meta" })
-	return &Platform{system, mocked, hardened, withMeta, map[int][]*Program{}}
+	return &Platform{system, mocked, withMeta, map[int][]*Program{}}
 }
 
 // Add has the function at entry compiled as p.
@@ -49,12 +48,7 @@ var packetContexts = map[Family]*sandbox.PacketContext{
 // Program implements build.Platform.
 func (l *Platform) Program(entry int) build.Program {
 	p := l.programs[entry][0] // Functions that start together are in one section, and so of one type.
-	program := build.Program{WithMeta: l.withMeta, Kind: uint8(min(p.Type, math.MaxUint8))}
-	// A run whose context is not as the code expects is interpreted, which a hardened one must never be.
-	if !l.hardened {
-		program.Context = packetContexts[p.Family]
-	}
-	return program
+	return build.Program{Context: packetContexts[p.Family], WithMeta: l.withMeta, Kind: uint8(min(p.Type, math.MaxUint8))}
 }
 
 // Intrinsic implements build.Platform.

@@ -75,7 +75,15 @@ func (m *Machine) Release(address uint64) bool {
 }
 
 // Adopt takes note of the loans and the maps that generated code has added or dropped.
-func (m *Machine) Adopt() { m.regions, m.maps = m.regions[:m.TableLen], m.maps[:m.MapsLen] }
+func (m *Machine) Adopt() {
+	if m.regions, m.maps = m.regions[:m.TableLen], m.maps[:m.MapsLen]; len(m.maps) > 0 {
+		m.holdMaps()
+	}
+}
+
+// holdMaps keeps the added maps alive where generated code does not write. After a jump that code
+// overwrites their list, with no barrier, and may have stored pointers into them by then.
+func (m *Machine) holdMaps() { m.holding = max(m.holding, copy(m.held[:], m.maps)) }
 
 // recall takes back every loan and every added map, and lets go of their memory.
 func (m *Machine) recall() {
@@ -86,8 +94,10 @@ func (m *Machine) recall() {
 	for i := m.firstLoan; i < len(m.regions); i++ {
 		m.regions[i].Host = nil
 	}
-	if len(m.maps) > 0 {
+	if m.holding > 0 {
 		clear(m.maps)
+		clear(m.held[:])
+		m.holding = 0
 	}
 	m.TableLen, m.MapsLen = uint64(m.firstLoan), 0
 	m.Adopt()
@@ -122,6 +132,7 @@ func (m *Machine) AddMap(added AddedMap) (uint64, error) {
 	if index < 0 {
 		index, m.maps = len(m.maps), append(m.maps, added)
 		m.publishMaps()
+		m.holdMaps()
 	}
 	return MapHandle.Handle(len(static) + index), m.Charge(ScanCost(len(static)) + uint64(max(index-FewMaps, 0)))
 }

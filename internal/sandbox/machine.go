@@ -109,6 +109,8 @@ type Machine struct {
 	firstLoan int // the slot
 	loans     map[loan]Slot
 	maps      []AddedMap
+	held      [FewMaps]AddedMap
+	holding   int    // how many of held
 	chain     *Chain // or nil, if no run on this machine can jump
 
 	budget  uint64 // the layout's, or in a tail call the first program's

@@ -39,7 +39,7 @@ func TestAReplayStaysInNativeCode(t *testing.T) {
 	check(file.Configure(&options, types))
 	firewall, err := LoadLinux(spec, "filter", options, file, types)
 	check(err)
-	defer firewall.Close()
+	defer func() { check(firewall.Close()) }()
 	if firewall.Engine() != bpfvm.Compiler {
 		t.Skip("there is no compiler here")
 	}

@@ -99,7 +99,7 @@ func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 
 func (b *builder) expect(p Program) {
 	b.Kind = p.Kind
-	// A run whose context is not as expected is interpreted. A guest can bring that about, so hardened code expects nothing.
+	// A run whose context is not as expected may be interpreted. A guest can bring that about, so hardened code expects nothing.
 	if layout := b.program.Layout; layout.Hardened || layout.Order() != isa.LittleEndian {
 		return
 	}
