@@ -30,6 +30,7 @@ func newSubject(p *progen.Program) (*subject, error) {
 	}
 	constants := make([]byte, progen.DataSize)
 	fill(constants, p.Seed, 0, o.ByteOrder)
+	progen.AddTables(constants)
 	o.Refs = []object.Ref{
 		progen.DataRef: {Kind: object.Data, Name: ".data", Size: progen.DataSize},
 		progen.ConstantRef: {
