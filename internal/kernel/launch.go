@@ -64,7 +64,7 @@ func (r *Run) Run(input []byte, brief *Result) (*Result, error) {
 		return r.runSKB(entry, brief)
 	}
 	m := r.machine
-	if r.describeXDP(r.xdp, len(packet)); entry.ReadsTable {
+	if r.describeXDP(len(packet)); entry.ReadsTable {
 		r.packet.frame, r.packet.end = input, len(input)
 		m.Reattach(packet)
 	}
@@ -142,7 +142,7 @@ func (r *Run) end(r0 uint64, err error) (*Result, error) {
 	if r.reservations = r.reservations[:0]; err != nil {
 		return nil, err
 	}
-	if r.kind != ebpf.UnspecifiedProgram {
+	if r.program.Type != ebpf.UnspecifiedProgram {
 		r0 = uint64(uint32(r0))
 	}
 	if r.destination.by != 0 && r0 == r.redirectVerdict() {

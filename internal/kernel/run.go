@@ -102,10 +102,9 @@ type Run struct {
 	finish  func(*compiler.Entry, *sandbox.Machine) (uint64, error)
 
 	program *Program
-	// These three repeat the program's, to save a load.
+	// These two repeat the program's, to save a load.
 	door   *compiler.Door
 	family Family
-	kind   ebpf.ProgramType
 
 	setup    Setup
 	memory   memory
@@ -167,7 +166,7 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 	}
 	if r.program != p {
 		r.System, r.program, r.runner = p.System, p, p.NewRunner()
-		r.door, r.family, r.kind, r.random = p.door, p.Family, p.Type, 0
+		r.door, r.family, r.random = p.door, p.Family, 0
 		if r.runner.SetHost(r); r.Random == nil {
 			r.random = rand.Uint64() | 1
 		}

@@ -45,7 +45,8 @@ func (r *Run) beginXDP() []byte {
 }
 
 // describeXDP is beginXDP for a direct run.
-func (r *Run) describeXDP(context *[xdpSize]byte, length int) {
+func (r *Run) describeXDP(length int) {
+	context := r.xdp
 	binary.LittleEndian.PutUint64(context[xdpData:], bpfvm.InputAddress|uint64(bpfvm.InputAddress+length)<<32)
 	*(*[xdpSize - xdpDataMeta]byte)(context[xdpDataMeta:]) = r.xdpRest
 }

@@ -83,7 +83,11 @@ func (m *Machine) Adopt() {
 
 // holdMaps keeps the added maps alive where generated code does not write. After a jump that code
 // overwrites their list, with no barrier, and may have stored pointers into them by then.
-func (m *Machine) holdMaps() { m.holding = max(m.holding, copy(m.held[:], m.maps)) }
+func (m *Machine) holdMaps() {
+	if copy(m.held[:], m.maps) > 0 {
+		m.holding = true
+	}
+}
 
 // recall takes back every loan and every added map, and lets go of their memory.
 func (m *Machine) recall() {
@@ -94,10 +98,10 @@ func (m *Machine) recall() {
 	for i := m.firstLoan; i < len(m.regions); i++ {
 		m.regions[i].Host = nil
 	}
-	if m.holding > 0 {
+	if m.holding {
 		clear(m.maps)
 		clear(m.held[:])
-		m.holding = 0
+		m.holding = false
 	}
 	m.TableLen, m.MapsLen = uint64(m.firstLoan), 0
 	m.Adopt()

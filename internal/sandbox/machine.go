@@ -110,7 +110,7 @@ type Machine struct {
 	loans     map[loan]Slot
 	maps      []AddedMap
 	held      [FewMaps]AddedMap
-	holding   int    // how many of held
+	holding   bool   // whether held has any
 	chain     *Chain // or nil, if no run on this machine can jump
 
 	budget  uint64 // the layout's, or in a tail call the first program's

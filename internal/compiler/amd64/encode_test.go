@@ -223,7 +223,6 @@ func TestVectorEncodings(t *testing.T) {
 	})
 }
 
-// llvm-mc leaves a jump's distance to the linker, so Go's disassembler judges these.
 func TestAddressGaps(t *testing.T) {
 	c := newChecker(t)
 	for r := range r15 + 1 {
@@ -236,6 +235,7 @@ func TestAddressGaps(t *testing.T) {
 	}
 }
 
+// llvm-mc leaves a jump's distance to the linker, so Go's disassembler judges these.
 func TestGaps(t *testing.T) {
 	var a assembler
 	for op, g := range map[x86asm.Op]native.Gap{

@@ -203,8 +203,7 @@ func (b *builder) expand(intrinsic Intrinsic, helper *sandbox.Helper, index uint
 		b.spent[index] += Weight(b.NumValues() - values)
 	}
 	if c.inGo.block != nil {
-		c.Bind(c.inGo)
-		b.Block.Cold = true
+		c.BindCold(c.inGo)
 		r0 := c.callGo(helper)
 		c.Goto(c.done, r0, c.hostOfLoan(r0))
 	}

@@ -90,9 +90,8 @@ func (c *Call) ReturnMap(added Value) {
 	entry.Set(addedHost.Word(1), host)
 	entry.Set(addedNative, added.Get(addedNative))
 	c.b.Put(ir.MapsLenWord, count.Plus(1).ir)
-	c.Goto(found, count)
 
-	index := c.Bind(found)[0]
+	index := c.Enter(found, count)[0]
 	c.Charge(sandbox.ScanCost(len(c.b.program.Layout.Maps)))
 	c.Return(index.Times(8).Plus(c.firstAddedHandle()))
 }

@@ -83,6 +83,7 @@ func (w *inputFollower) survey() {
 	for _, b := range w.Blocks {
 		for _, v := range b.Values {
 			w.MovesInput, w.spoiled = w.MovesInput || movesInput(v), w.spoiled || noisy(v)
+			// A tail call reads data_meta only to see that the context is sound.
 			if offset, ok := w.fieldRead(v); ok && offset == w.Context.DataMeta && w.Program.Code[v.Pos.Index].Op != isa.CallHelper {
 				w.MaxMeta = sandbox.MaxMeta
 			}

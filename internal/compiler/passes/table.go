@@ -1,7 +1,6 @@
 package passes
 
 import (
-	"encoding/binary"
 	"math/bits"
 	"slices"
 
@@ -167,9 +166,7 @@ func lookUpIn(c *ir.Cursor, column []uint64, row *ir.Value) *ir.Value {
 	size := width.Bytes()
 	data := sandbox.Aligned(len(column) * size)
 	for i, n := range column {
-		var word [8]byte
-		binary.LittleEndian.PutUint64(word[:], n)
-		copy(data[i*size:], word[:size])
+		sandbox.Encode(data[i*size:][:size], n, isa.LittleEndian)
 	}
 	c.AddTable(data)
 	return c.Load(width, c.Plus(c.EmitConst(ir.Mul, 64, row, uint64(size)), uint64(sandbox.HostAddress(data))))
