@@ -10,8 +10,11 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+	"github.com/gopacket/gopacket/pcapgo"
+
 	"github.com/bpfvm/bpfvm/classic"
-	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/testenv"
 )
 
@@ -40,33 +43,40 @@ func tcpdump(t *testing.T, file []byte, args ...string) ([]byte, bool) {
 	return out, err == nil
 }
 
-func packetsOf(t *testing.T, file []byte) (packets []capture.Packet) {
+type packet struct {
+	gopacket.CaptureInfo
+	Data []byte
+}
+
+// packetsOf reads a capture in any format, which tcpdump first turns into pcap.
+func packetsOf(t *testing.T, file []byte) (packets []packet, link layers.LinkType) {
 	t.Helper()
-	r, err := capture.NewReader(bytes.NewReader(file))
+	file, _ = tcpdump(t, file, "-w", "-")
+	r, err := pcapgo.NewReader(bytes.NewReader(file))
 	for err == nil {
-		var p *capture.Packet
-		if p, err = r.Next(); err == nil {
-			p.Data = bytes.Clone(p.Data)
-			packets = append(packets, *p)
+		var p packet
+		if p.Data, p.CaptureInfo, err = r.ReadPacketData(); err == nil {
+			packets = append(packets, p)
 		}
 	}
 	if !errors.Is(err, io.EOF) {
 		t.Fatal(err)
 	}
-	return packets
+	return packets, r.LinkType()
 }
 
 // truncated returns a capture as it would be with a small snap length.
 func truncated(t *testing.T, file []byte) []byte {
 	t.Helper()
 	var out bytes.Buffer
-	w := capture.NewWriter(&out, "a.pcap", new(capture.Reader))
-	var err error
-	for _, p := range packetsOf(t, file) {
-		p.Data = p.Data[:min(len(p.Data), 47)]
-		err = errors.Join(err, w.Write(&p))
+	packets, link := packetsOf(t, file)
+	w := pcapgo.NewWriter(&out)
+	err := w.WriteFileHeader(1<<16, link)
+	for _, p := range packets {
+		p.CaptureLength = min(len(p.Data), 47)
+		err = errors.Join(err, w.WritePacket(p.CaptureInfo, p.Data[:p.CaptureLength]))
 	}
-	if err := errors.Join(err, w.Flush()); err != nil {
+	if err != nil {
 		t.Fatal(err)
 	}
 	return out.Bytes()
@@ -88,20 +98,21 @@ func TestKeepsWhatTcpdumpKeeps(t *testing.T) {
 
 func compareWithTcpdump(t *testing.T, file []byte) {
 	t.Parallel()
-	packets, compared := packetsOf(t, file), 0
+	packets, _ := packetsOf(t, file)
+	compared := 0
 	for _, expression := range expressions {
 		source, ok := tcpdump(t, file, "-ddd", "--", expression)
 		if !ok {
 			continue
 		}
 		filter := load(t, parse(t, string(source)).TranslateWithMetadata, true)
-		got := slices.DeleteFunc(slices.Clone(packets), func(p capture.Packet) bool {
-			filter.metadata.Set(classic.WireLength, uint32(p.WireLength))
+		got := slices.DeleteFunc(slices.Clone(packets), func(p packet) bool {
+			filter.metadata.Set(classic.WireLength, uint32(p.Length))
 			return filter.run(p.Data) == 0
 		})
 		kept, _ := tcpdump(t, file, "-w", "-", "--", expression)
-		want := packetsOf(t, kept)
-		if !slices.EqualFunc(got, want, func(a, b capture.Packet) bool { return bytes.Equal(a.Data, b.Data) }) {
+		want, _ := packetsOf(t, kept)
+		if !slices.EqualFunc(got, want, func(a, b packet) bool { return bytes.Equal(a.Data, b.Data) }) {
 			t.Errorf("%s: kept %d packets, and tcpdump %d", expression, len(got), len(want))
 		}
 		compared++

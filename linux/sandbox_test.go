@@ -18,11 +18,11 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/assembler"
 	"github.com/bpfvm/bpfvm/internal/enginetest"
 	"github.com/bpfvm/bpfvm/internal/kernel"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/sandbox"
-	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -35,7 +35,7 @@ func assemble(t testing.TB, options linux.Options, code string, definitions ...e
 	for i, d := range definitions {
 		text += fmt.Sprintf(".globl m%d\nm%[1]d: .long %d, %d, %d, %d, %d\n", i, uint32(d.Type), d.KeySize, d.ValueSize, d.MaxEntries, d.Flags)
 	}
-	o := must(must(source.Parse("test.s", []byte(text), source.Options{Format: source.Assembly}))(t).Object())(t)
+	o := must(must(assembler.Assemble(text))(t).Link("test.s"))(t)
 	c := must(linux.Load((*bpfvm.Spec)(object.Hide(o)), &options))(t)
 	t.Cleanup(func() { check(t, c.Close()) })
 	return c, c.Programs["main"]
