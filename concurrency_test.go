@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/enginetest"
-	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 )
 
 func together(n int, work func(int)) {

@@ -3,8 +3,8 @@ package bpfvm
 import (
 	"iter"
 
-	"github.com/bpfvm/bpfvm/internal/report"
-	"github.com/bpfvm/bpfvm/internal/tally"
+	"github.com/bpfvm/bpfvm/internal/observe/report"
+	"github.com/bpfvm/bpfvm/internal/observe/tally"
 )
 
 // A Coverage counts the instructions that run and the branches that they take, in

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/bpfvm/bpfvm/internal/compiler"
-	"github.com/bpfvm/bpfvm/internal/interp"
-	"github.com/bpfvm/bpfvm/internal/program"
-	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/engine/compiler"
+	"github.com/bpfvm/bpfvm/internal/engine/interp"
+	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
 // An executable is a module's code in the forms that the engines run.

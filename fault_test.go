@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/enginetest"
 	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 )
 
 // Each program faults in its last instruction before the first exit, on an input of 8 bytes.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/asm"
-	"github.com/bpfvm/bpfvm/internal/enginetest"
+	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

@@ -5,8 +5,8 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/enginetest"
 	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

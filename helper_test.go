@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/enginetest"
+	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 )
 
 func TestHelperCallingConvention(t *testing.T) {

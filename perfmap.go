@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/bpfvm/bpfvm/internal/compiler"
+	"github.com/bpfvm/bpfvm/internal/base/printable"
+	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/printable"
 )
 
 // writePerfMap adds the names of code's functions to the file in which perf looks for them.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 func TestPerfMapNamesExecutableMemory(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/bpfvm/bpfvm/internal/compiler"
-	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/engine/compiler"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
 // Where programs see what they are given.

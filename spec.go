@@ -6,7 +6,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/bpfvm/bpfvm/internal/limited"
+	"github.com/bpfvm/bpfvm/internal/base/limited"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )

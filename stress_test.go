@@ -14,8 +14,8 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/enginetest"
-	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 )
 
 var stressRuns = flag.Int("stress", 600, "how many runs each goroutine of TestStress makes")

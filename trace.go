@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/bpfvm/bpfvm/internal/base/printable"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/printable"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

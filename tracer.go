@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
 // A tracer turns what the interpreter announces into Steps. It is a sandbox.Observer.

@@ -10,10 +10,10 @@
 package asm
 
 import (
-	"github.com/bpfvm/bpfvm/internal/assembler"
-	"github.com/bpfvm/bpfvm/internal/disasm"
+	"github.com/bpfvm/bpfvm/internal/base/text"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
+	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bpfvm/bpfvm/internal/testenv"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 func quickRun(t *testing.T, args ...string) string {

@@ -22,7 +22,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 // A suite measures one subject and prints its tables.

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bpfvm/bpfvm/internal/cc"
+	"github.com/bpfvm/bpfvm/internal/testing/cc"
 )
 
 // missing stands for a figure that was not measured. Whatever is computed from it is missing too.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm/internal/cc"
+	"github.com/bpfvm/bpfvm/internal/testing/cc"
 )
 
 // The verdicts that the cases expect.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 // linuxLoop test-runs a workload as an XDP program. Its time is the kernel's own

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 // The harness is a file of its own, so the compiler cannot move the workload out of its loop.

@@ -8,8 +8,8 @@ import (
 	"github.com/tetratelabs/wazero"
 	"github.com/tetratelabs/wazero/api"
 
-	"github.com/bpfvm/bpfvm/internal/cc"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/cc"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 const wasmPageSize = 1 << 16

@@ -7,8 +7,8 @@ import (
 	"github.com/tetratelabs/wazero/api"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/cc"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/cc"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 func init() {

@@ -2,7 +2,7 @@ package main
 
 import (
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 func init() {

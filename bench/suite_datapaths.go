@@ -7,7 +7,7 @@ import (
 	"runtime"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 func init() {

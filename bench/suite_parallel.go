@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/cc"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/cc"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 func init() {

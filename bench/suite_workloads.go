@@ -4,7 +4,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 func init() {

@@ -15,7 +15,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/bpftest"
-	"github.com/bpfvm/bpfvm/internal/testenv"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 	"github.com/bpfvm/bpfvm/linux"
 )
 

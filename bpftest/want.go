@@ -9,10 +9,10 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm/internal/marshal"
-	"github.com/bpfvm/bpfvm/internal/store"
+	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
+	"github.com/bpfvm/bpfvm/internal/linux/store"
 	"github.com/bpfvm/bpfvm/internal/target"
-	"github.com/bpfvm/bpfvm/internal/text"
 )
 
 // Errorf is [testing.T.Errorf] with the last steps of the run added, for checks of your own.

@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/net/bpf"
 
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/base/text"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/net/bpf"
 
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/base/text"
 )
 
 // maxTextSize has room for the longest filter as tcpdump lists it, in UTF-16.

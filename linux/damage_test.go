@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/mutate"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/testing/mutate"
 	"github.com/bpfvm/bpfvm/linux"
 )
 

@@ -17,8 +17,8 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/cc"
-	"github.com/bpfvm/bpfvm/internal/enginetest"
+	"github.com/bpfvm/bpfvm/internal/testing/cc"
+	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 	"github.com/bpfvm/bpfvm/linux"
 )
 

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"iter"
 
-	"github.com/bpfvm/bpfvm/internal/errno"
-	"github.com/bpfvm/bpfvm/internal/marshal"
-	"github.com/bpfvm/bpfvm/internal/store"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
+	"github.com/bpfvm/bpfvm/internal/linux/store"
 )
 
 // A MapIterator goes through the entries that a map had when it was made, and

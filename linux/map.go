@@ -7,11 +7,11 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm/internal/errno"
-	"github.com/bpfvm/bpfvm/internal/kernel"
-	"github.com/bpfvm/bpfvm/internal/manifest"
-	"github.com/bpfvm/bpfvm/internal/marshal"
-	"github.com/bpfvm/bpfvm/internal/store"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/kernel"
+	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
+	"github.com/bpfvm/bpfvm/internal/linux/store"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/bpfvm/bpfvm/internal/helpers"
+	"github.com/bpfvm/bpfvm/internal/linux/helpers"
 )
 
 // These mirror testdata/src/packets.c.

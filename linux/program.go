@@ -11,8 +11,8 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/kernel"
-	"github.com/bpfvm/bpfvm/internal/marshal"
+	"github.com/bpfvm/bpfvm/internal/linux/kernel"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 )
 
 // A Program is a program of a [Collection]. It is safe for concurrent use.

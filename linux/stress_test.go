@@ -14,8 +14,8 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/enginetest"
-	"github.com/bpfvm/bpfvm/internal/typedtest"
+	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
+	"github.com/bpfvm/bpfvm/internal/testing/typedtest"
 	"github.com/bpfvm/bpfvm/linux"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bpfvm/bpfvm/internal/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
 )
 
 type asmCommand struct {

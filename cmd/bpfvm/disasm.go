@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bpfvm/bpfvm/internal/disasm"
 	"github.com/bpfvm/bpfvm/internal/machinecode"
+	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
 )
 
 type disasmCommand struct {

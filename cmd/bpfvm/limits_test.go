@@ -22,10 +22,10 @@ import (
 	"time"
 
 	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/internal/base/text"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/source"
-	"github.com/bpfvm/bpfvm/internal/testenv"
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
 var damagedFiles = flag.Uint64("damaged", 12, "how many damaged copies to make of each file")

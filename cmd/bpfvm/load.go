@@ -7,11 +7,11 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/internal/base/text"
 	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/target"
-	"github.com/bpfvm/bpfvm/internal/text"
 )
 
 // maxInputSize bounds what --mem reads into memory.

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/disasm"
+	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
 )
 
 // Exit statuses.

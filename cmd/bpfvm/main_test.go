@@ -10,8 +10,8 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/bpfvm/bpfvm/internal/testenv"
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"bpfvm": main}) }

@@ -17,7 +17,7 @@ import (
 
 	"github.com/gopacket/gopacket/layers"
 
-	"github.com/bpfvm/bpfvm/internal/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
 	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/target"

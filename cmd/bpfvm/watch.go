@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/observe/report"
+	"github.com/bpfvm/bpfvm/internal/observe/tally"
 	"github.com/bpfvm/bpfvm/internal/profile"
-	"github.com/bpfvm/bpfvm/internal/report"
-	"github.com/bpfvm/bpfvm/internal/tally"
 	"github.com/bpfvm/bpfvm/internal/target"
 )
 

@@ -10,11 +10,11 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/base/text"
 	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/datafile"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/target"
-	"github.com/bpfvm/bpfvm/internal/text"
 )
 
 // Helpers returns the one helper that the tests call: 5, which returns its first argument.

@@ -6,9 +6,9 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/mutate"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/testenv"
+	"github.com/bpfvm/bpfvm/internal/testing/mutate"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
 func TestDamagedDeclarationsAreDescribedOrRefused(t *testing.T) {

@@ -8,12 +8,12 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/compiler"
-	"github.com/bpfvm/bpfvm/internal/compiler/native"
-	"github.com/bpfvm/bpfvm/internal/disasm"
+	"github.com/bpfvm/bpfvm/internal/engine/compiler"
+	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
+	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/program"
-	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
 	"github.com/bpfvm/bpfvm/isa"
 	"github.com/bpfvm/bpfvm/linux"
 )

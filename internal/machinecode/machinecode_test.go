@@ -6,10 +6,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bpfvm/bpfvm/internal/assembler"
-	"github.com/bpfvm/bpfvm/internal/disasm"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
+	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
 func list(t *testing.T, file []byte, options disasm.Options) string {

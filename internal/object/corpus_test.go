@@ -13,7 +13,7 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/testenv"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

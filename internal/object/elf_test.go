@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bpfvm/bpfvm/internal/cprograms"
 	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/testing/cprograms"
 )
 
 const sectionHeaderSize, pointerSize = 64, 8

@@ -14,9 +14,9 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/asm"
-	"github.com/bpfvm/bpfvm/internal/cprograms"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/testenv"
+	"github.com/bpfvm/bpfvm/internal/testing/cprograms"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
 // build runs a tool on source, in a file with that name, and returns the object.

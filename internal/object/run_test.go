@@ -9,10 +9,10 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/asm"
-	"github.com/bpfvm/bpfvm/internal/cc"
-	"github.com/bpfvm/bpfvm/internal/cprograms"
-	"github.com/bpfvm/bpfvm/internal/testenv"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/cc"
+	"github.com/bpfvm/bpfvm/internal/testing/cprograms"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

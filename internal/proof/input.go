@@ -3,8 +3,8 @@ package proof
 import (
 	"math"
 
-	"github.com/bpfvm/bpfvm/internal/bounds"
-	"github.com/bpfvm/bpfvm/internal/sandbox"
+	"github.com/bpfvm/bpfvm/internal/base/bounds"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

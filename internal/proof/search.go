@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/bpfvm/bpfvm/internal/bounds"
+	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

@@ -12,12 +12,12 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/asm"
-	"github.com/bpfvm/bpfvm/internal/bounds"
-	"github.com/bpfvm/bpfvm/internal/mutate"
+	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/progen"
 	"github.com/bpfvm/bpfvm/internal/proof"
-	"github.com/bpfvm/bpfvm/internal/workloads"
+	"github.com/bpfvm/bpfvm/internal/testing/mutate"
+	"github.com/bpfvm/bpfvm/internal/testing/progen"
+	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

@@ -1,7 +1,7 @@
 package proof
 
 import (
-	"github.com/bpfvm/bpfvm/internal/bounds"
+	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

@@ -3,7 +3,7 @@ package proof
 import (
 	"math"
 
-	"github.com/bpfvm/bpfvm/internal/bounds"
+	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

@@ -13,11 +13,11 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/btfjson"
-	"github.com/bpfvm/bpfvm/internal/kernel"
-	"github.com/bpfvm/bpfvm/internal/manifest"
-	"github.com/bpfvm/bpfvm/internal/store"
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
+	"github.com/bpfvm/bpfvm/internal/linux/kernel"
+	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/store"
 	"github.com/bpfvm/bpfvm/linux"
 )
 

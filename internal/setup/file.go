@@ -14,8 +14,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/btfjson"
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
 )
 
 // A File is a parsed setup. A value of type any is typed later, by the object's BTF.

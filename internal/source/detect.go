@@ -9,9 +9,9 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/internal/base/text"
 	"github.com/bpfvm/bpfvm/internal/datafile"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/text"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

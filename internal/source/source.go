@@ -8,10 +8,10 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm/classic"
-	"github.com/bpfvm/bpfvm/internal/assembler"
+	"github.com/bpfvm/bpfvm/internal/base/text"
 	"github.com/bpfvm/bpfvm/internal/datafile"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/text"
+	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

@@ -9,8 +9,8 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/internal/base/text"
 	"github.com/bpfvm/bpfvm/internal/capture"
-	"github.com/bpfvm/bpfvm/internal/text"
 	"github.com/bpfvm/bpfvm/isa"
 )
 

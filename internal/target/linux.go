@@ -15,10 +15,10 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/btfjson"
 	"github.com/bpfvm/bpfvm/internal/capture"
-	"github.com/bpfvm/bpfvm/internal/kernel"
-	"github.com/bpfvm/bpfvm/internal/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
+	"github.com/bpfvm/bpfvm/internal/linux/kernel"
+	"github.com/bpfvm/bpfvm/internal/linux/manifest"
 	"github.com/bpfvm/bpfvm/internal/setup"
 	"github.com/bpfvm/bpfvm/linux"
 )

@@ -1,0 +1,121 @@
+package build
+
+import (
+	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// reorder converts between the guest's byte order and the host's. Every target is little-endian.
+func (b *builder) reorder(x *ir.Value, width isa.Width, order isa.ByteOrder) *ir.Value {
+	if order == isa.LittleEndian || width == 8 {
+		return x
+	}
+	return b.Emit(ir.Swap, width, x)
+}
+
+func (b *builder) read(address *ir.Value, width isa.Width) *ir.Value {
+	return b.reorder(b.Emit(ir.Read, width, address), width, b.program.Layout.Order())
+}
+
+func (b *builder) load(ins *program.Instruction) *ir.Value {
+	offset, direct := ins.FrameOffset()
+	if !direct {
+		return b.read(b.Plus(b.register(ins.Src), uint64(ins.Offset)), ins.Width)
+	}
+	x := b.EmitAux(ir.FrameRead, ins.Width, uint64(offset))
+	if spills := b.current.spills; spills != nil && ins.Width == 64 && spills[offset/8] != nil {
+		b.reloaded[x] = spills[offset/8]
+	}
+	return b.reorder(x, ins.Width, b.program.Layout.Order())
+}
+
+func (b *builder) store(ins *program.Instruction) {
+	offset, direct := ins.FrameOffset()
+	x := b.reorder(b.operand(ins), ins.Width, b.program.Layout.Order())
+	if direct {
+		b.EmitAux(ir.FrameWrite, ins.Width, uint64(offset), x)
+		if spills := b.current.spills; spills != nil && ins.Width == 64 {
+			spills.store(offset/8, b.sourcesOf(x))
+		}
+	} else {
+		b.Emit(ir.Write, ins.Width, b.Plus(b.register(ins.Dst), uint64(ins.Offset)), x)
+	}
+}
+
+func (b *builder) inputLength() *ir.Value {
+	if !b.program.MovesInput {
+		return b.Invariant(ir.LengthWord)
+	}
+	return b.Emit(ir.InputLength, 64)
+}
+
+// inputMoved follows whatever may have moved the input.
+func (b *builder) inputMoved() {
+	if b.program.MovesInput {
+		b.Emit(ir.InputLength, 64).Flags = ir.Remaps
+	}
+}
+
+func (b *builder) loadPacket(ins *program.Instruction) {
+	offset := b.Const(uint64(uint32(ins.Imm)))
+	if ins.HasSrc {
+		offset = b.Emit(ir.Add, 32, b.register(ins.Src), offset)
+	}
+	// Testing the length itself lets one test imply the next.
+	b.unlikely(isa.JumpLt, b.inputLength(), b.Plus(offset, uint64(ins.Width.Bytes())), b.halt)
+	read := b.EmitAux(ir.Read, ins.Width, uint64(sandbox.InputSlot), b.Plus(offset, sandbox.InputSlot.Start()))
+	read.Proof = ir.Proved
+	b.returnFromHelper(b.reorder(read, ins.Width, isa.BigEndian))
+}
+
+// halt finishes the program with 0. Filters reject short packets this way, so it
+// is done without Go where there are no native calls to unwind.
+func (b *builder) halt() {
+	if !b.Root {
+		b.trap(ir.ServeHalt)
+		return
+	}
+	for a := b.current; a != nil; a = a.caller {
+		b.Emit(ir.LeaveFrame, 0).Pos.Frame = a.ID
+	}
+	b.Put(ir.RegisterWord(isa.R0), b.Const(0))
+	b.End(ir.Return, 0)
+}
+
+// atomic leaves to Go what the processor cannot do: a misaligned address, the
+// guest's or the host's, and arithmetic in the other byte order.
+func (b *builder) atomic(ins *program.Instruction) {
+	address := b.Plus(b.register(ins.AtomicBase()), uint64(ins.Offset))
+	operand, expected := b.register(ins.Src), b.Const(0)
+	if ins.Op == isa.AtomicCmpXchg {
+		expected = b.registers[0]
+	}
+	var done join
+	finish := func(old *ir.Value) {
+		if r, ok := ins.AtomicResult(); ok {
+			b.registers[r] = old
+		}
+		b.jump(&done)
+	}
+	inGo := func() {
+		b.Put(ir.RegisterWord(isa.R1), address)
+		b.Put(ir.RegisterWord(isa.R2), operand)
+		b.Put(ir.RegisterWord(isa.R3), expected)
+		finish(b.callOut(ir.ServeAtomic.With(0)))
+	}
+	if b.program.Layout.Order() == isa.BigEndian {
+		inGo()
+	} else {
+		host := b.Emit(ir.Locate, ins.Width, address)
+		if ins.Op != isa.LoadAcquire {
+			host.Flags = ir.Writes
+		}
+		b.unlikely(isa.JumpSet, b.Emit(ir.Or, 32, address, host), b.Const(uint64(ins.Width.Bytes()-1)), inGo)
+		old := b.Emit(ir.Atomic, ins.Width, host, operand, expected)
+		old.Cond = ins.Op
+		finish(old)
+	}
+	b.enter(&done, result|arguments|preserved, false)
+}

@@ -1,0 +1,187 @@
+package passes
+
+import (
+	"math/bits"
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/engine/compiler/scratch"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+)
+
+// reach is how far back, in values and blocks, number looks. Reusing an older value would
+// only trade an instruction for a spill, and the limit also bounds how many values
+// are live at once, which keeps register allocation linear.
+const reach = 400
+
+var entryPool scratch.Pool[entry]
+
+// number reuses a value, or a check, in place of an equal one that it dominates.
+func number(f *ir.Func) (changed bool) {
+	table := recent(entryPool.Get(1 << bits.Len(uint(2*min(f.NumValues(), reach)))))
+	defer entryPool.Put(table)
+	clock := newEpochs(f)
+	place := int32(0)
+	for _, b := range f.Blocks {
+		clock.enter(b)
+		if b.IsHeader() {
+			changed = mergeTwins(b.Phis) || changed
+		}
+		place++
+		for _, v := range b.Values {
+			v.Resolve()
+			clock.pass(v)
+			if !v.Op.IsPure() && v.Op != ir.Peek && v.Op != ir.Guard && v.Op != ir.Steer {
+				continue
+			}
+			place++
+			switch earlier := table.find(entry{v, place, clock.now}); {
+			case earlier == nil:
+			case v.Op == ir.Steer && f.Extent(v) > f.Extent(earlier):
+				// Equal limits do not make equal checks: every size that is too large for the guessed region has the limit 0.
+			case v.Op == ir.Guard:
+				v.Remove()
+				changed = true
+			default:
+				v.Replace(earlier)
+				changed = true
+			}
+		}
+		clock.leave(b)
+	}
+	return changed
+}
+
+// mergeTwins replaces each phi that has the same arguments as an earlier one.
+// clang often gives a loop two copies of its counter.
+func mergeTwins(phis []*ir.Value) (merged bool) {
+	for i, phi := range phis {
+		phi.Resolve()
+		for _, earlier := range phis[:i] {
+			if earlier.Op == ir.Phi && slices.Equal(earlier.Args, phi.Args) {
+				phi.Replace(earlier)
+				merged = true
+				break
+			}
+		}
+	}
+	return merged
+}
+
+// recent is a hash table that forgets: an entry gives way once it is the oldest of its bucket.
+type recent []entry
+
+type entry struct {
+	value        *ir.Value
+	place, epoch int32
+}
+
+// find returns an earlier value that can stand for e's, or else remembers e.
+func (t recent) find(e entry) *ir.Value {
+	const ways = 4
+	bucket := t[hash(e.value)&uint64(len(t)-1)&^(ways-1):][:ways]
+	oldest := &bucket[0]
+	for i := range bucket {
+		old := &bucket[i]
+		if old.value != nil && e.place-old.place <= reach && old.epoch == e.epoch && same(old.value, e.value) &&
+			old.value.Block.Dominates(e.value.Block) {
+			return old.value
+		}
+		if old.place < oldest.place {
+			oldest = old
+		}
+	}
+	*oldest = e
+	return nil
+}
+
+func hash(v *ir.Value) uint64 {
+	h, args := uint64(v.Op)<<56^uint64(v.Width)<<48^v.Aux, v.Args
+	if v.Op == ir.Guard {
+		h, args = 0, args[:2]
+	}
+	for _, arg := range args {
+		spread := uint64(arg.ID) * sandbox.Mixer
+		h += spread ^ spread>>29 // a sum, so that order does not matter
+	}
+	return h * sandbox.Mixer >> 40
+}
+
+func same(a, b *ir.Value) bool {
+	if a.Op == ir.Guard && b.Op == ir.Guard {
+		// The rest only words the fault, which the first of the two would have had.
+		return a.Cond == b.Cond && a.Args[0] == b.Args[0] && a.Args[1] == b.Args[1]
+	}
+	if a.Op != b.Op || a.Width != b.Width || a.Aux != b.Aux || a.Cond != b.Cond || a.Flags != b.Flags {
+		return false
+	}
+	if a.Op.IsCommutative() && a.Args[0] == b.Args[1] && a.Args[1] == b.Args[0] {
+		return true
+	}
+	for i := range a.Args {
+		if a.Args[i] != b.Args[i] {
+			return false
+		}
+	}
+	return true
+}
+
+// epochs divides a function at whatever can change the region table. Two points
+// in one epoch have no such thing between them. Calls also clobber every register,
+// so even a pure value is better computed again than kept across one.
+type epochs struct {
+	now, last int32
+	atEnd     []int32 // by block
+	quiet     map[*ir.Loop]bool
+}
+
+func endsEpoch(v *ir.Value) bool { return v.Op.IsCall() || v.Op == ir.Store && v.Flags&ir.Remaps != 0 }
+
+func newEpochs(f *ir.Func) *epochs {
+	return &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: quietLoops(f, endsEpoch)}
+}
+
+// quietLoops returns the loops in which no value is noisy.
+func quietLoops(f *ir.Func, noisy func(*ir.Value) bool) map[*ir.Loop]bool {
+	quiet := map[*ir.Loop]bool{}
+	for _, loop := range f.Loops {
+		quiet[loop] = true
+	}
+	for _, b := range f.Blocks {
+		if b.Loop != nil && slices.ContainsFunc(b.Values, noisy) {
+			for loop := b.Loop; quiet[loop]; loop = loop.Parent {
+				quiet[loop] = false
+			}
+		}
+	}
+	return quiet
+}
+
+func (e *epochs) enter(b *ir.Block) {
+	if b.Idom == nil {
+		return
+	}
+	e.now = e.atEnd[b.Idom.Index]
+	for _, pred := range b.Preds {
+		if b.IsHeader() && e.quiet[b.Loop] && b.Loop.Contains(pred.Block) {
+			continue
+		}
+		if pred.Retreats(b) || e.atEnd[pred.Index] != e.now {
+			e.begin()
+			return
+		}
+	}
+}
+
+func (e *epochs) pass(v *ir.Value) {
+	if endsEpoch(v) {
+		e.begin()
+	}
+}
+
+func (e *epochs) leave(b *ir.Block) { e.atEnd[b.Index] = e.now }
+
+func (e *epochs) begin() {
+	e.last++
+	e.now = e.last
+}

@@ -1,0 +1,67 @@
+package kernel
+
+import (
+	"encoding/binary"
+
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+)
+
+// A batch holds the results of RunBatch. They point into its keeps, which last from call to call.
+type batch struct {
+	results []Result
+	keeps   []*keep
+}
+
+// A keep is what one result would otherwise share with the next run.
+type keep struct {
+	buffer []byte
+	tunnel Tunnel
+}
+
+// RunBatch is Run for each input in turn, until one fails. The results are good until the next run.
+func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
+	if r.phase == running {
+		return nil, errRunning
+	}
+	b := &r.batch
+	for len(b.results) < len(inputs) {
+		b.results, b.keeps = append(b.results, Result{}), append(b.keeps, new(keep))
+	}
+	results := b.results[:len(inputs):len(inputs)]
+	for i, input := range inputs {
+		to := &results[i]
+		from, err := r.Run(input, to)
+		if err != nil {
+			return results[:i], err
+		}
+		if from != to {
+			to.Value, to.Data = from.Value, from.Data
+		}
+		if from != to || to.Meta != nil || len(to.Redirects) > 0 || to.Tunnel != r.Result.Tunnel {
+			r.keepRest(to, b.keeps[i])
+		}
+		if context := r.xdp; context != nil && len(to.Context) == xdpSize {
+			// In the pieces that it was written in, or the loads would wait for those stores.
+			binary.LittleEndian.PutUint64(to.Context, binary.LittleEndian.Uint64(context[:]))
+			*(*[xdpSize - xdpDataMeta]byte)(to.Context[xdpDataMeta:]) = [xdpSize - xdpDataMeta]byte(context[xdpDataMeta:])
+		} else {
+			to.Context = append(to.Context[:0], r.context...)
+		}
+	}
+	return results, nil
+}
+
+// keepRest copies the parts of the result that only an eventful run changes.
+func (r *Run) keepRest(to *Result, k *keep) {
+	from, p := &r.Result, &r.packet
+	to.Meta, to.Tunnel, to.Redirects = from.Meta, from.Tunnel, to.Redirects[:0]
+	if len(from.Redirects) > 0 {
+		to.Redirects, from.Redirects = from.Redirects, to.Redirects
+	}
+	if from.Tunnel == &r.tunnel {
+		k.tunnel, to.Tunnel = r.tunnel, &k.tunnel
+	}
+	if sandbox.HostAddress(p.frame) == sandbox.HostAddress(p.buffer) {
+		k.buffer, p.buffer = p.buffer, k.buffer
+	}
+}

@@ -1,0 +1,148 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+)
+
+// This file has the helpers that run more of the guest's code.
+
+// Linux's limits.
+const (
+	maxTailCalls = sandbox.MaxJumps
+	maxLoops     = 8 << 20
+)
+
+func tailCall(call *bpfvm.Call) (uint64, error) {
+	m, err := mapOfType(call, 1, ebpf.ProgramArray)
+	if err != nil {
+		return 0, err
+	}
+	r := runOf(call)
+	next, ok := m.Slots.Object(r.key32(uint32(call.Arg(2)))).(*Program)
+	switch {
+	case !ok:
+		return fail(errno.ENOENT)
+	case (*sandbox.Guest)(call).Machine().TailCalls == maxTailCalls:
+		return fail(errno.E2BIG)
+	case next.Type != r.program.Type && next.Type != ebpf.UnspecifiedProgram:
+		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), manifest.TypeName(next.Type), manifest.TypeName(r.program.Type))
+	}
+	return call.TailCall(next.Program)
+}
+
+func loop(call *bpfvm.Call) (uint64, error) {
+	count, callback, context := uint64(uint32(call.Arg(0))), call.Arg(1), call.Arg(2)
+	switch {
+	case call.Arg(3) != 0:
+		return fail(errno.EINVAL)
+	case count > maxLoops:
+		return fail(errno.E2BIG)
+	}
+	for i := range count {
+		if stop, err := call.Invoke(callback, i, context); stop != 0 || err != nil {
+			return i + 1, err
+		}
+	}
+	return count, nil
+}
+
+// maxWalkedBytes bounds the copies of keys that nested walks hold, apart from the innermost's.
+const maxWalkedBytes = 16 << 20
+
+func forEachMapElem(call *bpfvm.Call) (uint64, error) {
+	// What it costs us to start, and to lend each value.
+	const startCost, entryCost = 64, 16
+	m, err := mapOfType(call, 0, ebpf.Array, ebpf.PerCPUArray, ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash)
+	if err != nil || call.Arg(3) != 0 {
+		return errno.EINVAL.R0(), err
+	}
+	r := runOf(call)
+	if r.walkedBytes > maxWalkedBytes {
+		return 0, errors.New("the walks that this one is nested in are over more than 16 MiB of keys")
+	}
+	keys, key := m.Table.Keys(), make([]byte, m.KeySize)
+	defer func(before uint64) { r.walkedBytes = before }(r.walkedBytes)
+	cost := startCost + uint64(m.KeySize)
+	if m.Hash != nil {
+		cost += keys.Len * uint64(1+m.KeySize/8)
+		r.walkedBytes += (keys.Len + 1) * uint64(m.KeySize)
+	}
+	if err := call.Charge(cost); err != nil {
+		return 0, err
+	}
+	keyAddress, err := call.LendReadOnly("key", key)
+	if err != nil {
+		return 0, err
+	}
+	defer call.Release(keyAddress)
+	var visited uint64
+	for i := range keys.Len {
+		keys.Get(i, key)
+		value, e := m.Table.Lookup(key, r.setup.CPU)
+		if e == errno.ENOENT {
+			continue // deleted since we started
+		}
+		address, err := m.lendIfFound(call, value, e)
+		if err == nil {
+			err = call.Charge(entryCost)
+		}
+		if err != nil {
+			return 0, err
+		}
+		visited++
+		if stop, err := call.Invoke(call.Arg(1), call.Arg(0), keyAddress, address, call.Arg(2)); stop != 0 || err != nil {
+			return visited, err
+		}
+	}
+	return visited, nil
+}
+
+// A struct bpf_iter_num, which bpf_for and bpf_repeat use, is the last number
+// that it gave and the first that it will not.
+const iteratorSize = 8
+
+func iterNumNew(call *bpfvm.Call) (uint64, error) {
+	state, err := call.Writable(call.Arg(0), iteratorSize)
+	if err != nil {
+		return 0, err
+	}
+	order, start, end := runOf(call).Order, int32(call.Arg(1)), int32(call.Arg(2))
+	switch {
+	case start > end:
+		return failZeroed(errno.EINVAL, state)
+	case int64(end)-int64(start) > maxLoops:
+		return failZeroed(errno.E2BIG, state)
+	}
+	put32(state, uint32(start-1), order)
+	put32(state[4:], uint32(end), order)
+	return 0, nil
+}
+
+func iterNumNext(call *bpfvm.Call) (uint64, error) {
+	state, err := call.Writable(call.Arg(0), iteratorSize)
+	if err != nil {
+		return 0, err
+	}
+	order := runOf(call).Order
+	next := int32(get32(state, order)) + 1
+	if next >= int32(get32(state[4:], order)) {
+		clear(state)
+		return 0, nil
+	}
+	put32(state, uint32(next), order)
+	return call.Arg(0), nil
+}
+
+func iterNumDestroy(call *bpfvm.Call) (uint64, error) {
+	state, err := call.Writable(call.Arg(0), iteratorSize)
+	clear(state)
+	return 0, err
+}

@@ -1,0 +1,142 @@
+package kernel
+
+import (
+	"errors"
+	"runtime"
+	"time"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/store"
+)
+
+// A spin lock is a word in a map's value. A program can scribble on it, which
+// makes others wait, so every wait has an end.
+
+// A Patience is told how long each wait for a lock took, and can give up.
+type Patience func(waited time.Duration) error
+
+// patientProgram waits at the cost of one instruction a nanosecond.
+func patientProgram(call *bpfvm.Call) Patience {
+	return func(waited time.Duration) error {
+		if call.Context().Err() != nil {
+			// A charge that uses up the slice of fuel notices the cancellation.
+			waited = max(waited, time.Millisecond)
+		}
+		return call.Charge(uint64(max(waited, time.Microsecond)))
+	}
+}
+
+// PatientHost waits for about as long as a program with the default budget could hold a lock.
+func PatientHost() Patience {
+	left := 2 * time.Second
+	return func(waited time.Duration) error {
+		if left -= max(waited, time.Microsecond); left < 0 {
+			return errno.EBUSY
+		}
+		return nil
+	}
+}
+
+var errHoldsLock = errors.New("the program already holds a spin lock")
+
+func acquire(lock []byte, patience Patience) error {
+	const yields, nap = 100, 20 * time.Microsecond
+	word := store.LockWord(lock)
+	if word == nil {
+		return errors.New("the lock is not aligned to 4 bytes")
+	}
+	for try := 0; !word.CompareAndSwap(0, 1); try++ {
+		if try < yields {
+			runtime.Gosched()
+			continue
+		}
+		start := time.Now()
+		time.Sleep(nap)
+		if err := patience(time.Since(start)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func spinLock(call *bpfvm.Call) (uint64, error) {
+	r := runOf(call)
+	lock, err := call.Writable(call.Arg(0), store.LockSize)
+	switch {
+	case err != nil:
+		return 0, err
+	case r.lock != nil:
+		return 0, errHoldsLock
+	case sandbox.NearestSlot(call.Arg(0)).IsFrame():
+		// After a tail call, that memory could be another run's by the time we unlock it.
+		return 0, errors.New("a lock must be in a map's value or a global, not on the stack")
+	}
+	if err := acquire(lock, patientProgram(call)); err != nil {
+		return 0, err
+	}
+	r.lock = store.LockWord(lock)
+	return 0, nil
+}
+
+func spinUnlock(call *bpfvm.Call) (uint64, error) {
+	r := runOf(call)
+	lock, err := call.Writable(call.Arg(0), store.LockSize)
+	switch {
+	case err != nil:
+		return 0, err
+	case r.lock == nil || r.lock != store.LockWord(lock):
+		return 0, errors.New("the program does not hold this lock")
+	}
+	r.unlock()
+	return 0, nil
+}
+
+func (r *Run) unlock() {
+	if r.lock != nil {
+		// The race detector does not see generated code take a lock. After a plain store it would forget the earlier holders.
+		r.lock.Swap(0)
+		r.lock = nil
+	}
+}
+
+// UpdateLocked is an update with the flag Locked: a value that exists is overwritten under its lock.
+func (m *Map) UpdateLocked(key, value []byte, flags uint64, patience Patience) (errno.Errno, error) {
+	// Linux looks at an array's index before it asks whether there is a lock.
+	if flags &^= store.Locked; flags > store.Exist || m.LockOffset < 0 && m.Array == nil {
+		return errno.EINVAL, nil
+	}
+	memory, e := m.Table.Lookup(key, 0)
+	switch {
+	case e != errno.OK || flags == store.NoExist:
+		return m.Table.Update(key, value, 0, flags), nil
+	case m.LockOffset < 0:
+		return errno.EINVAL, nil
+	}
+	lock := memory[m.LockOffset:]
+	if err := acquire(lock, patience); err != nil {
+		return errno.OK, err
+	}
+	m.Write(memory, value)
+	store.LockWord(lock).Store(0)
+	return errno.OK, nil
+}
+
+// ReadLocked copies a value under its lock.
+func (m *Map) ReadLocked(key, out []byte) error {
+	if m.LockOffset < 0 {
+		return errno.EINVAL
+	}
+	memory, e := m.Table.Lookup(key, 0)
+	if e != errno.OK {
+		return e
+	}
+	lock := memory[m.LockOffset:]
+	if err := acquire(lock, PatientHost()); err != nil {
+		return err
+	}
+	m.Write(out, memory)
+	store.LockWord(lock).Store(0)
+	return nil
+}

@@ -1,0 +1,340 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/store"
+)
+
+// A Map is a map as programs see it.
+type Map struct {
+	store.Map
+	Spec   *ebpf.MapSpec
+	System *System
+	Limit  *store.Limit
+
+	valueName string // what faults call a value
+	readOnly  bool   // whether programs may only read values
+	handle    *bpfvm.Map
+	opaque    Opaque
+	// A map of maps holds object, and generated code that finds it there gives the run added.
+	object store.Object
+	added  sandbox.AddedMap
+}
+
+// An Opaque is a Map with nothing exported. The public package defines its Map as this type.
+type Opaque struct{ m *Map }
+
+// Hide returns m as users see it, the same each time.
+func (m *Map) Hide() *Opaque { return &m.opaque }
+
+// Reveal is the inverse of Hide.
+func (o *Opaque) Reveal() *Map { return o.m }
+
+// NewMap returns an empty map.
+func NewMap(definition *ebpf.MapSpec, system *System, limit *store.Limit) (*Map, error) {
+	spec := store.Complete(definition, system.CPUs)
+	contents, err := store.New(spec, system.CPUs, system.Order, limit)
+	if err != nil {
+		return nil, err
+	}
+	m := &Map{
+		Map: *contents, Spec: spec, System: system, Limit: limit, valueName: spec.Name + " value",
+		readOnly: spec.Flags&store.ReadOnlyProg != 0 || contents.Slots != nil,
+	}
+	m.handle, m.opaque.m, m.object.Value = m.Bind(spec.Name), m, m
+	m.added = sandbox.AddedMap{Host: m.handle, Native: m.NativeMap()}
+	return m, nil
+}
+
+// isDense reports whether the map is an array that programs see as one region.
+func (m *Map) isDense() bool { return m.Array != nil && m.Array.Dense != nil }
+
+// Bind returns the map as an object that calls it name is to be given it.
+func (m *Map) Bind(name string) *bpfvm.Map {
+	bound := &bpfvm.Map{Name: name, ReadOnly: m.readOnly, Host: m}
+	if m.isDense() {
+		bound.Values, bound.Entries, bound.Stride = m.Array.Dense, int(m.MaxEntries), m.Stride
+	}
+	if m.Hash != nil && m.KeySize <= freeKeySize {
+		bound.Find, bound.KeySize = m.Hash.Find, m.KeySize
+	} else if m.Trie != nil && m.KeySize <= freeKeySize {
+		bound.Find, bound.KeySize = m.Trie.Find, m.KeySize
+	}
+	return bound
+}
+
+// NativeMap implements sandbox.NativeMap.
+func (m *Map) NativeMap() sandbox.Pointer { return sandbox.Pointer(m) }
+
+// Object returns m as a map of maps holds it.
+func (m *Map) Object() *store.Object { return &m.object }
+
+// MapArg returns the map that an argument stands for.
+func MapArg(call *bpfvm.Call, arg int) (*Map, error) {
+	bound, err := call.Map(call.Arg(arg))
+	if err != nil {
+		return nil, err
+	}
+	m, ok := bound.Host.(*Map)
+	if !ok || m.Unsized {
+		return nil, m.unusable()
+	}
+	return m, nil
+}
+
+func (m *Map) unusable() error {
+	if m == nil {
+		return errors.New("the map is not one of Linux's")
+	}
+	return fmt.Errorf("map %s: %w", m.Spec.Name, store.ErrUnsized)
+}
+
+// mapOfType is MapArg for a helper that takes only some types of map.
+func mapOfType(call *bpfvm.Call, arg int, types ...ebpf.MapType) (*Map, error) {
+	m, err := MapArg(call, arg)
+	if err == nil && !slices.Contains(types, m.Spec.Type) {
+		return nil, m.unsuitable()
+	}
+	return m, err
+}
+
+func (m *Map) unsuitable() error {
+	return fmt.Errorf("a program cannot do this to %s, a map of type %s", m.Spec.Name, manifest.MapTypeName(m.Spec.Type))
+}
+
+// mayChange refuses what Linux's verifier would.
+func (m *Map) mayChange() error {
+	if m.Spec.Flags&store.ReadOnlyProg != 0 {
+		return fmt.Errorf("%s has BPF_F_RDONLY_PROG, so programs cannot change it", m.Spec.Name)
+	}
+	return nil
+}
+
+// freeKeySize is the size of the longest key that a helper's own cost covers.
+const freeKeySize = 32
+
+// keyed returns the first two arguments: a map that has keys, and a key.
+func keyed(call *bpfvm.Call) (*Map, []byte, error) {
+	m, err := MapArg(call, 0)
+	if err != nil {
+		return nil, nil, err
+	}
+	if m.Table == nil {
+		return nil, nil, m.unsuitable()
+	}
+	key, err := call.Readable(call.Arg(1), uint64(m.KeySize))
+	if err == nil {
+		err = call.Charge(keyCost(&m.Shape))
+	}
+	return m, key, err
+}
+
+func keyCost(s *store.Shape) uint64 {
+	switch {
+	case s.Type == ebpf.LPMTrie:
+		return 8 * uint64(s.KeySize) // a node for each bit, at worst
+	case s.KeySize > freeKeySize:
+		return uint64(s.KeySize / 8)
+	}
+	return 0
+}
+
+func (m *Map) lend(call *bpfvm.Call, value []byte) (uint64, error) {
+	if m.readOnly {
+		return call.LendReadOnly(m.valueName, value)
+	}
+	return call.Lend(m.valueName, value)
+}
+
+// mapLookupElem sees only what the runtime cannot find through Bind's description.
+func mapLookupElem(call *bpfvm.Call) (uint64, error) { return lookUp(call, runOf(call).setup.CPU) }
+
+func mapLookupPercpuElem(call *bpfvm.Call) (uint64, error) {
+	m, err := mapOfType(call, 0, ebpf.PerCPUArray, ebpf.PerCPUHash, ebpf.LRUCPUHash)
+	if cpu := uint32(call.Arg(2)); err == nil && cpu < uint32(m.Lanes) {
+		return lookUp(call, int(cpu))
+	}
+	return 0, err
+}
+
+func lookUp(call *bpfvm.Call, lane int) (uint64, error) {
+	m, key, err := keyed(call)
+	if err != nil {
+		return 0, err
+	}
+	switch m.Spec.Type {
+	case ebpf.ArrayOfMaps, ebpf.HashOfMaps:
+		if inner, ok := m.Slots.Object(key).(*Map); ok {
+			return call.MapHandle(inner.handle)
+		}
+		return 0, nil
+	case ebpf.ProgramArray:
+		return 0, m.unsuitable()
+	}
+	value, e := m.Table.Lookup(key, lane)
+	return m.lendIfFound(call, value, e)
+}
+
+func (m *Map) lendIfFound(call *bpfvm.Call, value []byte, e errno.Errno) (uint64, error) {
+	if e != errno.OK {
+		_, err := outcome(e)
+		return 0, err
+	}
+	return m.lend(call, value)
+}
+
+// changing is keyed for a helper that changes the map.
+func changing(call *bpfvm.Call) (*Map, []byte, error) {
+	m, key, err := keyed(call)
+	switch {
+	case err != nil:
+		return nil, nil, err
+	case m.Slots != nil && m.Spec.Type != ebpf.SockMap && m.Spec.Type != ebpf.SockHash:
+		return nil, nil, m.unsuitable()
+	}
+	return m, key, m.mayChange()
+}
+
+func mapUpdateElem(call *bpfvm.Call) (uint64, error) {
+	m, key, err := changing(call)
+	if err != nil {
+		return 0, err
+	}
+	value, err := call.Readable(call.Arg(2), uint64(m.ValueSize))
+	if err != nil {
+		return 0, err
+	}
+	if err := charge(call, m.EntrySize()); err != nil {
+		return 0, err
+	}
+	r, flags := runOf(call), call.Arg(3)
+	if flags&store.Locked == 0 {
+		return outcome(m.Table.Update(key, value, r.setup.CPU, flags))
+	}
+	if r.lock != nil {
+		return 0, errHoldsLock
+	}
+	e, err := m.UpdateLocked(key, value, flags, patientProgram(call))
+	if err != nil {
+		return 0, err
+	}
+	return outcome(e)
+}
+
+func mapDeleteElem(call *bpfvm.Call) (uint64, error) {
+	m, key, err := changing(call)
+	if err != nil {
+		return 0, err
+	}
+	return outcome(m.Table.Delete(key))
+}
+
+// Push adds a value to a queue, a stack or a Bloom filter.
+func (m *Map) Push(value []byte, flags uint64) errno.Errno {
+	switch {
+	case m.Queue != nil:
+		return m.Queue.Push(value, flags)
+	case flags != store.Any:
+		return errno.EINVAL
+	}
+	_, e := m.Set.Ensure(value, nil, 0)
+	return e
+}
+
+func mapPushElem(call *bpfvm.Call) (uint64, error) {
+	m, err := mapOfType(call, 0, ebpf.Queue, ebpf.Stack, ebpf.BloomFilter)
+	if err != nil {
+		return 0, err
+	}
+	value, err := readable(call, 1, uint64(m.ValueSize))
+	if err = errors.Join(err, m.mayChange()); err != nil {
+		return 0, err
+	}
+	return outcome(m.Push(value, call.Arg(2)))
+}
+
+func mapPopElem(call *bpfvm.Call) (uint64, error) {
+	m, err := mapOfType(call, 0, ebpf.Queue, ebpf.Stack)
+	if err != nil {
+		return 0, err
+	}
+	out, err := writable(call, 1, uint64(m.ValueSize))
+	if err = errors.Join(err, m.mayChange()); err != nil {
+		return 0, err
+	}
+	return outcome(m.Queue.Next(out, true))
+}
+
+func mapPeekElem(call *bpfvm.Call) (uint64, error) {
+	m, err := mapOfType(call, 0, ebpf.Queue, ebpf.Stack, ebpf.BloomFilter)
+	if err != nil {
+		return 0, err
+	}
+	if m.Set != nil {
+		value, err := readable(call, 1, uint64(m.ValueSize))
+		if err != nil {
+			return 0, err
+		}
+		return outcome(m.Set.Read(value, nil))
+	}
+	out, err := writable(call, 1, uint64(m.ValueSize))
+	if err != nil {
+		return 0, err
+	}
+	return outcome(m.Queue.Next(out, false))
+}
+
+// storageGet returns the helper that finds a socket's, a task's or another owner's own value.
+func storageGet(kind ebpf.MapType) Func {
+	const create = 1
+	return func(call *bpfvm.Call) (uint64, error) {
+		m, err := mapOfType(call, 0, kind)
+		owner, flags := call.Arg(1), call.Arg(3)
+		if err != nil || owner == 0 || flags&^create != 0 {
+			return 0, err
+		}
+		key := runOf(call).key64(owner)
+		value, e := m.Hash.Lookup(key, 0)
+		if e != errno.OK && flags == create {
+			var initial []byte
+			if call.Arg(2) != 0 {
+				if initial, err = readable(call, 2, uint64(m.ValueSize)); err != nil {
+					return 0, err
+				}
+			} else if err := charge(call, m.ValueSize); err != nil {
+				return 0, err
+			}
+			value, e = m.Hash.Ensure(key, initial, 0)
+		}
+		return m.lendIfFound(call, value, e)
+	}
+}
+
+func storageDelete(kind ebpf.MapType) Func {
+	return func(call *bpfvm.Call) (uint64, error) {
+		m, err := mapOfType(call, 0, kind)
+		if err != nil || call.Arg(1) == 0 {
+			return errno.EINVAL.R0(), err
+		}
+		return outcome(m.Hash.Delete(runOf(call).key64(call.Arg(1))))
+	}
+}
+
+func getLocalStorage(call *bpfvm.Call) (uint64, error) {
+	m, err := mapOfType(call, 0, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage)
+	if err != nil {
+		return 0, err
+	}
+	r := runOf(call)
+	value, e := m.Hash.Ensure(r.key64(r.setup.Task.CgroupID), nil, r.setup.CPU)
+	return m.lendIfFound(call, value, e)
+}

@@ -1,0 +1,77 @@
+package kernel
+
+import (
+	"math"
+	"slices"
+
+	"github.com/bpfvm/bpfvm/internal/engine/compiler"
+	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/helpers"
+	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/object"
+)
+
+// A Platform is Linux as the compiler sees it, for one object. It implements compiler.Platform.
+type Platform struct {
+	system *System
+	// mocked reports whether the host has replaced or supplied a helper.
+	mocked   func(helper string) bool
+	withMeta bool
+	programs map[int][]*Program // by entry
+}
+
+// NewPlatform returns the platform for an object's code.
+func NewPlatform(m *manifest.Manifest, system *System, mocked func(helper string) bool) *Platform {
+	withMeta := slices.ContainsFunc(m.HelpersCalled(), func(id int32) bool { return helpers.Name(id) == "bpf_xdp_adjust_meta" }) ||
+		slices.ContainsFunc(m.Object.Refs, func(ref object.Ref) bool { return ref.Name == "bpf_xdp_adjust_meta" })
+	return &Platform{system, mocked, withMeta, map[int][]*Program{}}
+}
+
+// Add has the function at entry compiled as p.
+func (l *Platform) Add(entry int, p *Program) {
+	p.System, p.object.Value, l.programs[entry] = l.system, p, append(l.programs[entry], p)
+}
+
+// Loaded implements compiler.Platform.
+func (l *Platform) Loaded(entry int, door *compiler.Door) {
+	for _, p := range l.programs[entry] {
+		p.door = door
+	}
+}
+
+var packetContexts = map[Family]*sandbox.PacketContext{
+	XDP: {Size: xdpSize, Data: xdpData, DataEnd: xdpDataEnd, DataMeta: xdpDataMeta, Len: sandbox.NoField},
+	SKB: {Size: skbSize, Data: skbData, DataEnd: skbDataEnd, DataMeta: skbDataMeta, Len: skbLen},
+}
+
+// Program implements build.Platform.
+func (l *Platform) Program(entry int) build.Program {
+	p := l.programs[entry][0] // Functions that start together are in one section, and so of one type.
+	return build.Program{Context: packetContexts[p.Family], WithMeta: l.withMeta, Kind: uint8(min(p.Type, math.MaxUint8))}
+}
+
+// Intrinsic implements build.Platform.
+func (l *Platform) Intrinsic(name string) build.Intrinsic {
+	if l.mocked(name) {
+		return nil
+	}
+	h, ok := Helpers()[name]
+	if !ok {
+		// One that we lack only faults, so anything is true of its result.
+		return func(c *build.Call) {
+			c.Takes(0)
+			c.Confine()
+			c.YieldsPointer()
+		}
+	}
+	return func(c *build.Call) {
+		b := &body{Call: c, system: l.system}
+		if c.Takes(len(h.Params)); h.traits&lends != 0 {
+			c.YieldsPointer()
+		}
+		if b.confine(h); bodies[name] != nil && c.WantsBody() && b.admits(h.traits) {
+			bodies[name](b)
+		}
+	}
+}

@@ -1,0 +1,253 @@
+package kernel
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+)
+
+// Linux's limits on formatting.
+const (
+	maxFormatArgs = 12
+	maxString     = 511
+	maxMessage    = 1023
+	// These two are ours. Linux would pad to a greater width, and cut the result short.
+	maxWidth, maxFormat = 1 << 12, 1 << 16
+)
+
+// printCost is what it costs to hand the host a message.
+const printCost = 256
+
+func tracePrintk(call *bpfvm.Call) (uint64, error) {
+	return printk(call, []uint64{call.Arg(2), call.Arg(3), call.Arg(4)})
+}
+
+func traceVprintk(call *bpfvm.Call) (uint64, error) {
+	var room [maxFormatArgs]uint64
+	args, ok, err := formatArgs(call, 2, &room)
+	if !ok {
+		return errno.EINVAL.R0(), err
+	}
+	return printk(call, args)
+}
+
+func printk(call *bpfvm.Call, args []uint64) (uint64, error) {
+	format, err := inBuffer(call, 0)
+	if err != nil {
+		return 0, err
+	}
+	format, _, terminated := bytes.Cut(format, []byte{0})
+	message, ok := sprintf(call, format, args)
+	if !terminated || !ok {
+		return fail(errno.EINVAL)
+	}
+	if r := runOf(call); r.Printk != nil {
+		if err := call.Charge(printCost); err != nil {
+			return 0, err
+		}
+		r.Printk(strings.TrimSuffix(string(message[:min(len(message), maxMessage)]), "\n"))
+	}
+	return uint64(len(message)), nil
+}
+
+func snprintf(call *bpfvm.Call) (uint64, error) {
+	out, err := outBuffer(call, 0)
+	if err != nil {
+		return 0, err
+	}
+	format, err := call.CString(call.Arg(2), maxFormat)
+	if err == nil {
+		err = charge(call, len(format))
+	}
+	if err != nil {
+		return 0, err
+	}
+	var room [maxFormatArgs]uint64
+	args, ok, err := formatArgs(call, 3, &room)
+	if !ok {
+		return errno.EINVAL.R0(), err
+	}
+	message, ok := sprintf(call, format, args)
+	if !ok {
+		return fail(errno.EINVAL)
+	}
+	if len(out) > 0 {
+		out[copy(out[:len(out)-1], message)] = 0
+	}
+	return uint64(len(message) + 1), nil
+}
+
+// formatArgs reads the array of arguments that a pointer and a size describe.
+func formatArgs(call *bpfvm.Call, arg int, room *[maxFormatArgs]uint64) (args []uint64, ok bool, err error) {
+	data, err := inBuffer(call, arg)
+	if err != nil || len(data)%8 != 0 || len(data) > 8*len(room) {
+		return nil, false, err
+	}
+	for i := range len(data) / 8 {
+		room[i] = runOf(call).Order.Binary().Uint64(data[8*i:])
+	}
+	return room[:len(data)/8], true, nil
+}
+
+// sprintf formats as Linux does for programs. The result is good until the next helper.
+func sprintf(call *bpfvm.Call, format []byte, args []uint64) (out []byte, ok bool) {
+	if len(format) > maxFormat {
+		return nil, false
+	}
+	r := runOf(call)
+	r.scratch, ok = appendFormat(r.scratch[:0], call, format, args)
+	// A format that turns out to be bad has cost as much as a good one.
+	return r.scratch, call.Charge(uint64(len(format)+len(r.scratch))) == nil && ok
+}
+
+func appendFormat(out []byte, call *bpfvm.Call, format []byte, args []uint64) ([]byte, bool) {
+	for len(format) > 0 {
+		switch c := format[0]; {
+		case c > '~' || c < ' ' && (c < '\t' || c > '\r'):
+			return out, false
+		case c != '%':
+			out, format = append(out, c), format[1:]
+		case len(format) > 1 && format[1] == '%':
+			out, format = append(out, c), format[2:]
+		default:
+			var v verb
+			if format = v.parse(format[1:]); v.name == "" || len(args) == 0 {
+				return out, false
+			}
+			out, args = v.append(out, call, args[0]), args[1:]
+		}
+	}
+	return out, true
+}
+
+// A verb is one conversion of a format.
+type verb struct {
+	left, zeros, plus, space, long bool
+	width                          int
+	name                           string // empty if Linux has no such verb
+}
+
+var verbNames = []string{"d", "i", "u", "x", "X", "c", "s", "pks", "pus", "pI4", "pi4", "pI6", "pi6", "pK", "px", "pS", "ps", "pB", "p"}
+
+// parse reads the verb that format starts with, after its percent sign, and returns the rest.
+func (v *verb) parse(format []byte) []byte {
+	rest := bytes.TrimLeft(format, "0+- ")
+	flags := format[:len(format)-len(rest)]
+	has := func(flag byte) bool { return bytes.IndexByte(flags, flag) >= 0 }
+	v.left, v.zeros, v.plus, v.space = has('-'), has('0'), has('+'), has(' ')
+	for ; len(rest) > 0 && '0' <= rest[0] && rest[0] <= '9'; rest = rest[1:] {
+		v.width = min(10*v.width+int(rest[0]-'0'), maxWidth)
+	}
+	names := verbNames
+	if rest, v.long = bytes.CutPrefix(rest, []byte("l")); v.long {
+		rest, names = bytes.TrimPrefix(rest, []byte("l")), names[:5]
+	}
+	for _, name := range names {
+		after, ok := bytes.CutPrefix(rest, []byte(name))
+		// A letter or digit straight after a string or a pointer would be an extension of it.
+		if isWord := name == "s" || name == "p" || name == "pks" || name == "pus"; ok && (!isWord || len(after) == 0 || digit(after[0]) == noDigit) {
+			v.name = name
+			return after
+		}
+	}
+	return nil
+}
+
+func (v *verb) append(out []byte, call *bpfvm.Call, arg uint64) []byte {
+	var room [48]byte
+	text := room[:0]
+	switch v.name {
+	case "d", "i", "u", "x", "X":
+		return v.appendNumber(out, arg)
+	case "p", "pK", "px":
+		if v.width == 0 {
+			v.width, v.zeros = 16, true
+		}
+		v.name, v.long = "x", true
+		return v.appendNumber(out, arg)
+	case "pS", "ps", "pB":
+		text = strconv.AppendUint(append(text, "0x"...), arg, 16)
+	case "c":
+		text = append(text, byte(arg))
+	case "s", "pks", "pus":
+		text, _ = probeString(call, arg, maxString)
+	default:
+		text = appendAddress(nil, call, arg, v.name)
+	}
+	return v.pad(out, text)
+}
+
+// appendAddress formats an IP address. One that cannot be read is zero.
+func appendAddress(text []byte, call *bpfvm.Call, at uint64, name string) []byte {
+	var ip [16]byte
+	size := len(ip)
+	if name[2] == '4' {
+		size = 4
+	}
+	data, _ := probe(call, at, size)
+	copy(ip[:], data)
+	switch name {
+	case "pI4":
+		return fmt.Appendf(text, "%d.%d.%d.%d", ip[0], ip[1], ip[2], ip[3])
+	case "pi4":
+		return fmt.Appendf(text, "%03d.%03d.%03d.%03d", ip[0], ip[1], ip[2], ip[3])
+	}
+	for i := 0; i < len(ip); i += 2 {
+		if i > 0 && name == "pI6" {
+			text = append(text, ':')
+		}
+		text = fmt.Appendf(text, "%04x", binary.BigEndian.Uint16(ip[i:]))
+	}
+	return text
+}
+
+func (v *verb) appendNumber(out []byte, n uint64) []byte {
+	var room [24]byte
+	text, base, signed := room[:0], 10, v.name == "d" || v.name == "i"
+	switch {
+	case !v.long && signed:
+		n = uint64(int32(n))
+	case !v.long:
+		n = uint64(uint32(n))
+	}
+	switch {
+	case v.name == "x" || v.name == "X":
+		base = 16
+	case signed && int64(n) < 0:
+		text, n = append(text, '-'), -n
+	case signed && v.plus:
+		text = append(text, '+')
+	case signed && v.space:
+		text = append(text, ' ')
+	}
+	sign := len(text)
+	text = strconv.AppendUint(text, n, base)
+	for i, c := range text {
+		if v.name == "X" && c >= 'a' {
+			text[i] -= 'a' - 'A'
+		}
+	}
+	if !v.zeros || v.left {
+		return v.pad(out, text)
+	}
+	return append(repeat(append(out, text[:sign]...), '0', v.width-len(text)), text[sign:]...)
+}
+
+func (v *verb) pad(out, text []byte) []byte {
+	if v.left {
+		return repeat(append(out, text...), ' ', v.width-len(text))
+	}
+	return append(repeat(out, ' ', v.width-len(text)), text...)
+}
+
+func repeat(out []byte, c byte, n int) []byte {
+	for range n {
+		out = append(out, c)
+	}
+	return out
+}

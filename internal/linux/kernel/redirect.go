@@ -1,0 +1,163 @@
+package kernel
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+)
+
+// A Redirect is where a program asked for a packet to go. The public type explains it.
+type Redirect struct {
+	Helper    string
+	Interface uint32
+	Map       string
+	Key       uint32
+	Flags     uint64
+	Clone     []byte
+}
+
+// The verdicts that redirecting helpers return.
+const (
+	xdpAborted, xdpRedirect = 0, 4
+	tcShot, tcRedirect      = 2, 7
+)
+
+// The flags of redirects.
+const (
+	redirectIngress        = 1
+	redirectFallback       = 3 // bpf_redirect_map's verdict when the slot is empty
+	redirectBroadcast      = 1 << 3
+	redirectExcludeIngress = 1 << 4
+)
+
+// maxClonedBytes bounds the copies of its packet that one run makes the host keep.
+const maxClonedBytes = 16 << 20
+
+// A redirector is a helper that chooses where the packet goes.
+type redirector uint8
+
+const (
+	byRedirect redirector = iota + 1
+	byRedirectPeer
+	byRedirectNeigh
+	byRedirectMap
+)
+
+var redirectorNames = [...]string{
+	byRedirect: "bpf_redirect", byRedirectPeer: "bpf_redirect_peer", byRedirectNeigh: "bpf_redirect_neigh", byRedirectMap: "bpf_redirect_map",
+}
+
+// A destination is where the packet goes if the verdict confirms it. There is none while by is 0.
+type destination struct {
+	by         redirector
+	iface, key uint32
+	flags      uint64
+	through    *Map // or nil
+}
+
+// aim makes to the packet's destination, in place of any earlier one.
+func (r *Run) aim(to destination) (uint64, error) {
+	r.destination, r.eventful = to, true
+	return r.redirectVerdict(), nil
+}
+
+func (r *Run) redirectVerdict() uint64 {
+	if r.family == XDP {
+		return xdpRedirect
+	}
+	return tcRedirect
+}
+
+func (r *Run) confirmDestination() {
+	d, n := &r.destination, len(r.Result.Redirects)
+	r.Result.Redirects = slices.Grow(r.Result.Redirects, 1)[:n+1]
+	to := &r.Result.Redirects[n]
+	to.Helper, to.Interface, to.Map, to.Key, to.Flags, to.Clone = redirectorNames[d.by], d.iface, "", d.key, d.flags, nil
+	if d.through != nil {
+		to.Map = d.through.Spec.Name
+	}
+}
+
+func redirect(call *bpfvm.Call) (uint64, error) {
+	switch r, flags := runOf(call), call.Arg(1); {
+	case r.family == XDP && flags != 0:
+		return xdpAborted, nil
+	case flags&^redirectIngress != 0:
+		return tcShot, nil
+	default:
+		return r.aim(destination{by: byRedirect, iface: uint32(call.Arg(0)), flags: flags})
+	}
+}
+
+func redirectPeer(call *bpfvm.Call) (uint64, error) {
+	if call.Arg(1) != 0 {
+		return tcShot, nil
+	}
+	return runOf(call).aim(destination{by: byRedirectPeer, iface: uint32(call.Arg(0))})
+}
+
+func redirectNeigh(call *bpfvm.Call) (uint64, error) {
+	const nextHopSize = 20
+	nextHop, err := inBuffer(call, 1)
+	if err != nil || call.Arg(3) != 0 || len(nextHop) > 0 && len(nextHop) < nextHopSize {
+		return tcShot, err
+	}
+	return runOf(call).aim(destination{by: byRedirectNeigh, iface: uint32(call.Arg(0))})
+}
+
+var redirectMaps = []ebpf.MapType{ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap}
+
+func (m *Map) holdsDevices() bool { return m.Type == ebpf.DevMap || m.Type == ebpf.DevMapHash }
+
+func redirectMap(call *bpfvm.Call) (uint64, error) {
+	m, err := mapOfType(call, 0, redirectMaps...)
+	if err != nil {
+		return 0, err
+	}
+	r, to := runOf(call), destination{by: byRedirectMap, through: m, key: uint32(call.Arg(1)), flags: call.Arg(2)}
+	toDevice := m.holdsDevices()
+	if extra := to.flags &^ redirectFallback; extra != 0 && (!toDevice || extra&^(redirectBroadcast|redirectExcludeIngress) != 0) {
+		return xdpAborted, nil
+	}
+	if to.flags&redirectBroadcast == 0 {
+		value, e := m.Slots.Lookup(r.key32(to.key), 0)
+		if e != errno.OK {
+			r.destination.by = 0
+			return to.flags & redirectFallback, nil
+		}
+		if toDevice {
+			to.iface = get32(value, r.Order)
+		}
+	}
+	return r.aim(to)
+}
+
+func cloneRedirect(call *bpfvm.Call) (uint64, error) {
+	const overhead = 128
+	r, flags := runOf(call), call.Arg(2)
+	if flags&^redirectIngress != 0 {
+		return fail(errno.EINVAL)
+	}
+	data, _ := r.packet.whole()
+	if r.eventful, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {
+		return 0, errors.New("one run may clone at most 16 MiB of packets")
+	}
+	clone := Redirect{Helper: "bpf_clone_redirect", Interface: uint32(call.Arg(1)), Flags: flags, Clone: append([]byte{}, data...)}
+	r.Result.Redirects = append(r.Result.Redirects, clone)
+	return 0, charge(call, overhead+len(data))
+}
+
+// key32 and key64 return a number as a map's key, which is good until the next such call.
+func (r *Run) key32(n uint32) []byte {
+	put32(r.key[:], n, r.Order)
+	return r.key[:4]
+}
+
+func (r *Run) key64(n uint64) []byte {
+	r.Order.Binary().PutUint64(r.key[:], n)
+	return r.key[:]
+}

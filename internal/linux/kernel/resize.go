@@ -1,0 +1,242 @@
+package kernel
+
+import (
+	"encoding/binary"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+)
+
+// This file has the helpers that change the length of a socket buffer.
+
+// skbMaxLen is how long helpers may make a packet.
+const skbMaxLen = 16064
+
+func skbChangeTail(call *bpfvm.Call) (uint64, error) {
+	r, size := runOf(call), uint32(call.Arg(1))
+	if call.Arg(2) != 0 || size > skbMaxLen || int(size) < max(r.skb.network, r.skb.transport) {
+		return fail(errno.EINVAL)
+	}
+	if r.skb.encapsulated {
+		return fail(errno.ENOTSUPP)
+	}
+	r.packet.setLen(int(size))
+	return r.moved(call, r.packet.len())
+}
+
+func skbChangeHead(call *bpfvm.Call) (uint64, error) {
+	r, room := runOf(call), int(int32(call.Arg(1)))
+	if call.Arg(2) != 0 || room < 0 || room > skbMaxLen-r.packet.len() {
+		return fail(errno.EINVAL)
+	}
+	r.packet.insert(0, room)
+	r.skb.network += room
+	r.shiftTransport(room)
+	return r.moved(call, r.packet.len())
+}
+
+func (r *Run) shiftTransport(by int) {
+	if r.skb.transport != 0 {
+		r.skb.transport = max(r.skb.transport+by, 0)
+	}
+}
+
+// splice adds delta zeros at an offset that is not before the network header, or
+// removes -delta bytes there.
+func (r *Run) splice(offset, delta int) errno.Errno {
+	switch {
+	case offset > r.packet.len()+min(delta, 0), delta > 0 && r.packet.len() > 1<<20:
+		return errno.ENOMEM
+	case delta < 0:
+		r.packet.remove(offset, -delta)
+	default:
+		r.packet.insert(offset, delta)
+	}
+	r.shiftTransport(delta)
+	return errno.OK
+}
+
+func skbChangeProto(call *bpfvm.Call) (uint64, error) {
+	r := runOf(call)
+	from, to, delta := r.protocol(), r.swap16(uint16(call.Arg(1))), ipv6Size-ipv4Size
+	switch {
+	case call.Arg(2) != 0:
+		return fail(errno.EINVAL)
+	case from == etherIPv6 && to == etherIPv4:
+		delta = -delta
+	case from != etherIPv4 || to != etherIPv6:
+		return fail(errno.ENOTSUPP)
+	}
+	if e := r.splice(r.skb.network, delta); e != errno.OK {
+		return fail(e)
+	}
+	r.setProtocol(to)
+	r.setField(skbHash, 0)
+	return r.moved(call, r.packet.len())
+}
+
+// The flags of bpf_skb_adjust_room. The top byte is the size of an inner link header.
+const (
+	roomFixedGSO = 1 << iota
+	roomEncapIPv4
+	roomEncapIPv6
+	roomEncapGRE
+	roomEncapUDP
+	roomNoChecksumReset
+	roomEncapEthernet
+	roomDecapIPv4
+	roomDecapIPv6
+
+	roomInnerLinkShift = 56
+	roomFlags          = 2*roomDecapIPv6 - 1 | 0xff<<roomInnerLinkShift
+	roomEncap          = roomEncapIPv4 | roomEncapIPv6
+	roomTransport      = roomEncapGRE | roomEncapUDP
+	roomDecap          = roomDecapIPv4 | roomDecapIPv6
+)
+
+func skbAdjustRoom(call *bpfvm.Call) (uint64, error) {
+	const afterNetworkHeader, afterLinkHeader, maxDelta = 0, 1, 0xfff
+	r, delta, mode, flags := runOf(call), int(int32(call.Arg(1))), uint32(call.Arg(2)), call.Arg(3)
+	offset, header := r.skb.network, networkHeaderSize(r.protocol())
+	switch {
+	case flags&^roomFlags != 0:
+		return fail(errno.EINVAL)
+	case delta > maxDelta || delta < -maxDelta:
+		return fail(errno.EFAULT)
+	case header == 0 || mode > afterLinkHeader:
+		return fail(errno.ENOTSUPP)
+	case flags&roomDecap == roomDecap, flags&roomDecap != 0 && delta >= 0:
+		return fail(errno.EINVAL)
+	case mode == afterNetworkHeader:
+		offset += header
+	}
+	e := errno.ENOTSUPP
+	if delta < 0 {
+		e = r.shrinkRoom(offset, delta, flags)
+	} else if r.packet.len()+delta <= skbMaxLen {
+		e = r.growRoom(offset, delta, flags)
+	}
+	if e != errno.OK {
+		return fail(e)
+	}
+	return r.moved(call, r.packet.len())
+}
+
+// networkHeaderSize returns the size of an IP header without options, or 0.
+func networkHeaderSize(protocol uint16) int {
+	switch protocol {
+	case etherIPv4:
+		return ipv4Size
+	case etherIPv6:
+		return ipv6Size
+	}
+	return 0
+}
+
+func (r *Run) growRoom(offset, delta int, flags uint64) errno.Errno {
+	switch innerLink := int(flags >> roomInnerLinkShift); {
+	case flags&roomEncap == 0:
+		return r.splice(offset, delta)
+	case flags&roomEncap == roomEncap, flags&roomTransport == roomTransport, flags&roomEncapEthernet != 0 && innerLink < ethernetSize:
+		return errno.EINVAL
+	case r.skb.encapsulated:
+		return errno.EALREADY
+	case innerLink > delta:
+		return errno.EINVAL
+	}
+	if e := r.splice(offset, delta); e != errno.OK {
+		return e
+	}
+	outer := uint16(etherIPv4)
+	if flags&roomEncapIPv6 != 0 {
+		outer = etherIPv6
+	}
+	if flags&roomTransport != 0 {
+		r.skb.transport = r.skb.network + networkHeaderSize(outer)
+	}
+	r.skb.encapsulated = true
+	r.setProtocol(outer)
+	return errno.OK
+}
+
+func (r *Run) shrinkRoom(offset, delta int, flags uint64) errno.Errno {
+	inner := r.protocol()
+	switch flags & roomDecap {
+	case roomDecapIPv4:
+		inner = etherIPv4
+	case roomDecapIPv6:
+		inner = etherIPv6
+	}
+	switch {
+	case len(r.networkBytes())+delta < networkHeaderSize(inner):
+		return errno.ENOTSUPP
+	case flags&^(roomFixedGSO|roomDecap|roomNoChecksumReset) != 0:
+		return errno.EINVAL
+	}
+	e := r.splice(offset, delta)
+	if e == errno.OK {
+		r.setProtocol(inner)
+	}
+	return e
+}
+
+// A packet's outermost VLAN tag may be held beside it, in the context, as a
+// network card would leave it. Only the tags within that one are in its bytes.
+
+// vlanOffset is where a tag goes in an Ethernet header.
+const vlanOffset = 12
+
+func isVLAN(protocol uint16) bool { return protocol == ether8021Q || protocol == ether8021AD }
+
+func (r *Run) holdVLAN(present, protocol, tci uint16) {
+	r.setField(skbVLANPresent, uint32(present))
+	r.setField(skbVLANProto, uint32(r.swap16(protocol)))
+	r.setField(skbVLANTCI, uint32(tci))
+}
+
+func skbVLANPush(call *bpfvm.Call) (uint64, error) {
+	r := runOf(call)
+	if r.field(skbVLANPresent) != 0 {
+		if e := r.splice(vlanOffset, vlanSize); e != errno.OK {
+			return fail(e)
+		}
+		held, tag := r.swap16(uint16(r.field(skbVLANProto))), r.packet.data()[vlanOffset:]
+		binary.BigEndian.PutUint16(tag, held)
+		binary.BigEndian.PutUint16(tag[2:], uint16(r.field(skbVLANTCI)))
+		r.setProtocol(held)
+	}
+	protocol := r.swap16(uint16(call.Arg(1)))
+	if !isVLAN(protocol) {
+		protocol = ether8021Q
+	}
+	r.holdVLAN(1, protocol, uint16(call.Arg(2)))
+	return r.moved(call, r.packet.len())
+}
+
+func skbVLANPop(call *bpfvm.Call) (uint64, error) {
+	r, e := runOf(call), errno.OK
+	if r.field(skbVLANPresent) == 0 {
+		e = r.liftVLAN()
+	}
+	if e == errno.OK {
+		r.holdVLAN(0, 0, 0)
+		e = r.liftVLAN()
+	}
+	_, err := r.moved(call, r.packet.len())
+	return e.R0(), err
+}
+
+// liftVLAN moves the outermost tag in the packet, if there is one, to the context.
+func (r *Run) liftVLAN() errno.Errno {
+	protocol, data := r.protocol(), r.packet.data()
+	if !isVLAN(protocol) {
+		return errno.OK
+	}
+	if len(data) < ethernetSize+vlanSize {
+		return errno.ENOMEM
+	}
+	r.holdVLAN(1, protocol, binary.BigEndian.Uint16(data[ethernetSize:]))
+	r.setProtocol(etherType(binary.BigEndian.Uint16(data[ethernetSize+2:]), data[ethernetSize+vlanSize:]))
+	r.skb.network = max(r.skb.network-vlanSize, ethernetSize)
+	return r.splice(vlanOffset, -vlanSize)
+}

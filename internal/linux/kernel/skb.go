@@ -1,0 +1,259 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// The offsets of the fields of struct __sk_buff that we fill in, and its size.
+const (
+	skbLen         = 0
+	skbPktType     = 4
+	skbProtocol    = 16
+	skbVLANPresent = 20
+	skbVLANTCI     = 24
+	skbVLANProto   = 28
+	skbIfindex     = 40
+	skbHash        = 68
+	skbData        = 76
+	skbDataEnd     = 80
+	skbFamily      = 88
+	skbRemoteIP4   = 92
+	skbLocalIP4    = 96
+	skbRemoteIP6   = 100
+	skbLocalIP6    = 116
+	skbDataMeta    = 140
+	skbWireLen     = 160
+	skbSize        = 192
+)
+
+// Headers and their numbers.
+const (
+	ethernetSize, vlanSize, ipv4Size, ipv6Size = 14, 4, 20, 40
+
+	etherIPv4, etherIPv6, ether8021Q, ether8021AD = 0x0800, 0x86dd, 0x8100, 0x88a8
+	etherMin, ether8023, ether8022                = 0x0600, 1, 4
+
+	familyInet, familyInet6 = 2, 10
+)
+
+// The values of pkt_type.
+const (
+	packetHost = iota
+	packetBroadcast
+	packetMulticast
+	packetOtherHost
+)
+
+// An skb is what Linux knows about a packet beyond its bytes and its context.
+type skb struct {
+	// Where headers start, from the start of the packet. transport is 0 until something sets it.
+	network, transport int
+	encapsulated       bool
+}
+
+// An skbContext is a struct __sk_buff. Every packet fills one in, and at a fixed size no field needs a check.
+type skbContext struct {
+	bytes *[skbSize]byte
+	order isa.ByteOrder
+}
+
+func (r *Run) skbContext() skbContext { return skbContext{(*[skbSize]byte)(r.context), r.Order} }
+
+func (c skbContext) isZero(offset int) bool { return binary.LittleEndian.Uint32(c.bytes[offset:]) == 0 }
+
+func (c skbContext) set(offset int, value uint32) { put32(c.bytes[offset:], value, c.order) }
+
+// beginSKB describes a frame as Linux's test runs do.
+func (r *Run) beginSKB(frame []byte) []byte {
+	p, c := &r.packet, r.skbContext()
+	if *c.bytes = [skbSize]byte(r.template); len(r.template) > skbSize {
+		copy(r.context[skbSize:], r.template[skbSize:])
+	}
+	r.skb = skb{network: min(ethernetSize, len(frame))}
+	if len(frame) >= ethernetSize {
+		r.classify(c, frame)
+	}
+	if p.hidesLead {
+		p.start, r.skb.network = p.lead+r.skb.network, 0
+	} else if len(r.setup.Meta) > 0 {
+		r.prependMeta()
+	}
+	if c.isZero(skbWireLen) {
+		c.set(skbWireLen, uint32(p.len()))
+	}
+	c.publish(p)
+	return p.input()
+}
+
+// classify fills in the fields that come from a frame's headers, unless the caller has.
+func (r *Run) classify(c skbContext, frame []byte) {
+	destination, payload := (*[6]byte)(frame), frame[ethernetSize:]
+	switch {
+	case !c.isZero(skbPktType), *destination == r.setup.HardwareAddr:
+	case destination[0]&1 == 0:
+		c.set(skbPktType, packetOtherHost)
+	case *destination == [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}:
+		c.set(skbPktType, packetBroadcast)
+	default:
+		c.set(skbPktType, packetMulticast)
+	}
+	protocol := etherType(binary.BigEndian.Uint16(frame[12:]), payload)
+	if c.isZero(skbProtocol) {
+		c.set(skbProtocol, uint32(r.swap16(protocol)))
+	}
+	switch {
+	case !c.isZero(skbFamily):
+	case protocol == etherIPv4:
+		if c.set(skbFamily, familyInet); len(payload) >= ipv4Size {
+			*(*[4]byte)(c.bytes[skbLocalIP4:]), *(*[4]byte)(c.bytes[skbRemoteIP4:]) = [4]byte(payload[12:]), [4]byte(payload[16:])
+		}
+	case protocol == etherIPv6:
+		if c.set(skbFamily, familyInet6); len(payload) >= ipv6Size {
+			*(*[16]byte)(c.bytes[skbLocalIP6:]), *(*[16]byte)(c.bytes[skbRemoteIP6:]) = [16]byte(payload[8:]), [16]byte(payload[24:])
+		}
+	}
+}
+
+// etherType turns the length field of an IEEE 802.3 frame into Linux's number for it.
+func etherType(field uint16, payload []byte) uint16 {
+	switch {
+	case field >= etherMin:
+		return field
+	case len(payload) >= 2 && payload[0] == 0xff && payload[1] == 0xff:
+		return ether8023
+	}
+	return ether8022
+}
+
+func (c skbContext) publish(p *packet) {
+	data, end := p.addresses()
+	c.set(skbLen, end-data)
+	c.set(skbData, data)
+	c.set(skbDataEnd, end)
+	c.set(skbDataMeta, bpfvm.InputAddress)
+}
+
+func (r *Run) protocol() uint16            { return r.swap16(uint16(r.field(skbProtocol))) }
+func (r *Run) setProtocol(protocol uint16) { r.setField(skbProtocol, uint32(r.swap16(protocol))) }
+
+func skbLoadBytes(call *bpfvm.Call) (uint64, error) {
+	to, err := outBuffer(call, 2)
+	if err != nil {
+		return 0, err
+	}
+	from, ok := runOf(call).packet.span(uint32(call.Arg(1)), len(to))
+	if !ok {
+		return failZeroed(errno.EFAULT, to)
+	}
+	copy(to, from)
+	return 0, nil
+}
+
+func skbLoadBytesRelative(call *bpfvm.Call) (uint64, error) {
+	const fromLinkHeader, fromNetworkHeader = 0, 1
+	to, err := outBuffer(call, 2)
+	if err != nil {
+		return 0, err
+	}
+	r, offset := runOf(call), uint32(call.Arg(1))
+	var from []byte
+	switch uint32(call.Arg(4)) {
+	case fromLinkHeader:
+		from, _ = r.packet.whole()
+	case fromNetworkHeader:
+		from = r.networkBytes()
+	}
+	if offset > 0xffff || int(offset) > len(from)-len(to) {
+		return failZeroed(errno.EFAULT, to)
+	}
+	copy(to, from[offset:])
+	return 0, nil
+}
+
+// networkBytes returns the packet from its network header on.
+func (r *Run) networkBytes() []byte { return r.packet.data()[min(r.skb.network, r.packet.len()):] }
+
+// The flags of bpf_skb_store_bytes.
+const storeRecomputeChecksum, storeInvalidateHash = 1, 2
+
+func skbStoreBytes(call *bpfvm.Call) (uint64, error) {
+	from, err := inBuffer(call, 2)
+	if err != nil {
+		return 0, err
+	}
+	r, flags := runOf(call), call.Arg(4)
+	to, ok := r.packet.span(uint32(call.Arg(1)), len(from))
+	switch {
+	case flags&^(storeRecomputeChecksum|storeInvalidateHash) != 0:
+		return fail(errno.EINVAL)
+	case !ok:
+		return fail(errno.EFAULT)
+	case flags&storeInvalidateHash != 0:
+		r.setField(skbHash, 0)
+	}
+	copy(to, from)
+	return 0, nil
+}
+
+// skbPullData has nothing to move, as a packet is always in one piece.
+func skbPullData(call *bpfvm.Call) (uint64, error) {
+	if _, ok := runOf(call).packet.span(uint32(call.Arg(1)), 0); !ok {
+		return fail(errno.ENOMEM)
+	}
+	return 0, nil
+}
+
+func skbChangeType(call *bpfvm.Call) (uint64, error) {
+	r, kind := runOf(call), uint32(call.Arg(1))
+	if kind > packetOtherHost || r.field(skbPktType) > packetOtherHost {
+		return fail(errno.EINVAL)
+	}
+	r.setField(skbPktType, kind)
+	return 0, nil
+}
+
+func setHash(call *bpfvm.Call) (uint64, error) {
+	runOf(call).setField(skbHash, uint32(call.Arg(1)))
+	return 0, nil
+}
+
+func setHashInvalid(call *bpfvm.Call) (uint64, error) {
+	runOf(call).setField(skbHash, 0)
+	return 0, nil
+}
+
+func getHashRecalc(call *bpfvm.Call) (uint64, error) {
+	r := runOf(call)
+	if r.field(skbHash) == 0 {
+		r.setField(skbHash, flowHash(r.protocol(), r.networkBytes()))
+	}
+	return uint64(r.field(skbHash)), nil
+}
+
+// flowHash is, like Linux's, never 0, and the same for both directions of a flow.
+// Linux keys its own with a secret, so no program can count on the value.
+func flowHash(protocol uint16, header []byte) uint32 {
+	const tcp, udp, sctp = 6, 17, 132
+	var addresses, payload []byte
+	var transport byte
+	switch {
+	case protocol == etherIPv4 && len(header) >= ipv4Size:
+		addresses, transport = header[12:20], header[9]
+		if isFragment := binary.BigEndian.Uint16(header[6:])&0x3fff != 0; !isFragment {
+			payload = header[min(4*int(header[0]&0xf), len(header)):]
+		}
+	case protocol == etherIPv6 && len(header) >= ipv6Size:
+		addresses, transport, payload = header[8:40], header[6], header[ipv6Size:]
+	}
+	half := len(addresses) / 2
+	source, destination := crc32.ChecksumIEEE(addresses[:half]), crc32.ChecksumIEEE(addresses[half:])
+	if len(payload) >= 4 && (transport == tcp || transport == udp || transport == sctp) {
+		source, destination = crc32.Update(source, crc32.IEEETable, payload[:2]), crc32.Update(destination, crc32.IEEETable, payload[2:4])
+	}
+	return max(source+destination+uint32(protocol)<<8+uint32(transport), 1)
+}

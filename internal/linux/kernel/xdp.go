@@ -1,0 +1,126 @@
+package kernel
+
+import (
+	"encoding/binary"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/errno"
+)
+
+// The offsets of the fields of struct xdp_md, and its size.
+const (
+	xdpData           = 0
+	xdpDataEnd        = 4
+	xdpDataMeta       = 8
+	xdpIngressIfindex = 12
+	xdpSize           = 24
+)
+
+// A packet has the room that Linux's test runs give it, in a page of 4,096 bytes.
+const (
+	xdpHeadroom = 216
+	xdpMaxEnd   = 3520
+	xdpMaxMeta  = 255
+)
+
+// xdpMoves is how far the start and the end of a packet are from where they began.
+type xdpMoves struct{ head, tail int }
+
+// headroom returns how much more can go before the packet and its metadata.
+func (r *Run) headroom() int { return xdpHeadroom + r.moves.head - (r.packet.start - r.packet.lead) }
+
+// tailroom returns how much more can go after the packet.
+func (r *Run) tailroom() int {
+	original := r.packet.len() + r.moves.head - r.moves.tail
+	return max(xdpMaxEnd-original, 0) - r.moves.tail
+}
+
+func (r *Run) beginXDP() []byte {
+	copy(r.context, r.template)
+	if len(r.setup.Meta) > 0 {
+		r.prependMeta()
+	}
+	r.publishXDP()
+	return r.packet.input()
+}
+
+// describeXDP is beginXDP for a direct run.
+func (r *Run) describeXDP(length int) {
+	context := r.xdp
+	binary.LittleEndian.PutUint64(context[xdpData:], bpfvm.InputAddress|uint64(bpfvm.InputAddress+length)<<32)
+	*(*[xdpSize - xdpDataMeta]byte)(context[xdpDataMeta:]) = r.xdpRest
+}
+
+func (r *Run) publishXDP() {
+	data, end := r.packet.addresses()
+	context, order := (*[xdpSize]byte)(r.context), r.Order
+	put32(context[xdpData:], data, order)
+	put32(context[xdpDataEnd:], end, order)
+	put32(context[xdpDataMeta:], bpfvm.InputAddress, order)
+}
+
+func xdpAdjustHead(call *bpfvm.Call) (uint64, error) {
+	r, delta := runOf(call), int(int32(call.Arg(1)))
+	if delta < -r.headroom() || delta > r.packet.len()-ethernetSize {
+		return fail(errno.EINVAL)
+	}
+	r.packet.moveHead(delta)
+	r.moves.head += delta
+	return r.moved(call, 0)
+}
+
+func xdpAdjustMeta(call *bpfvm.Call) (uint64, error) {
+	r, delta := runOf(call), int(int32(call.Arg(1)))
+	switch size := r.packet.start - r.packet.lead; {
+	case delta < -r.headroom() || delta > size:
+		return fail(errno.EINVAL)
+	case delta%4 != 0 || size-delta > xdpMaxMeta:
+		return fail(errno.EACCES)
+	}
+	r.packet.reserve(max(-delta, 0), 0)
+	r.packet.lead += delta
+	return r.moved(call, 0)
+}
+
+func xdpAdjustTail(call *bpfvm.Call) (uint64, error) {
+	r, delta := runOf(call), int(int32(call.Arg(1)))
+	if delta > r.tailroom() || delta < ethernetSize-r.packet.len() {
+		return fail(errno.EINVAL)
+	}
+	r.packet.setLen(r.packet.len() + delta)
+	r.moves.tail += delta
+	return r.moved(call, max(delta, 0))
+}
+
+func xdpGetBuffLen(call *bpfvm.Call) (uint64, error) { return uint64(runOf(call).packet.len()), nil }
+
+func xdpLoadBytes(call *bpfvm.Call) (uint64, error) {
+	to, err := outBuffer(call, 2)
+	if err != nil {
+		return 0, err
+	}
+	from, e := xdpSpan(call, len(to))
+	copy(to, from)
+	return fail(e)
+}
+
+func xdpStoreBytes(call *bpfvm.Call) (uint64, error) {
+	from, err := inBuffer(call, 2)
+	if err != nil {
+		return 0, err
+	}
+	to, e := xdpSpan(call, len(from))
+	copy(to, from)
+	return fail(e)
+}
+
+func xdpSpan(call *bpfvm.Call, size int) ([]byte, errno.Errno) {
+	offset := uint32(call.Arg(1))
+	if offset > 0xffff || size > 0xffff {
+		return nil, errno.EFAULT
+	}
+	if span, ok := runOf(call).packet.span(offset, size); ok {
+		return span, errno.OK
+	}
+	return nil, errno.EINVAL
+}
