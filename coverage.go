@@ -3,8 +3,8 @@ package bpfvm
 import (
 	"iter"
 
-	"github.com/bpfvm/bpfvm/internal/observe/report"
-	"github.com/bpfvm/bpfvm/internal/observe/tally"
+	"github.com/bpfvm/bpfvm/internal/observe/counters"
+	"github.com/bpfvm/bpfvm/internal/observe/coverage"
 )
 
 // A Coverage counts the instructions that run and the branches that they take, in
@@ -12,9 +12,9 @@ import (
 //
 // It is safe for concurrent use. Its methods wait for the runs in progress, so a
 // helper or a trace must not call them.
-type Coverage tally.Opaque
+type Coverage counters.Opaque
 
-func (c *Coverage) set() *tally.Set { return tally.Reveal((*tally.Opaque)(c)) }
+func (c *Coverage) set() *counters.Set { return counters.Reveal((*counters.Opaque)(c)) }
 
 // Counts yields each instruction that has been loaded, and how often it has run.
 // Modules that have the same code share their counts.
@@ -31,7 +31,7 @@ func (c *Coverage) Counts() iter.Seq2[Location, uint64] {
 }
 
 // String returns a summary, such as "18 of 20 lines (90.0%), 9 of 12 branches (75.0%)".
-func (c *Coverage) String() string { return report.New(c.set().Counts()).Totals().String() }
+func (c *Coverage) String() string { return coverage.New(c.set().Counts()).Totals().String() }
 
 // WriteFile writes a page that needs no other file if path ends in .html, and
 // LCOV if not. It looks for each source where the object says that it is, and
@@ -41,5 +41,5 @@ func (c *Coverage) String() string { return report.New(c.set().Counts()).Totals(
 // found as the lines that the object quotes. Since LCOV can only name its sources,
 // those stand-ins go in a folder whose name is path with ".src" added.
 func (c *Coverage) WriteFile(path string, sourceDirs ...string) error {
-	return report.New(c.set().Counts()).WriteFile(path, sourceDirs)
+	return coverage.New(c.set().Counts()).WriteFile(path, sourceDirs)
 }

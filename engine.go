@@ -8,7 +8,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/interp"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
@@ -22,7 +22,7 @@ type executable struct {
 }
 
 // prepare makes the module executable.
-func (m *Module) prepare(linked *program.Program, options *Options) error {
+func (m *Module) prepare(linked *link.Program, options *Options) error {
 	e := &executable{interpreter: sync.OnceValue(func() *interp.Interpreter { return interp.New(linked) })}
 	engine := options.Engine
 	if options.Coverage != nil {

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -80,7 +80,7 @@ func load(spec *Spec, options *Options) (*Module, error) {
 	if err := m.initialize(options.Globals); err != nil {
 		return nil, err
 	}
-	linked, err := program.Link(m.layout, entries, host)
+	linked, err := link.Link(m.layout, entries, host)
 	if err != nil {
 		return nil, err
 	}

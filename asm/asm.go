@@ -10,7 +10,7 @@
 package asm
 
 import (
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
@@ -19,12 +19,12 @@ import (
 
 // An Error is a mistake in assembly. Its fields are File, Line and Column (from
 // 1), Source (the line itself) and Message.
-type Error = text.Error
+type Error = usertext.Error
 
 // Assemble returns the instructions that source spells. It does not check that
 // they make a valid program: see [isa.Validate]. A mistake is an [*Error].
 func Assemble(source string) ([]isa.Instruction, error) {
-	unit, err := assembler.Assemble(text.Decode([]byte(source)))
+	unit, err := assembler.Assemble(usertext.Decode([]byte(source)))
 	if err != nil {
 		return nil, err
 	}

@@ -9,9 +9,9 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
 	"github.com/bpfvm/bpfvm/internal/target"
 )
 
@@ -74,7 +74,7 @@ func (r *Result) WantEntry(name string, key, want any) {
 		return
 	}
 	var value any = new([]byte)
-	if store.IsPerCPU(m.Type()) {
+	if mapstore.IsPerCPU(m.Type()) {
 		value = new([][]byte)
 	}
 	switch err := m.Lookup(key, value); {
@@ -108,7 +108,7 @@ func (r *Result) WantEvents(name string, want ...any) {
 	r.t.Helper()
 	events, ok := r.Events[name]
 	if !ok {
-		r.t.Errorf("there is no ring buffer or perf event array named %q%s", name, text.Suggest(name, maps.Keys(r.Events)))
+		r.t.Errorf("there is no ring buffer or perf event array named %q%s", name, usertext.Suggest(name, maps.Keys(r.Events)))
 		return
 	}
 	if len(events) != len(want) {

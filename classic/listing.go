@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/net/bpf"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -70,7 +70,7 @@ func parseListing(lines []line) (Filter, error) {
 		var words [5]word
 		for i := range words {
 			from, to := max(m[2*i+2], 0), max(m[2*i+3], 0)
-			words[i] = word{text.Field{Text: l.code[from:to], Offset: from}, l.Line}
+			words[i] = word{usertext.Field{Text: l.code[from:to], Offset: from}, l.Line}
 		}
 		// Jumps give these numbers, so a line that is added or lost would misdirect them.
 		if n, err := strconv.Atoi(words[0].Text); words[0].Text != "" && (err != nil || n != at) {
@@ -118,14 +118,14 @@ func findOpcode(name, operand word) (opcode uint16, k word, err error) {
 		}
 		if m := operandPatterns()[form.operand].FindStringSubmatchIndex(operand.Text); m != nil {
 			if len(m) > 2 {
-				k = word{text.Field{Text: operand.Text[m[2]:m[3]], Offset: operand.Offset + m[2]}, operand.line}
+				k = word{usertext.Field{Text: operand.Text[m[2]:m[3]], Offset: operand.Offset + m[2]}, operand.line}
 			}
 			return opcode, k, nil
 		}
 		expected = append(expected, strconv.Quote(strings.TrimSpace(form.name+" "+string(form.operand))))
 	}
 	if expected == nil {
-		return 0, k, name.errorf("unknown instruction %q%s", name.Text, text.Suggest(strings.ToLower(name.Text), slices.Values(names)))
+		return 0, k, name.errorf("unknown instruction %q%s", name.Text, usertext.Suggest(strings.ToLower(name.Text), slices.Values(names)))
 	}
 	slices.Sort(expected)
 	return 0, k, operand.errorf("expected %s", strings.Join(expected, " or "))
@@ -143,7 +143,7 @@ func constantOf(f form, k word) (uint32, error) {
 			return offset, nil
 		}
 	}
-	return 0, k.errorf("%q is neither an offset nor ancillary data%s", k.Text, text.Suggest(k.Text, maps.Values(ancillaryNames)))
+	return 0, k.errorf("%q is neither an offset nor ancillary data%s", k.Text, usertext.Suggest(k.Text, maps.Values(ancillaryNames)))
 }
 
 // skipTo returns how many instructions a conditional jump skips to reach a target.

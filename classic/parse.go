@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/net/bpf"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 )
 
 // maxTextSize has room for the longest filter as tcpdump lists it, in UTF-16.
@@ -24,7 +24,7 @@ func Parse(source string) (Filter, error) {
 	if len(source) > maxTextSize {
 		return nil, fmt.Errorf("the filter's text has more than the limit of %d MiB", maxTextSize>>20)
 	}
-	lines := meaningfulLines(text.Decode([]byte(source)))
+	lines := meaningfulLines(usertext.Decode([]byte(source)))
 	switch {
 	case len(lines) == 0:
 		return nil, errors.New("the filter has no instructions")
@@ -38,7 +38,7 @@ func Parse(source string) (Filter, error) {
 
 // A line has its comments blanked out, so that offsets still match the original.
 type line struct {
-	text.Line
+	usertext.Line
 	code string
 }
 
@@ -49,7 +49,7 @@ var comment = regexp.MustCompile(`(?s:/\*.*?\*/)|(?m:(//|;|^[ \t]*#|#[ \t#]|#$).
 var chatter = regexp.MustCompile(`(?i)^\s*(warning:|reading\s+from\s+file)\s`)
 
 func meaningfulLines(source string) []line {
-	blanked := comment.ReplaceAllStringFunc(text.PlainSpaces(source), func(s string) string {
+	blanked := comment.ReplaceAllStringFunc(usertext.PlainSpaces(source), func(s string) string {
 		blank := []byte(s)
 		for i, c := range blank {
 			if c != '\n' {
@@ -59,7 +59,7 @@ func meaningfulLines(source string) []line {
 		return string(blank)
 	})
 	var lines []line
-	for l := range text.Lines(source) {
+	for l := range usertext.Lines(source) {
 		code := blanked[:len(l.Text)]
 		blanked = blanked[min(len(code)+1, len(blanked)):]
 		if strings.TrimSpace(code) != "" && !chatter.MatchString(code) {
@@ -71,8 +71,8 @@ func meaningfulLines(source string) []line {
 
 // A word is a field of a line.
 type word struct {
-	text.Field
-	line text.Line
+	usertext.Field
+	line usertext.Line
 }
 
 func (w word) errorf(format string, args ...any) error {
@@ -119,7 +119,7 @@ func groups(lines []line, end, separators string) [][]word {
 		offset := 0
 		for part := range strings.SplitSeq(l.code, end) {
 			var group []word
-			for field := range text.Fields(part, separators) {
+			for field := range usertext.Fields(part, separators) {
 				field.Offset += offset
 				group = append(group, word{field, l.Line})
 			}

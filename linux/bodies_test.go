@@ -9,7 +9,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
-	"github.com/bpfvm/bpfvm/internal/testing/typedtest"
+	"github.com/bpfvm/bpfvm/internal/testing/packettest"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -18,7 +18,7 @@ import (
 // An inner map's definition is checked only when a map is made from it. Its sizes may be 0, for any.
 func TestAnyInnerDefinitionCompiles(t *testing.T) {
 	const find = "r2 = r10; r2 += -8; call bpf_map_lookup_elem;"
-	code := must(typedtest.Assemble("r1 = outer ll;" + find + `if r0 == 0 goto out; r6 = r0
+	code := must(packettest.Assemble("r1 = outer ll;" + find + `if r0 == 0 goto out; r6 = r0
 		r1 = r6; r2 = r10; r2 += -8; r3 = r2; r4 = 0; call bpf_map_update_elem
 		r1 = r6; r2 = r10; r2 += -8; call bpf_map_delete_elem
 		r1 = r6;` + find + "out:; exit"))(t)

@@ -11,10 +11,10 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -26,7 +26,7 @@ type Collection struct {
 	Maps     map[string]*Map
 
 	module   *bpfvm.Module
-	declared []manifest.Program
+	declared []loader.Program
 }
 
 // Load creates the maps of spec and compiles its programs. options may be nil.
@@ -43,7 +43,7 @@ func Load(spec *bpfvm.Spec, options *Options) (*Collection, error) {
 // changes that have been made to its maps, variables and programs.
 func LoadCollectionSpec(spec *ebpf.CollectionSpec, options *Options) (*Collection, error) {
 	options = cmp.Or(options, &Options{})
-	m, err := manifest.FromCollectionSpec(spec)
+	m, err := loader.FromCollectionSpec(spec)
 	if err != nil {
 		return nil, err
 	}
@@ -53,7 +53,7 @@ func LoadCollectionSpec(spec *ebpf.CollectionSpec, options *Options) (*Collectio
 	return load(m, options)
 }
 
-func load(m *manifest.Manifest, options *Options) (*Collection, error) {
+func load(m *loader.Manifest, options *Options) (*Collection, error) {
 	if options.Verify {
 		if err := verify(m, options); err != nil {
 			return nil, err
@@ -124,9 +124,11 @@ func (o *Options) system(order isa.ByteOrder) (*kernel.System, error) {
 	return s, nil
 }
 
-func (o *Options) limit() *store.Limit { return store.NewLimit(cmp.Or(o.MaxMemory, DefaultMaxMemory)) }
+func (o *Options) limit() *mapstore.Limit {
+	return mapstore.NewLimit(cmp.Or(o.MaxMemory, DefaultMaxMemory))
+}
 
-func (c *Collection) createMaps(m *manifest.Manifest, system *kernel.System, options *Options) (bound []*bpfvm.Map, err error) {
+func (c *Collection) createMaps(m *loader.Manifest, system *kernel.System, options *Options) (bound []*bpfvm.Map, err error) {
 	limit := options.limit()
 	for _, spec := range m.Maps {
 		if spec == nil {
@@ -152,7 +154,7 @@ func (c *Collection) createMaps(m *manifest.Manifest, system *kernel.System, opt
 }
 
 // fillMaps gives maps their initial values, where a name stands for a program or a map.
-func (c *Collection) fillMaps(m *manifest.Manifest, options *Options) error {
+func (c *Collection) fillMaps(m *loader.Manifest, options *Options) error {
 	for _, spec := range m.Maps {
 		if spec == nil || options.MapReplacements[spec.Name] != nil && spec.Type != ebpf.ProgramArray {
 			continue
@@ -181,7 +183,7 @@ func (c *Collection) Program(name string) (*Program, error) {
 	if p := c.Programs[name]; p != nil && name != "" {
 		return p, nil
 	}
-	declared, err := manifest.Find(c.declared, name)
+	declared, err := loader.Find(c.declared, name)
 	if err != nil {
 		return nil, err
 	}
@@ -197,7 +199,7 @@ func (c *Collection) Map(name string) (*Map, error) {
 }
 
 func noSuchMap(name string, names []string) error {
-	return fmt.Errorf("there is no map named %q%s", name, text.Suggest(name, slices.Values(names)))
+	return fmt.Errorf("there is no map named %q%s", name, usertext.Suggest(name, slices.Values(names)))
 }
 
 // Global returns the global with a name, or a whole data section such as ".bss".

@@ -7,10 +7,10 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/helpers"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
@@ -35,14 +35,14 @@ func MapArg(call *bpfvm.Call, i int) (*Map, error) {
 }
 
 // bindHelpers supplies every function that the code names, so that lacking one does not stop the load.
-func bindHelpers(host *bpfvm.Options, m *manifest.Manifest, options *Options) error {
+func bindHelpers(host *bpfvm.Options, m *loader.Manifest, options *Options) error {
 	replacements := options.Helpers
 	host.Helpers, host.Externs = map[int32]bpfvm.Helper{}, map[string]bpfvm.Helper{}
 	for _, id := range m.HelpersCalled() {
-		host.Helpers[id] = helperNamed(manifest.HelperName(id), replacements)
+		host.Helpers[id] = helperNamed(loader.HelperName(id), replacements)
 	}
 	for i, what := range m.Unresolved {
-		host.Helpers[int32(manifest.FirstUnresolved+i)] = failing("CO-RE", fmt.Errorf("the kernel's types have no %s", what))
+		host.Helpers[int32(loader.FirstUnresolved+i)] = failing("CO-RE", fmt.Errorf("the kernel's types have no %s", what))
 	}
 	names := slices.Collect(helpers.Names())
 	var absent []int
@@ -66,7 +66,7 @@ func bindHelpers(host *bpfvm.Options, m *manifest.Manifest, options *Options) er
 		if slices.Contains(names, name) || Builtin(name) != nil {
 			continue
 		}
-		hint := text.Suggest(name, slices.Values(names))
+		hint := usertext.Suggest(name, slices.Values(names))
 		if _, ok := helpers.ID("bpf_" + name); ok {
 			hint = fmt.Sprintf(" (did you mean %q?)", "bpf_"+name)
 		}

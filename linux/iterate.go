@@ -5,16 +5,16 @@ import (
 	"fmt"
 	"iter"
 
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
 )
 
 // A MapIterator goes through the entries that a map had when it was made, and
 // leaves out those deleted since. The map may be changed meanwhile.
 type MapIterator struct {
 	m      *Map
-	keys   store.Keys
+	keys   mapstore.Keys
 	key    []byte
 	next   uint64
 	queued [][]byte
@@ -31,7 +31,7 @@ func (m *Map) Iterate() *MapIterator {
 	case m.loaded().Queue != nil:
 		it.queued = m.loaded().Queue.Values()
 	default:
-		it.err = errno.ENOTSUPP
+		it.err = abi.ENOTSUPP
 	}
 	return it
 }
@@ -46,7 +46,7 @@ func (it *MapIterator) Next(keyOut, valueOut any) bool {
 		it.keys.Get(it.next, it.key)
 		it.next++
 		err := it.m.lookup(it.key, valueOut, 0)
-		if errors.Is(err, errno.ENOENT) {
+		if errors.Is(err, abi.ENOENT) {
 			continue
 		}
 		if it.err = err; err == nil && keyOut != nil {

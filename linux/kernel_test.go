@@ -22,7 +22,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/linux"
 )
@@ -210,10 +210,10 @@ func runnableSample(t *testing.T, path string) *ebpf.CollectionSpec {
 	if err != nil {
 		return nil
 	}
-	declared := must(manifest.Read(object.Reveal((*object.Opaque)(must(bpfvm.ReadFile(path))(t)))))(t)
-	called := manifest.DirectCalls(declared.Object.Code)
+	declared := must(loader.Read(object.Reveal((*object.Opaque)(must(bpfvm.ReadFile(path))(t)))))(t)
+	called := loader.DirectCalls(declared.Object.Code)
 	for name, p := range spec.Programs {
-		if own, err := manifest.Find(declared.Programs, name); err != nil || own.Type != ebpf.XDP && own.Type != ebpf.SchedCLS {
+		if own, err := loader.Find(declared.Programs, name); err != nil || own.Type != ebpf.XDP && own.Type != ebpf.SchedCLS {
 			delete(spec.Programs, name)
 		} else {
 			p.Type = own.Type

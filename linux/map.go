@@ -7,11 +7,11 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -47,13 +47,13 @@ func (m *Map) NewInner() (*Map, error) {
 	return newFilledMap(&spec, m.loaded().System, m.loaded().Limit)
 }
 
-func newFilledMap(spec *ebpf.MapSpec, system *kernel.System, limit *store.Limit) (*Map, error) {
+func newFilledMap(spec *ebpf.MapSpec, system *kernel.System, limit *mapstore.Limit) (*Map, error) {
 	if spec == nil {
-		return nil, fmt.Errorf("a map needs a definition: %w", errno.EINVAL)
+		return nil, fmt.Errorf("a map needs a definition: %w", abi.EINVAL)
 	}
 	m, err := newMap(spec, system, limit)
 	if err == nil && m.loaded().Unsized {
-		return nil, store.ErrUnsized
+		return nil, mapstore.ErrUnsized
 	}
 	for i := 0; err == nil && i < len(spec.Contents); i++ {
 		err = m.Put(spec.Contents[i].Key, spec.Contents[i].Value)
@@ -64,7 +64,7 @@ func newFilledMap(spec *ebpf.MapSpec, system *kernel.System, limit *store.Limit)
 	return m, nil
 }
 
-func newMap(spec *ebpf.MapSpec, system *kernel.System, limit *store.Limit) (*Map, error) {
+func newMap(spec *ebpf.MapSpec, system *kernel.System, limit *mapstore.Limit) (*Map, error) {
 	m, err := kernel.NewMap(spec, system, limit)
 	if err != nil {
 		return nil, err
@@ -80,15 +80,15 @@ func holdsMaps(t ebpf.MapType) bool { return t == ebpf.ArrayOfMaps || t == ebpf.
 func (m *Map) standsFor(spec *ebpf.MapSpec, order isa.ByteOrder) error {
 	differs := func(has, want uint32) bool { return want != 0 && has != want }
 	if spec != nil {
-		spec = store.Complete(spec, 1)
+		spec = mapstore.Complete(spec, 1)
 	}
 	switch has := m.loaded().Spec; {
 	case m.loaded().Order != order:
-		return fmt.Errorf("%s is %s-endian, but the object is not: %w", has.Name, m.loaded().Order, errno.EINVAL)
+		return fmt.Errorf("%s is %s-endian, but the object is not: %w", has.Name, m.loaded().Order, abi.EINVAL)
 	case spec == nil:
 	case has.Type != spec.Type || differs(has.KeySize, spec.KeySize) || differs(has.ValueSize, spec.ValueSize):
 		return fmt.Errorf("it needs type %s with keys of %d bytes and values of %d, not type %s with %d and %d: %w",
-			manifest.MapTypeName(spec.Type), spec.KeySize, spec.ValueSize, manifest.MapTypeName(has.Type), has.KeySize, has.ValueSize, errno.EINVAL)
+			loader.MapTypeName(spec.Type), spec.KeySize, spec.ValueSize, loader.MapTypeName(has.Type), has.KeySize, has.ValueSize, abi.EINVAL)
 	}
 	return nil
 }
@@ -104,7 +104,7 @@ func (m *Map) Spec() *ebpf.MapSpec { return m.loaded().Spec.Copy() }
 
 // failure names the map and the operation in an error, if there is one.
 func (m *Map) failure(operation string, err error) error {
-	if err == nil || err == errno.OK { //nolint:errorlint // OK is never wrapped.
+	if err == nil || err == abi.OK { //nolint:errorlint // OK is never wrapped.
 		return nil
 	}
 	return fmt.Errorf("%s %s: %w", operation, m.Name(), err)
@@ -136,24 +136,24 @@ func (m *Map) update(key, value any, flags uint64) error {
 		return fmt.Errorf("the value: %w", err)
 	case m.loaded().Table == nil:
 		return m.loaded().Push(v, flags)
-	case flags&store.Locked == 0, m.loaded().LockOffset < 0:
-		return m.loaded().Table.Update(k, v, store.AllLanes, flags)
+	case flags&mapstore.Locked == 0, m.loaded().LockOffset < 0:
+		return m.loaded().Table.Update(k, v, mapstore.AllLanes, flags)
 	}
 	e, err := m.loaded().UpdateLocked(k, v, flags, kernel.PatientHost())
 	return cmp.Or[error](err, e)
 }
 
 // object returns what a program array or a map of maps is to hold for value.
-func (m *Map) object(value any) (*store.Object, error) {
+func (m *Map) object(value any) (*mapstore.Object, error) {
 	if p, _ := value.(*Program); p != nil && m.Type() == ebpf.ProgramArray {
 		if p.loaded.System.Order != m.loaded().Order {
-			return nil, fmt.Errorf("%s is %s-endian, but the map is not: %w", p.Name(), p.loaded.System.Order, errno.EINVAL)
+			return nil, fmt.Errorf("%s is %s-endian, but the map is not: %w", p.Name(), p.loaded.System.Order, abi.EINVAL)
 		}
 		return p.loaded.Object(), nil
 	}
 	if inner, _ := value.(*Map); inner != nil && holdsMaps(m.Type()) {
 		if holdsMaps(inner.Type()) {
-			return nil, fmt.Errorf("maps can be nested only one deep: %w", errno.EINVAL)
+			return nil, fmt.Errorf("maps can be nested only one deep: %w", abi.EINVAL)
 		}
 		return inner.loaded().Object(), inner.standsFor(m.loaded().Spec.InnerMap, m.loaded().Order)
 	}
@@ -175,14 +175,14 @@ func (m *Map) LookupWithFlags(key, valueOut any, flags ebpf.MapLookupFlags) erro
 
 func (m *Map) lookup(key []byte, out any, flags ebpf.MapLookupFlags) error {
 	entry := make([]byte, m.loaded().EntrySize())
-	var e errno.Errno
+	var e abi.Errno
 	switch loaded := m.loaded(); {
 	case flags == ebpf.LookupLock:
 		if err := loaded.ReadLocked(key, entry); err != nil {
 			return err
 		}
 	case flags != 0:
-		return errno.EINVAL
+		return abi.EINVAL
 	case m.Type() == ebpf.ProgramArray || holdsMaps(m.Type()):
 		return decodeObject(out, loaded.Slots.Object(key))
 	case loaded.Set != nil:
@@ -196,7 +196,7 @@ func (m *Map) lookup(key []byte, out any, flags ebpf.MapLookupFlags) error {
 	default:
 		e = loaded.Table.Read(key, entry)
 	}
-	if e != errno.OK {
+	if e != abi.OK {
 		return e
 	}
 	return m.decodeValue(out, entry)
@@ -213,20 +213,20 @@ func (m *Map) take(key, out any) error {
 		return err
 	}
 	if m.loaded().Queue == nil && m.loaded().Hash == nil {
-		return errno.ENOTSUPP
+		return abi.ENOTSUPP
 	}
 	// Find out whether out can hold the value while the value is still in the map.
 	if err := m.lookup(k, out, 0); err != nil {
 		return err
 	}
 	entry := make([]byte, m.loaded().EntrySize())
-	var e errno.Errno
+	var e abi.Errno
 	if m.loaded().Queue != nil {
 		e = m.loaded().Queue.Next(entry, true)
 	} else {
 		e = m.loaded().Hash.Take(k, entry)
 	}
-	if e != errno.OK {
+	if e != abi.OK {
 		return e
 	}
 	return m.decodeValue(out, entry)
@@ -238,9 +238,9 @@ func (m *Map) Delete(key any) error {
 	switch {
 	case err != nil:
 	case m.loaded().Set != nil:
-		err = errno.EOPNOTSUPP
+		err = abi.EOPNOTSUPP
 	case m.loaded().Queue != nil:
-		err = errno.EINVAL
+		err = abi.EINVAL
 	default:
 		err = m.loaded().Table.Delete(k)
 	}
@@ -250,10 +250,10 @@ func (m *Map) Delete(key any) error {
 // encodeKey also refuses the maps that have no entries at all.
 func (m *Map) encodeKey(key any) ([]byte, error) {
 	if m.loaded().Unsized {
-		return nil, store.ErrUnsized
+		return nil, mapstore.ErrUnsized
 	}
 	if m.loaded().Table == nil && m.loaded().Queue == nil && m.loaded().Set == nil {
-		return nil, errno.ENOTSUPP
+		return nil, abi.ENOTSUPP
 	}
 	data, err := marshal.Bytes(key, m.loaded().KeySize, m.loaded().Order)
 	if err != nil {
@@ -311,7 +311,7 @@ func (m *Map) decodeValue(out any, entry []byte) error {
 func decodeObject(out, object any) error {
 	switch object := object.(type) {
 	case nil:
-		return errno.ENOENT
+		return abi.ENOENT
 	case *kernel.Program:
 		if p, _ := out.(**Program); p != nil {
 			*p = object.Host.(*Program)

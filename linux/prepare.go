@@ -6,17 +6,17 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
 // prepare returns the manifest of spec as options would have it loaded. It
 // creates no maps and compiles nothing.
-func prepare(spec *bpfvm.Spec, options *Options) (*manifest.Manifest, error) {
+func prepare(spec *bpfvm.Spec, options *Options) (*loader.Manifest, error) {
 	if spec == nil || object.Reveal((*object.Opaque)(spec)) == nil {
 		return nil, errors.New("there is nothing to load: get a Spec from bpfvm.ReadFile or bpfvm.Parse")
 	}
-	m, err := manifest.Read(object.Reveal((*object.Opaque)(spec)))
+	m, err := loader.Read(object.Reveal((*object.Opaque)(spec)))
 	if err != nil {
 		return nil, err
 	}
@@ -24,13 +24,13 @@ func prepare(spec *bpfvm.Spec, options *Options) (*manifest.Manifest, error) {
 }
 
 // apply chooses the programs, and fills in what the object leaves to its loader.
-func (o *Options) apply(m *manifest.Manifest) error {
+func (o *Options) apply(m *loader.Manifest) error {
 	if err := m.Choose(o.Programs); err != nil {
 		return err
 	}
 	for i := range m.Programs {
 		if p := &m.Programs[i]; o.Type != ebpf.UnspecifiedProgram && o.Type != p.Type {
-			p.Hook = manifest.Hook{Type: o.Type}
+			p.Hook = loader.Hook{Type: o.Type}
 		}
 	}
 	for name, entries := range o.MaxEntries {

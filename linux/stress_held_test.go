@@ -11,7 +11,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/testing/typedtest"
+	"github.com/bpfvm/bpfvm/internal/testing/packettest"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -111,7 +111,7 @@ func stressLocks(t *testing.T) {
 	maps, sources := sharedMaps{}, map[string]string{}
 	var locked []*lockedMap
 	for i, kind := range []ebpf.MapType{ebpf.Array, ebpf.Hash} {
-		spec := &ebpf.MapSpec{Name: fmt.Sprint("locked", i), Type: kind, KeySize: 4, ValueSize: size, MaxEntries: 2, Value: typedtest.WithLock(size, 0)}
+		spec := &ebpf.MapSpec{Name: fmt.Sprint("locked", i), Type: kind, KeySize: 4, ValueSize: size, MaxEntries: 2, Value: packettest.WithLock(size, 0)}
 		m := &lockedMap{Map: maps.add(t, spec), owner: 1 + i}
 		check(t, errors.Join(m.Put(lockedCounter, lockedValue{}), m.Put(lockedRecord, lockedValue{Words: m.record()})))
 		m.addPrograms(sources)

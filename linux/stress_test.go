@@ -15,7 +15,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
-	"github.com/bpfvm/bpfvm/internal/testing/typedtest"
+	"github.com/bpfvm/bpfvm/internal/testing/packettest"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -115,7 +115,7 @@ func (s sharedMaps) load(options linux.Options, sources map[string]string) (*lin
 		spec.Maps[name] = m.Spec()
 	}
 	for name, source := range sources {
-		code, err := typedtest.Assemble(fmt.Sprintf(`
+		code, err := packettest.Assemble(fmt.Sprintf(`
 			r6 = r1; r7 = *(u32 *)(r6 + 0); r2 = *(u32 *)(r6 + 4)
 			r1 = r7; r1 += %d; if r1 > r2 goto fail
 			%s

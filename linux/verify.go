@@ -6,8 +6,8 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/linuxrules"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/rules"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/verifier"
@@ -27,20 +27,20 @@ func (p platform) Describe(o *object.Object) (*proof.Description, error) {
 	if err != nil {
 		return nil, err
 	}
-	return linuxrules.Describe(m, p.options.KernelTypes), nil
+	return rules.Describe(m, p.options.KernelTypes), nil
 }
 
 // prepared is the platform of an object that is being loaded.
 type prepared struct {
-	manifest *manifest.Manifest
+	manifest *loader.Manifest
 	kernel   *btf.Spec
 }
 
 func (p prepared) Describe(*object.Object) (*proof.Description, error) {
-	return linuxrules.Describe(p.manifest, p.kernel), nil
+	return rules.Describe(p.manifest, p.kernel), nil
 }
 
 // verify refuses a manifest unless each of its programs is proved safe.
-func verify(m *manifest.Manifest, options *Options) error {
+func verify(m *loader.Manifest, options *Options) error {
 	return verifier.Check(&verifier.Options{Platform: prepared{m, options.KernelTypes}})((*bpfvm.Spec)(object.Hide(m.Object)))
 }

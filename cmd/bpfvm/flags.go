@@ -12,7 +12,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
 	"github.com/bpfvm/bpfvm/internal/base/limited"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/isa"
@@ -46,7 +46,7 @@ func addChoice[T any](cmd *cobra.Command, name, usage string, choices []T, choos
 	addFlag(cmd, name, "NAME", fmt.Sprintf(usage, list), func(value string) error {
 		i := slices.Index(names, strings.ToLower(value))
 		if i < 0 {
-			return fmt.Errorf("choose from %s%s", list, text.Suggest(value, slices.Values(names)))
+			return fmt.Errorf("choose from %s%s", list, usertext.Suggest(value, slices.Values(names)))
 		}
 		choose(choices[i])
 		return nil

@@ -22,7 +22,7 @@ import (
 	"time"
 
 	"github.com/bpfvm/bpfvm/classic"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
@@ -130,7 +130,7 @@ var pastLimits = []struct {
 }{
 	{"file", "run file", "limit of 256 MiB", func(c *capped) { c.write("file", nil, object.MaxFileSize+1) }},
 	{"endless pipe", "run -", "limit of 256 MiB", func(c *capped) { c.stdin = zeros{} }},
-	{"file of text", "run file", "limit of 64 MiB", func(c *capped) { c.write("file", []byte("r0 = 0\n"), text.MaxSize) }},
+	{"file of text", "run file", "limit of 64 MiB", func(c *capped) { c.write("file", []byte("r0 = 0\n"), usertext.MaxSize) }},
 	{"input", "run exit.s --mem file", "limit of 1024 MiB", func(c *capped) { c.write("file", nil, maxInputSize+1) }},
 	{"bytecode", "run file", "limit is 2097152", func(c *capped) { c.text(strings.Repeat("\x95\x00\x00\x00\x00\x00\x00\x00", tooMany)) }},
 	{"hex", "run file", "limit is 2097152", func(c *capped) { c.text(strings.Repeat("9500000000000000\n", tooMany)) }},
@@ -157,7 +157,7 @@ var pastLimits = []struct {
 	{"classic text", "run file --format classic", "limit of 8 MiB", func(c *capped) { c.text(strings.Repeat("1 ", 5<<20)) }},
 	{"classic bytes", "run file --format classic-raw", "limit is 65535", func(c *capped) { c.write("file", nil, 32<<20) }},
 	{"BTF", "run map.s --btf file", "limit of 256 MiB", func(c *capped) { c.write("file", nil, object.MaxFileSize+1) }},
-	{"JSON", "run map.s --setup file", "limit of 64 MiB", func(c *capped) { c.write("file", []byte("{"), text.MaxSize) }},
+	{"JSON", "run map.s --setup file", "limit of 64 MiB", func(c *capped) { c.write("file", []byte("{"), usertext.MaxSize) }},
 	{"JSON's depth", "run map.s --setup file", "max depth", func(c *capped) { c.text(`{"context":` + strings.Repeat("[", 1<<20)) }},
 	{"map's entry", "run file", "too large", func(c *capped) { c.text(withMap(1, 4, 1<<31, 1)) }},
 	{"maps' memory", "run map.s --mem-hex 0000000000000000000000000000", "memory", func(*capped) {}},

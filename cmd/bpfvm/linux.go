@@ -15,9 +15,9 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/setup"
 	"github.com/bpfvm/bpfvm/internal/source"
@@ -41,7 +41,7 @@ type linuxFlags struct {
 func (f *linuxFlags) register(cmd *cobra.Command) {
 	addFlag(cmd, "type", "NAME", "the program's type, such as xdp, tc, kprobe or plain, in place of its section's", func(name string) (err error) {
 		if f.plain = name == "plain"; !f.plain {
-			f.options.Type, err = manifest.ParseType(name)
+			f.options.Type, err = loader.ParseType(name)
 		}
 		return err
 	})
@@ -93,26 +93,26 @@ func (f *linuxFlags) asked() bool {
 }
 
 // manifest returns that of an object which needs package linux, or else nil.
-func (f *linuxFlags) manifest(p *source.Program, o *object.Object) (*manifest.Manifest, error) {
+func (f *linuxFlags) manifest(p *source.Program, o *object.Object) (*loader.Manifest, error) {
 	if f.plain && f.asked() {
 		return nil, usagef("--type plain runs a program with nothing of Linux's, so it cannot go with the flags for maps, globals and helpers")
 	}
 	if f.plain {
 		return nil, nil
 	}
-	m, err := manifest.Read(o)
+	m, err := loader.Read(o)
 	// Bare code has no reason to mean Linux's helpers by its numbers.
-	if f.asked() || manifest.Declares(o) || p.Format == source.ELF && kernel.Serves(o) {
+	if f.asked() || loader.Declares(o) || p.Format == source.ELF && kernel.Serves(o) {
 		return m, err
 	}
-	if err != nil || !slices.ContainsFunc(m.Programs, func(p manifest.Program) bool { return p.Type != 0 }) {
+	if err != nil || !slices.ContainsFunc(m.Programs, func(p loader.Program) bool { return p.Type != 0 }) {
 		return nil, nil //nolint:nilerr // Damaged BTF does not stop a plain program.
 	}
 	return m, nil
 }
 
 // configure reads the files that the flags name, and completes f.options.
-func (f *linuxFlags) configure(m *manifest.Manifest) (*setup.File, setup.Types, error) {
+func (f *linuxFlags) configure(m *loader.Manifest) (*setup.File, setup.Types, error) {
 	file, types := new(setup.File), setup.Types{Manifest: m}
 	if f.btf != "" {
 		data, err := readFile(f.btf, object.MaxFileSize)
@@ -124,12 +124,12 @@ func (f *linuxFlags) configure(m *manifest.Manifest) (*setup.File, setup.Types, 
 		}
 	}
 	if f.setupPath != "" {
-		data, err := readFile(f.setupPath, text.MaxSize)
+		data, err := readFile(f.setupPath, usertext.MaxSize)
 		if err != nil {
 			return nil, types, err
 		}
 		if file, err = setup.Parse(data); err != nil {
-			return nil, types, usageError{text.InFile(displayName(f.setupPath), err)}
+			return nil, types, usageError{usertext.InFile(displayName(f.setupPath), err)}
 		}
 	}
 	file.Globals, file.Helpers = merged(file.Globals, f.globals), merged(file.Helpers, f.helpers)
@@ -146,7 +146,7 @@ func merged[V any](base, overrides map[string]V) map[string]V {
 	return all
 }
 
-func (f *linuxFlags) load(o *object.Object, m *manifest.Manifest, program string, common bpfvm.Options) (target.Target, error) {
+func (f *linuxFlags) load(o *object.Object, m *loader.Manifest, program string, common bpfvm.Options) (target.Target, error) {
 	file, types, err := f.configure(m)
 	if err != nil {
 		return nil, err
@@ -162,7 +162,7 @@ func (f *linuxFlags) load(o *object.Object, m *manifest.Manifest, program string
 	} else if err != nil {
 		return nil, err
 	}
-	if p := t.Program(); p.Type == 0 && manifest.HasOwnSection(p.Function) {
+	if p := t.Program(); p.Type == 0 && loader.HasOwnSection(p.Function) {
 		fmt.Fprintf(os.Stderr, "bpfvm: note: section %q names no type, so %s runs as a plain program; --type gives it one\n", p.Section, printable(p.Name))
 	}
 	return t, nil

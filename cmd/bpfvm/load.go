@@ -7,7 +7,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/classic"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/source"
@@ -45,7 +45,7 @@ func (f *loadFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&f.mem, "mem", "", "read the input from `FILE`")
 	flags.StringVar(&f.pcap, "pcap", "", "run once for each packet of a pcap or pcapng `FILE`")
 	addFlag(cmd, "mem-hex", "HEX", "the input, in hex", func(digits string) error {
-		data, err := text.Hex(text.Decode([]byte(digits)))
+		data, err := usertext.Hex(usertext.Decode([]byte(digits)))
 		f.memHex = append([]byte{}, data...)
 		return err
 	})

@@ -10,7 +10,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
@@ -60,7 +60,7 @@ func status(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 func unhex(ts *testscript.TestScript, _ bool, args []string) {
-	data, err := text.Hex(ts.ReadFile(args[0]))
+	data, err := usertext.Hex(ts.ReadFile(args[0]))
 	ts.Check(err)
 	ts.Check(os.WriteFile(ts.MkAbs(args[1]), data, 0o666))
 }

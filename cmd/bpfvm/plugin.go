@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/isa"
@@ -36,14 +36,14 @@ func pluginArgumentsFirst(args []string) []string {
 	if len(args) < 2 || args[1] != "plugin" {
 		return args
 	}
-	if _, err := text.Hex(args[0]); err != nil {
+	if _, err := usertext.Hex(args[0]); err != nil {
 		return args
 	}
 	return slices.Concat([]string{"plugin", args[0]}, args[2:])
 }
 
 func runPlugin(memoryHex string, options bpfvm.Options) error {
-	memory, err := text.Hex(memoryHex)
+	memory, err := usertext.Hex(memoryHex)
 	if err != nil {
 		return usagef("the memory: %w", err)
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/conformance"
 )
 
@@ -54,7 +54,7 @@ func (c *testCommand) run(paths []string) error {
 	}
 	failed := 0
 	for _, file := range files {
-		contents, err := readFile(file, text.MaxSize)
+		contents, err := readFile(file, usertext.MaxSize)
 		if err != nil {
 			return err
 		}

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/target"
@@ -87,7 +87,7 @@ func (f *verifyFlags) verify(path string) error {
 	}
 	for _, r := range reports {
 		if i := slices.IndexFunc(o.Functions, func(f object.Function) bool { return f.Name == r.Program }); r.Refusal != nil && r.Type == "plain" &&
-			!f.linux.plain && manifest.HasOwnSection(&o.Functions[i]) {
+			!f.linux.plain && loader.HasOwnSection(&o.Functions[i]) {
 			fmt.Fprintf(os.Stderr, "bpfvm: note: section %q names no type, so %s is checked as a plain program; --type gives it one\n",
 				o.Functions[i].Section, printable(r.Program))
 		}

@@ -12,8 +12,8 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
-	"github.com/bpfvm/bpfvm/internal/observe/report"
-	"github.com/bpfvm/bpfvm/internal/observe/tally"
+	"github.com/bpfvm/bpfvm/internal/observe/counters"
+	"github.com/bpfvm/bpfvm/internal/observe/coverage"
 	"github.com/bpfvm/bpfvm/internal/profile"
 	"github.com/bpfvm/bpfvm/internal/target"
 )
@@ -108,7 +108,7 @@ func (f *watchFlags) print(step *bpfvm.Step) {
 func (f *watchFlags) source(file string) []string {
 	if _, tried := f.sources[file]; !tried {
 		f.sources[file] = nil
-		for _, lines := range report.Sources(file, f.sourceDirs) {
+		for _, lines := range coverage.Sources(file, f.sourceDirs) {
 			f.sources[file] = lines
 			break
 		}
@@ -122,7 +122,7 @@ func (f *watchFlags) finish(programPath string, failure error) error {
 		return failure
 	}
 	if f.coverPath != "" {
-		r := report.New(tally.Reveal((*tally.Opaque)(&f.coverage)).Counts())
+		r := coverage.New(counters.Reveal((*counters.Opaque)(&f.coverage)).Counts())
 		if err := r.WriteFile(f.coverPath, f.sourceDirs); err != nil {
 			return errors.Join(failure, err)
 		}

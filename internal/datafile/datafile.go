@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/isa"
@@ -43,8 +43,8 @@ func Parse(source string) (*File, error) {
 	f := new(File)
 	var assembly strings.Builder
 	var section string
-	seen := map[string]text.Line{}
-	for line := range text.Lines(source) {
+	seen := map[string]usertext.Line{}
+	for line := range usertext.Lines(source) {
 		content := strings.TrimSpace(line.Uncommented())
 		header, isHeader := strings.CutPrefix(content, "--")
 		header = strings.ToLower(strings.Join(strings.Fields(header), " "))
@@ -56,7 +56,7 @@ func Parse(source string) (*File, error) {
 			}
 			section, seen[header] = header, line
 		case isHeader && section != "c": // where "--i;" is code
-			err = line.Errorf(strings.Index(line.Text, "--"), "unknown section %q%s", header, text.Suggest(header, slices.Values(sectionNames)))
+			err = line.Errorf(strings.Index(line.Text, "--"), "unknown section %q%s", header, usertext.Suggest(header, slices.Values(sectionNames)))
 		case section == "asm":
 			assembly.WriteString(line.Text)
 		case content != "":
@@ -81,7 +81,7 @@ func Parse(source string) (*File, error) {
 }
 
 // read takes in a line of a section other than asm.
-func (f *File) read(section string, line text.Line, content string) (err error) {
+func (f *File) read(section string, line usertext.Line, content string) (err error) {
 	offset := strings.Index(line.Text, content)
 	switch section {
 	case "":

@@ -11,7 +11,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -73,7 +73,7 @@ type Extern struct {
 
 // Describe returns the report of an object.
 func Describe(o *object.Object) (*Report, error) {
-	m, err := manifest.Read(o)
+	m, err := loader.Read(o)
 	if err != nil {
 		return nil, err
 	}
@@ -114,17 +114,17 @@ func describeMap(spec *ebpf.MapSpec) *Map {
 		return nil
 	}
 	return &Map{
-		spec.Name, manifest.MapTypeName(spec.Type), spec.KeySize, spec.ValueSize, spec.MaxEntries, spec.Flags,
+		spec.Name, loader.MapTypeName(spec.Type), spec.KeySize, spec.ValueSize, spec.MaxEntries, spec.Flags,
 		btfjson.Name(spec.Key), btfjson.Name(spec.Value), describeMap(spec.InnerMap),
 	}
 }
 
-func globals(m *manifest.Manifest) []Global {
+func globals(m *loader.Manifest) []Global {
 	const small = 256
 	list := []Global{}
 	for _, g := range m.Object.Globals {
 		section, t := m.Object.Refs[g.Ref], m.VariableType(g.Name)
-		if manifest.IsMetadata(section.Name) {
+		if loader.IsMetadata(section.Name) {
 			continue
 		}
 		global := Global{Name: g.Name, Section: section.Name, Size: g.Size, ReadOnly: section.ReadOnly, Type: btfjson.Name(t)}
@@ -149,13 +149,13 @@ type uses struct {
 }
 
 type graph struct {
-	*manifest.Manifest
+	*loader.Manifest
 	uses  map[*object.Function]*uses
 	steps int // left
 }
 
-func (g *graph) describe(p manifest.Program) Program {
-	described := Program{Name: p.Name, Section: p.Section, Type: manifest.TypeName(p.Type), Missing: []string{}}
+func (g *graph) describe(p loader.Program) Program {
+	described := Program{Name: p.Name, Section: p.Section, Type: loader.TypeName(p.Type), Missing: []string{}}
 	all := newUses()
 	all.functions[p.Function] = true
 	for pending := []*object.Function{p.Function}; len(pending) > 0 && g.steps >= 0; pending = pending[1:] {
@@ -207,7 +207,7 @@ func (g *graph) usesOf(f *object.Function) *uses {
 		switch {
 		case form == nil:
 		case form.Op == isa.CallHelper:
-			u.helpers[manifest.HelperName(ins.Imm)] = true
+			u.helpers[loader.HelperName(ins.Imm)] = true
 		case form.Op != isa.CallBTF && form.Op != isa.LoadMapByIndex && form.Op != isa.LoadMapValueByIndex:
 		case ins.Imm < 0 || int(ins.Imm) >= len(o.Refs):
 		case o.Refs[ins.Imm].Kind == object.Map:

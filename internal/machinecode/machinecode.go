@@ -10,7 +10,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
@@ -94,7 +94,7 @@ func compile(o *object.Object, entries []int, contextInR1 bool) (*native.Image, 
 		return nil, err
 	}
 	host := newStandIn(&sandbox.Layout{Object: o, Callbacks: map[int]sandbox.Frame{}, Budget: anyBudget, ContextInR1: contextInR1})
-	linked, err := program.Link(host.Layout, entries, host)
+	linked, err := link.Link(host.Layout, entries, host)
 	if err != nil {
 		return nil, err
 	}

@@ -13,17 +13,17 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
 // Types gives values their types: the object's, or the kernel's if the user has named those.
 type Types struct {
-	*manifest.Manifest
+	*loader.Manifest
 	Kernel *btf.Spec
 }
 
@@ -143,7 +143,7 @@ func (t Types) global(name string, value any) ([]byte, error) {
 }
 
 // Programs returns the programs that the file puts in program arrays, which must be loaded too.
-func (f *File) Programs(m *manifest.Manifest) (names []string) {
+func (f *File) Programs(m *loader.Manifest) (names []string) {
 	for _, name := range sorted(f.Maps) {
 		for _, e := range f.Maps[name] {
 			if program, ok := e.Value.(string); ok && m.Map(name) != nil && m.Map(name).Type == ebpf.ProgramArray {
@@ -216,11 +216,11 @@ func (f filler) value(path string, m *linux.Map, spec *ebpf.MapSpec, e entry) (a
 		return inner, f.fill(path+".entries", inner, e.Entries)
 	case holdsMaps:
 		return nil, within(path, errors.New(`it needs the name of a map as its "value", or "entries" for a new map`))
-	case e.Entries != nil, e.Values != nil && (e.Value != nil || !store.IsPerCPU(spec.Type)):
+	case e.Entries != nil, e.Values != nil && (e.Value != nil || !mapstore.IsPerCPU(spec.Type)):
 		return nil, within(path, errors.New(`it needs a "value", or just "values" if the map is per CPU`))
 	case e.Values == nil:
 		value, err := f.parse(path+".value", e.Value, spec.Value, int(spec.ValueSize))
-		if store.IsPerCPU(spec.Type) {
+		if mapstore.IsPerCPU(spec.Type) {
 			return slices.Repeat([][]byte{value}, f.cpus), err
 		}
 		return value, err
@@ -238,7 +238,7 @@ func (f filler) value(path string, m *linux.Map, spec *ebpf.MapSpec, e entry) (a
 }
 
 // RunOptions returns what the file says about each run of p.
-func (f *File) RunOptions(p manifest.Program, t Types) (o *linux.RunOptions, err error) {
+func (f *File) RunOptions(p loader.Program, t Types) (o *linux.RunOptions, err error) {
 	o = &linux.RunOptions{
 		CPU: f.CPU, HardwareAddr: f.MAC, SkipLinkHeader: f.SkipLinkHeader, Tunnel: (*linux.Tunnel)(f.Tunnel), Memory: map[uint64][]byte{},
 		Task: linux.Task{
@@ -271,7 +271,7 @@ func (f *File) RunOptions(p manifest.Program, t Types) (o *linux.RunOptions, err
 }
 
 // contextType returns the struct that p takes, as the running code lays it out, or nil.
-func (t Types) contextType(p manifest.Program) (btf.Type, int) {
+func (t Types) contextType(p loader.Program) (btf.Type, int) {
 	own, ok := t.ContextType(p.Function).(*btf.Struct)
 	switch family := kernel.FamilyOf(p.Type); {
 	case family == kernel.XDP:
@@ -311,7 +311,7 @@ func (f *File) EventTypes(t Types) (map[string]btf.Type, error) {
 	}
 	for _, name := range sorted(f.Events) {
 		if t.Map(name) == nil {
-			return nil, fmt.Errorf("events: there is no map named %q%s", name, text.Suggest(name, slices.Values(t.MapNames())))
+			return nil, fmt.Errorf("events: there is no map named %q%s", name, usertext.Suggest(name, slices.Values(t.MapNames())))
 		}
 		var err error
 		if types[name], _, err = t.named(f.Events[name]); err != nil {

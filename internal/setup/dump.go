@@ -12,10 +12,10 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -103,7 +103,7 @@ func (d *dumper) globals() error {
 	for _, g := range d.Object.Globals {
 		// Of statics that share a name, only the first can be reached by it.
 		repeated := seen[g.Name]
-		if seen[g.Name] = true; repeated || d.Object.Refs[g.Ref].ReadOnly || manifest.IsMetadata(d.Object.Refs[g.Ref].Name) {
+		if seen[g.Name] = true; repeated || d.Object.Refs[g.Ref].ReadOnly || loader.IsMetadata(d.Object.Refs[g.Ref].Name) {
 			continue
 		}
 		data := make([]byte, g.Size)
@@ -156,7 +156,7 @@ func (d *dumper) array(m *kernel.Map) {
 		values = append(values, value[:m.ValueSize])
 	}
 	for i := range keys.Len {
-		if keys.Get(i, key); m.Array.Read(key, entry) == errno.OK && slices.Max(entry) != 0 {
+		if keys.Get(i, key); m.Array.Read(key, entry) == abi.OK && slices.Max(entry) != 0 {
 			d.entry(m.Spec, key, values...)
 		}
 	}

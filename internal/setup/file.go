@@ -14,7 +14,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
 )
 
@@ -119,7 +119,7 @@ func ParseWord(value any) (Word, error) {
 
 // Parse reads a setup, in any encoding that package text knows.
 func Parse(data []byte) (*File, error) {
-	source, f := text.Decode(data), new(File)
+	source, f := usertext.Decode(data), new(File)
 	if err := decode(source, f); err != nil {
 		return nil, explain(source, err)
 	}
@@ -170,13 +170,13 @@ func explain(source string, err error) error {
 				names = append(names, field.Tag.Get("json"))
 			}
 		}
-		return mistakeAt(source, strings.Index(source, quoted), "there is no setting "+quoted+" here"+text.Suggest(strings.Trim(quoted, `"`), slices.Values(names)))
+		return mistakeAt(source, strings.Index(source, quoted), "there is no setting "+quoted+" here"+usertext.Suggest(strings.Trim(quoted, `"`), slices.Values(names)))
 	}
 	return err
 }
 
 func mistakeAt(source string, offset int, message string) error {
-	for line := range text.Lines(source) {
+	for line := range usertext.Lines(source) {
 		if offset <= len(line.Text) {
 			return line.Errorf(max(offset, 0), "%s", message)
 		}

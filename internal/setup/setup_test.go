@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 	"github.com/bpfvm/bpfvm/linux"
@@ -17,7 +17,7 @@ import (
 
 // dumpAfter loads an object under a setup, and dumps it.
 func dumpAfter(spec *bpfvm.Spec, source []byte, out io.Writer) error {
-	m, errRead := manifest.Read(object.Reveal((*object.Opaque)(spec)))
+	m, errRead := loader.Read(object.Reveal((*object.Opaque)(spec)))
 	f, errParse := Parse(source)
 	if err := errors.Join(errRead, errParse); err != nil {
 		return err

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm/classic"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/datafile"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -21,8 +21,8 @@ func detect(data []byte) (Format, error) {
 	switch {
 	case object.IsELF(data):
 		return ELF, nil
-	case text.Is(data):
-		return detectText(text.Decode(data))
+	case usertext.Is(data):
+		return detectText(usertext.Decode(data))
 	}
 	for _, known := range foreign {
 		if bytes.HasPrefix(data, []byte(known.magic)) {
@@ -80,14 +80,14 @@ func detectText(source string) (Format, error) {
 func opening(source string) string {
 	var lines []string
 	inComment := false
-	for line := range text.Lines(source) {
+	for line := range usertext.Lines(source) {
 		rest := strings.TrimSpace(line.Text)
 		if inComment || strings.HasPrefix(rest, "/*") {
 			var closed bool
 			_, rest, closed = strings.Cut(rest, "*/")
 			inComment = !closed
 		}
-		code, _, _ := strings.Cut(text.Line{Text: rest}.Uncommented(), "/*")
+		code, _, _ := strings.Cut(usertext.Line{Text: rest}.Uncommented(), "/*")
 		if code = strings.Join(strings.Fields(code), " "); code != "" && !chatter.MatchString(code) {
 			if lines = append(lines, code+"\n"); len(lines) == 2 {
 				break

@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm/classic"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/datafile"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
@@ -56,8 +56,8 @@ func Parse(name string, data []byte, options Options) (*Program, error) {
 	p := &Program{Name: name, Format: options.Format}
 	var err error
 	switch {
-	case len(data) > text.MaxSize && !object.IsELF(data):
-		err = fmt.Errorf("the file has more than the limit of %d MiB for anything but an ELF object", text.MaxSize>>20)
+	case len(data) > usertext.MaxSize && !object.IsELF(data):
+		err = fmt.Errorf("the file has more than the limit of %d MiB for anything but an ELF object", usertext.MaxSize>>20)
 	case p.Format == "" || p.Format == Auto:
 		p.Format, err = detect(data)
 	}
@@ -65,7 +65,7 @@ func Parse(name string, data []byte, options Options) (*Program, error) {
 		err = p.parse(data, options.Order)
 	}
 	if err != nil {
-		return nil, text.InFile(name, err)
+		return nil, usertext.InFile(name, err)
 	}
 	return p, nil
 }
@@ -82,23 +82,23 @@ func (p *Program) parse(data []byte, order *isa.ByteOrder) (err error) {
 	case Raw:
 		p.object, err = bytecode(data, order)
 	case Hex:
-		if data, err = hexBytes(text.Decode(data), order); err == nil && object.IsELF(data) {
+		if data, err = hexBytes(usertext.Decode(data), order); err == nil && object.IsELF(data) {
 			p.object, err = object.ParseELF(data)
 		} else if err == nil {
 			p.object, err = bytecode(data, order)
 		}
 	case Assembly:
 		if order == nil {
-			p.unit, err = assembler.Assemble(text.Decode(data))
+			p.unit, err = assembler.Assemble(usertext.Decode(data))
 		} else {
-			p.unit, err = assembler.AssembleAs(text.Decode(data), *order)
+			p.unit, err = assembler.AssembleAs(usertext.Decode(data), *order)
 		}
 	case Classic:
 		p.Filter, err = classic.Parse(string(data))
 	case ClassicRaw:
 		p.Filter, err = classic.Decode(data, orLittle(order))
 	case DataFile:
-		if p.Test, err = datafile.Parse(text.Decode(data)); err == nil {
+		if p.Test, err = datafile.Parse(usertext.Decode(data)); err == nil {
 			p.object, err = p.Test.Object(p.Name)
 		}
 	default:
@@ -115,7 +115,7 @@ func orLittle(order *isa.ByteOrder) isa.ByteOrder {
 }
 
 func hexBytes(source string, order *isa.ByteOrder) (data []byte, err error) {
-	for line := range text.Lines(source) {
+	for line := range usertext.Lines(source) {
 		if data, err = line.AppendHex(data, orLittle(order).Binary()); err != nil {
 			return nil, err
 		}
@@ -164,7 +164,7 @@ func (p *Program) Object() (_ *object.Object, err error) {
 			p.object = object.FromCode(code, isa.LittleEndian)
 		}
 	}
-	return p.object, text.InFile(p.Name, err)
+	return p.object, usertext.InFile(p.Name, err)
 }
 
 // Bytecode returns the program as raw bytecode, which has no data and no relocations.
@@ -185,7 +185,7 @@ func (p *Program) ELF() ([]byte, error) {
 func (p *Program) code() ([]isa.Instruction, isa.ByteOrder, error) {
 	if p.unit != nil {
 		code, err := p.unit.Code()
-		return code, p.unit.Order, text.InFile(p.Name, err)
+		return code, p.unit.Order, usertext.InFile(p.Name, err)
 	}
 	o, err := p.Object()
 	if err != nil {

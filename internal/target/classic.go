@@ -9,7 +9,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/classic"
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -127,12 +127,12 @@ func number(bits int, set func(uint64)) setter {
 }
 
 func assign(list string, setters map[string]setter) error {
-	for pair := range text.Fields(strings.ToLower(list), ",") {
+	for pair := range usertext.Fields(strings.ToLower(list), ",") {
 		name, value, _ := strings.Cut(pair.Text, "=")
 		set := setters[name]
 		if set == nil {
 			names := slices.Sorted(maps.Keys(setters))
-			return fmt.Errorf("unknown name %q%s: write NAME=NUMBER, for %s", name, text.Suggest(name, slices.Values(names)), strings.Join(names, ", "))
+			return fmt.Errorf("unknown name %q%s: write NAME=NUMBER, for %s", name, usertext.Suggest(name, slices.Values(names)), strings.Join(names, ", "))
 		}
 		if err := set(value); err != nil {
 			return fmt.Errorf("%s: %w", name, err)

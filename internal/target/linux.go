@@ -18,7 +18,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/setup"
 	"github.com/bpfvm/bpfvm/linux"
 )
@@ -30,7 +30,7 @@ const defaultUptime = 24 * time.Hour
 // A Linux is a program that runs with Linux's contexts, maps and helpers.
 type Linux struct {
 	*linux.Collection
-	program manifest.Program
+	program loader.Program
 	family  kernel.Family
 	runner  *linux.Runner
 	setup   *setup.File
@@ -61,7 +61,7 @@ func (e SetupError) Unwrap() error { return e.error }
 func LoadLinux(spec *bpfvm.Spec, name string, options linux.Options, file *setup.File, types setup.Types) (*Linux, error) {
 	t := &Linux{setup: file, types: types, uptime: defaultUptime}
 	var err error
-	if t.program, err = manifest.Find(types.Programs, name); err != nil {
+	if t.program, err = loader.Find(types.Programs, name); err != nil {
 		return nil, err
 	}
 	if options.Type != ebpf.UnspecifiedProgram {
@@ -110,7 +110,7 @@ func (t *Linux) clock() time.Duration {
 }
 
 // Program returns the program that runs.
-func (t *Linux) Program() manifest.Program { return t.program }
+func (t *Linux) Program() loader.Program { return t.program }
 
 // TakesPackets reports whether the program's input is a packet.
 func (t *Linux) TakesPackets() bool { return t.family == kernel.XDP || t.family == kernel.SKB }
@@ -126,7 +126,7 @@ func (t *Linux) Run(p *capture.Packet) (r0 uint64, err error) {
 			t.first = new(p.Time)
 		}
 		if t.family == kernel.ContextOnly {
-			return 0, fmt.Errorf("%s is of type %s, which takes no packets: give its context with --setup or --mem", t.program.Name, manifest.TypeName(t.program.Type))
+			return 0, fmt.Errorf("%s is of type %s, which takes no packets: give its context with --setup or --mem", t.program.Name, loader.TypeName(t.program.Type))
 		}
 		if reframed = t.family != kernel.Plain && p.Link != layers.LinkTypeEthernet; reframed {
 			if input, err = t.reframe(p); err != nil {
@@ -162,7 +162,7 @@ func (t *Linux) reframe(p *capture.Packet) ([]byte, error) {
 		if t.program.Type == ebpf.SocketFilter {
 			hint = `if it starts at the IP header, say "skip_link_header": true in --setup`
 		}
-		return nil, fmt.Errorf("the link type is %v, but a program of type %s takes Ethernet frames: %s", p.Link, manifest.TypeName(t.program.Type), hint)
+		return nil, fmt.Errorf("the link type is %v, but a program of type %s takes Ethernet frames: %s", p.Link, loader.TypeName(t.program.Type), hint)
 	}
 	protocol, payload := uint16(ipv4), p.Data
 	switch link := p.Link; {

@@ -12,7 +12,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/setup"
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
@@ -33,7 +33,7 @@ func TestAReplayStaysInNativeCode(t *testing.T) {
 
 	spec, err := bpfvm.ReadFile(testenv.Root(t, "linux", "testdata", "objects", "firewall.o"))
 	check(err)
-	m, err := manifest.Read(object.Reveal((*object.Opaque)(spec)))
+	m, err := loader.Read(object.Reveal((*object.Opaque)(spec)))
 	check(err)
 	file, types, options := new(setup.File), setup.Types{Manifest: m}, linux.Options{}
 	check(file.Configure(&options, types))

@@ -21,14 +21,14 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/regalloc"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
 // Compile compiles every function of p that can run. If this platform cannot run
 // generated code, the error matches errors.ErrUnsupported. The only other error is
 // that p is too large. Symbols needs marks.
-func Compile(p *program.Program, marks bool) (*Code, error) {
+func Compile(p *link.Program, marks bool) (*Code, error) {
 	show := p.Layout.Object.Compiled
 	platform, _ := p.Layout.Platform.(build.Platform)
 	c, image, err := assemble(p, platform, marks || show != nil)
@@ -43,7 +43,7 @@ func Compile(p *program.Program, marks bool) (*Code, error) {
 
 // CompileGeneral is Compile for the runs that an Entry does not accept. It assumes nothing of the
 // platform, and serves the same machines as first. It returns nil if it cannot.
-func CompileGeneral(p *program.Program, first *Code) *Code {
+func CompileGeneral(p *link.Program, first *Code) *Code {
 	if c, image, err := assemble(p, nil, false); err == nil {
 		if code, err := install(c, image, p.Layout); err == nil && code.Scratch <= first.Scratch {
 			return code
@@ -53,13 +53,13 @@ func CompileGeneral(p *program.Program, first *Code) *Code {
 }
 
 // Image returns the code that Compile would install without a platform, with its Marks.
-func Image(p *program.Program) (*native.Image, error) {
+func Image(p *link.Program) (*native.Image, error) {
 	_, image, err := assemble(p, nil, true)
 	return image, err
 }
 
 // assemble returns a compilation whose functions are gone, and their code.
-func assemble(p *program.Program, platform build.Platform, marks bool) (*compilation, *native.Image, error) {
+func assemble(p *link.Program, platform build.Platform, marks bool) (*compilation, *native.Image, error) {
 	settings := currentSettings()
 	backend := hostBackend(settings)
 	if backend == nil {
@@ -101,7 +101,7 @@ type compilation struct {
 	jumps   bool             // whether any has a TailJump
 }
 
-func (c *compilation) planModule(p *program.Program) {
+func (c *compilation) planModule(p *link.Program) {
 	plan := &native.Plan{Roots: c.compilePrograms(p)}
 	c.plan, plan.Setup.FirstFuel = plan, p.Layout.FirstFuel()
 	rootSlots, calleeSlots := 0, 0
@@ -136,7 +136,7 @@ func (c *compilation) planModule(p *program.Program) {
 }
 
 // compilePrograms has the workers compile theirs, all at once unless a test is watching.
-func (c *compilation) compilePrograms(p *program.Program) [][]*regalloc.Allocation {
+func (c *compilation) compilePrograms(p *link.Program) [][]*regalloc.Allocation {
 	roots := make([][]*regalloc.Allocation, len(p.Entries))
 	var running sync.WaitGroup
 	for n, w := range c.workers {

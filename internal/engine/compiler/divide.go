@@ -2,7 +2,7 @@ package compiler
 
 import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 )
 
 const (
@@ -24,7 +24,7 @@ type share struct {
 
 // divide shares out the programs and the allowance. It takes no account of
 // how many cores there are, so that every machine makes the same code.
-func divide(p *program.Program, module *build.Module, settings *Settings) []share {
+func divide(p *link.Program, module *build.Module, settings *Settings) []share {
 	weight := module.Weight()
 	var total build.Allowance
 	if settings.enabled(inline) {

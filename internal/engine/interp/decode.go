@@ -3,7 +3,7 @@ package interp
 import (
 	"math"
 
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -104,7 +104,7 @@ var (
 	frameStores = [...]opcode{storeFrame8, storeFrame16, storeFrame32, storeFrame64}
 )
 
-func decode(from *program.Instruction, order isa.ByteOrder) instruction {
+func decode(from *link.Instruction, order isa.ByteOrder) instruction {
 	ins := instruction{op: slow, dst: from.Dst, x: from.Dst, y: zero, imm: int32(from.Imm), offset: int32(from.Offset), mask: math.MaxUint64}
 	if from.HasSrc {
 		ins.y, ins.imm = from.Src, 0
@@ -139,7 +139,7 @@ func decode(from *program.Instruction, order isa.ByteOrder) instruction {
 	return ins
 }
 
-func decodeAccess(ins *instruction, from *program.Instruction) {
+func decodeAccess(ins *instruction, from *link.Instruction) {
 	size := sandbox.SizeClass(from.Width)
 	frameOffset, inFrame := from.FrameOffset()
 	switch {

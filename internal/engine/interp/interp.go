@@ -3,22 +3,22 @@
 package interp
 
 import (
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/observe/tally"
+	"github.com/bpfvm/bpfvm/internal/observe/counters"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
 // An Interpreter runs one module, on any number of machines at once.
 type Interpreter struct {
-	program *program.Program
+	program *link.Program
 	stream  *stream
 	frames  []sandbox.Frame // by entry: quicker than the program's map
-	unit    *tally.Unit     // nil unless it counts
+	unit    *counters.Unit  // nil unless it counts
 }
 
 // New prepares p for interpretation.
-func New(p *program.Program) *Interpreter {
+func New(p *link.Program) *Interpreter {
 	in := &Interpreter{program: p, stream: newStream(p), frames: make([]sandbox.Frame, len(p.Code))}
 	for entry, f := range p.Functions {
 		in.frames[entry] = f.Frame
@@ -110,7 +110,7 @@ func (in *Interpreter) step(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, 
 
 // compute has the inner loop run one instruction that only needs registers, and
 // returns the index of the next.
-func compute(m *sandbox.Machine, ins *program.Instruction, pc int) int {
+func compute(m *sandbox.Machine, ins *link.Instruction, pc int) int {
 	// The others are slow, so the loop stops at the next or, after a jump, the one beyond.
 	code := [4]instruction{1: decode(ins, isa.LittleEndian), {op: slow}, {op: slow}}
 	if ins.Jumps() {
@@ -137,7 +137,7 @@ func (in *Interpreter) callLocal(m *sandbox.Machine, entry int) error {
 }
 
 // callOut calls a helper or a function's address, and clears r1 to r5.
-func callOut(m *sandbox.Machine, ins *program.Instruction) (err error) {
+func callOut(m *sandbox.Machine, ins *link.Instruction) (err error) {
 	defer m.Recover(&err)
 	r := &m.Registers
 	r6, r7, r8, r9, r10 := r[6], r[7], r[8], r[9], r[10]
@@ -151,7 +151,7 @@ func callOut(m *sandbox.Machine, ins *program.Instruction) (err error) {
 	return err
 }
 
-func loadPacket(m *sandbox.Machine, ins *program.Instruction) error {
+func loadPacket(m *sandbox.Machine, ins *link.Instruction) error {
 	offset := ins.Imm
 	if ins.HasSrc {
 		offset += m.Registers[ins.Src]
@@ -166,7 +166,7 @@ func loadPacket(m *sandbox.Machine, ins *program.Instruction) error {
 }
 
 // access performs any load or store, in either byte order, or says why it cannot.
-func access(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, ins *program.Instruction) (err error) {
+func access(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, ins *link.Instruction) (err error) {
 	r, order := &m.Registers, m.Layout.Order()
 	base, kind := r[ins.Src], sandbox.Read
 	if ins.Op == isa.Store {
@@ -182,7 +182,7 @@ func access(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, ins *program.Ins
 	case ins.Op == isa.Load:
 		r[ins.Dst] = sandbox.Decode(memory, order)
 	case ins.Op == isa.LoadSX:
-		r[ins.Dst] = program.SignExtend(sandbox.Decode(memory, order), ins.Width)
+		r[ins.Dst] = link.SignExtend(sandbox.Decode(memory, order), ins.Width)
 	case ins.HasSrc:
 		sandbox.Encode(memory, r[ins.Src], order)
 	default:
@@ -191,7 +191,7 @@ func access(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, ins *program.Ins
 	return nil
 }
 
-func atomic(m *sandbox.Machine, ins *program.Instruction) error {
+func atomic(m *sandbox.Machine, ins *link.Instruction) error {
 	r := &m.Registers
 	old, err := m.Atomic(ins.Op, ins.Width, r[ins.AtomicBase()]+uint64(ins.Offset), r[ins.Src], r[0])
 	if result, ok := ins.AtomicResult(); ok {

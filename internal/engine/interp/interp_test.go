@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm/asm"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -36,7 +36,7 @@ func TestEveryBudgetStopsAtItsInstruction(t *testing.T) {
 		for _, observed := range []bool{false, true} {
 			for budget := 1; budget <= len(path); budget++ {
 				layout := &sandbox.Layout{Object: object.FromCode(code, order), Budget: uint64(budget)}
-				linked, err := program.Link(layout, []int{0}, nil)
+				linked, err := link.Link(layout, []int{0}, nil)
 				if err != nil {
 					t.Fatal(err)
 				}
@@ -64,7 +64,7 @@ func TestCommonInstructionsStayInTheInnerLoop(t *testing.T) {
 		op := form.Op
 		common := op.IsALU() && op != isa.ToBigEndian && op != isa.ToLittleEndian || op.IsCondition() ||
 			slices.Contains([]isa.Op{isa.Jump, isa.Load, isa.LoadSX, isa.Store, isa.LoadImm64}, op)
-		if common && decode(&program.Instruction{Op: op, Width: form.Width}, isa.LittleEndian).op == slow {
+		if common && decode(&link.Instruction{Op: op, Width: form.Width}, isa.LittleEndian).op == slow {
 			t.Errorf("%s is left to the outer loop", form.LLVM)
 		}
 	}

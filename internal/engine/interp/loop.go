@@ -3,7 +3,7 @@ package interp
 import (
 	"encoding/binary"
 
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -181,9 +181,9 @@ func spin(m *sandbox.Machine, ins *instruction, frame *[sandbox.FrameSize]byte, 
 			case neg:
 				r.set(ins, -r.x(ins))
 			case movsx:
-				r.set(ins, program.SignExtend(r.y(ins), isa.Width(ins.offset)))
+				r.set(ins, link.SignExtend(r.y(ins), isa.Width(ins.offset)))
 			case swap:
-				*r.dst(ins) = program.Swap(r.x(ins), isa.Width(ins.offset))
+				*r.dst(ins) = link.Swap(r.x(ins), isa.Width(ins.offset))
 			case movWide:
 				*r.dst(ins) = ins.mask
 			case packetLoad:

@@ -3,7 +3,7 @@ package interp
 import (
 	"slices"
 
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
@@ -34,7 +34,7 @@ const (
 	maxFused   = 4
 )
 
-func newStream(p *program.Program) *stream {
+func newStream(p *link.Program) *stream {
 	// The inner loop starts from the instruction before, so there is always one.
 	s := &stream{[]instruction{{op: slow}}, []point{{}}, slices.Repeat([]int32{inside}, len(p.Code))}
 	isTarget := make([]bool, len(p.Code))

@@ -4,16 +4,16 @@ import (
 	"runtime"
 	"slices"
 
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/observe/tally"
+	"github.com/bpfvm/bpfvm/internal/observe/counters"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
 // This file has the outer loop of runs that are traced or counted.
 
 // NewCounting is like New, for an interpreter that counts what it runs.
-func NewCounting(p *program.Program, counts *tally.Set) *Interpreter {
+func NewCounting(p *link.Program, counts *counters.Set) *Interpreter {
 	in := New(p)
 	in.unit = counts.Unit(p.Layout.Object, func(index int) bool { return p.Code[index].Op != 0 })
 	in.stream.countJumps(p)
@@ -22,7 +22,7 @@ func NewCounting(p *program.Program, counts *tally.Set) *Interpreter {
 
 // countJumps sends each jump that is taken through an instruction that counts it.
 // For a conditional jump that is a new one, after the end of the code.
-func (s *stream) countJumps(p *program.Program) {
+func (s *stream) countJumps(p *link.Program) {
 	for at, point := range slices.Clone(s.points) {
 		ins, pc := s.code[at], int(point.pc)
 		if ins.op == slow || !skips(&p.Code[pc], pc) {
@@ -41,7 +41,7 @@ func (s *stream) countJumps(p *program.Program) {
 }
 
 // skips reports whether ins, which is at pc, may go anywhere but to the next instruction.
-func skips(ins *program.Instruction, pc int) bool { return ins.Jumps() && int(ins.Target) != pc+1 }
+func skips(ins *link.Instruction, pc int) bool { return ins.Jumps() && int(ins.Target) != pc+1 }
 
 // countRun is Call for a program's entry, with the machine's counters locked.
 func (in *Interpreter) countRun(m *sandbox.Machine, entry int) (uint64, error) {

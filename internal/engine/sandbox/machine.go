@@ -6,7 +6,7 @@ import (
 	"math/bits"
 
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/observe/tally"
+	"github.com/bpfvm/bpfvm/internal/observe/counters"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -102,7 +102,7 @@ type Machine struct {
 	// Observer, if set, has runs interpreted one instruction at a time.
 	Observer Observer
 	// Tally is where an interpreter that counts instructions keeps this machine's counts.
-	Tally *tally.Tally
+	Tally *counters.Tally
 
 	frames    []byte
 	regions   []Region

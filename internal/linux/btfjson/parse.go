@@ -15,7 +15,7 @@ import (
 
 	"github.com/cilium/ebpf/btf"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -69,7 +69,7 @@ func Hex(value any) (data []byte, ok bool, err error) {
 	if !ok || len(object) != 1 {
 		return nil, false, nil
 	}
-	data, err = text.Hex(digits)
+	data, err = usertext.Hex(digits)
 	return data, true, err
 }
 
@@ -157,7 +157,7 @@ func enumValue(enum *btf.Enum, value any) (*big.Int, error) {
 			return new(big.Int).SetUint64(v.Value), nil
 		}
 	}
-	return nil, fmt.Errorf("%s is not a value of %s%s", show(value), Name(enum), text.Suggest(name, slices.Values(names)))
+	return nil, fmt.Errorf("%s is not a value of %s%s", show(value), Name(enum), usertext.Suggest(name, slices.Values(names)))
 }
 
 func parseFloat(value any, data []byte, order isa.ByteOrder) error {
@@ -209,7 +209,7 @@ func parseMembers(path string, value any, t btf.Type, data []byte, order isa.Byt
 	}
 	for _, name := range slices.Sorted(maps.Keys(object)) {
 		if !slices.Contains(names, name) {
-			return fmt.Errorf("%s: %s has no field %q%s", path, Name(t), name, text.Suggest(name, slices.Values(names)))
+			return fmt.Errorf("%s: %s has no field %q%s", path, Name(t), name, usertext.Suggest(name, slices.Values(names)))
 		}
 	}
 	for _, m := range members {

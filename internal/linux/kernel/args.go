@@ -5,7 +5,7 @@ import (
 	"math/bits"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -40,18 +40,18 @@ func outBuffer(call *bpfvm.Call, arg int) ([]byte, error) {
 }
 
 // fail returns an error number to the program.
-func fail(e errno.Errno) (uint64, error) { return e.R0(), nil }
+func fail(e abi.Errno) (uint64, error) { return e.R0(), nil }
 
 // failZeroed is fail for a helper that promises to have filled out.
-func failZeroed(e errno.Errno, out []byte) (uint64, error) {
+func failZeroed(e abi.Errno, out []byte) (uint64, error) {
 	clear(out)
 	return e.R0(), nil
 }
 
 // outcome returns what a map said to the program. Running out of the host's
 // allowance is a fault, since Linux would have had room.
-func outcome(e errno.Errno) (uint64, error) {
-	if e == errno.ENOMEM {
+func outcome(e abi.Errno) (uint64, error) {
+	if e == abi.ENOMEM {
 		return 0, e
 	}
 	return e.R0(), nil

@@ -4,7 +4,7 @@ import (
 	"math/bits"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -68,18 +68,18 @@ func checksumFlags(transport bool) uint64 {
 func l3CsumReplace(call *bpfvm.Call) (uint64, error) { return fail(replaceChecksum(call, false)) }
 func l4CsumReplace(call *bpfvm.Call) (uint64, error) { return fail(replaceChecksum(call, true)) }
 
-func replaceChecksum(call *bpfvm.Call, transport bool) errno.Errno {
+func replaceChecksum(call *bpfvm.Call, transport bool) abi.Errno {
 	r, offset, from, to, flags := runOf(call), uint32(call.Arg(1)), call.Arg(2), uint32(call.Arg(3)), call.Arg(4)
 	field, ok := r.packet.span(offset, 2)
 	switch {
 	case flags&^checksumFlags(transport) != 0:
-		return errno.EINVAL
+		return abi.EINVAL
 	case !ok || offset > 0xffff || offset%2 != 0:
-		return errno.EFAULT
+		return abi.EFAULT
 	}
 	old := r.Order.Binary().Uint16(field)
 	if old == 0 && flags&(checksumMangleZero|checksumEnforce) == checksumMangleZero {
-		return errno.OK // a UDP packet without a checksum
+		return abi.OK // a UDP packet without a checksum
 	}
 	total := ^uint32(old)
 	switch size := flags & checksumFieldSize; {
@@ -92,27 +92,27 @@ func replaceChecksum(call *bpfvm.Call, transport bool) errno.Errno {
 	case size == 4:
 		total = add32(add32(total, ^uint32(from)), to)
 	default:
-		return errno.EINVAL
+		return abi.EINVAL
 	}
 	checksum := ^fold(total)
 	if checksum == 0 && flags&checksumMangleZero != 0 {
 		checksum = 0xffff
 	}
 	r.Order.Binary().PutUint16(field, checksum)
-	return errno.OK
+	return abi.OK
 }
 
 // No device has summed or checked a packet, so there is no such sum to update and no level to report.
 
-func csumUpdate(*bpfvm.Call) (uint64, error) { return fail(errno.ENOTSUPP) }
+func csumUpdate(*bpfvm.Call) (uint64, error) { return fail(abi.ENOTSUPP) }
 
 func csumLevel(call *bpfvm.Call) (uint64, error) {
 	const query, reset = 0, 3
 	switch level := call.Arg(1); {
 	case level == query:
-		return fail(errno.EACCES)
+		return fail(abi.EACCES)
 	case level > reset:
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	return 0, nil
 }

@@ -8,14 +8,14 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 )
 
 // A reservation is a ring buffer's record that a program is writing. The program
 // writes to memory of the run's own, so it can never reach another record.
 type reservation struct {
-	stream            *store.Stream
+	stream            *mapstore.Stream
 	position, address uint64
 	data              []byte
 }
@@ -34,18 +34,18 @@ func ringbufOutput(call *bpfvm.Call) (uint64, error) {
 	}
 	data, err := readable(call, 1, call.Arg(2))
 	if err != nil || call.Arg(3)&^wakeupFlags != 0 {
-		return errno.EINVAL.R0(), err
+		return abi.EINVAL.R0(), err
 	}
 	e := emit(m.Stream, runOf(call).setup.CPU, data, nil)
-	if e == errno.ENOSPC {
-		e = errno.EAGAIN
+	if e == abi.ENOSPC {
+		e = abi.EAGAIN
 	}
 	return outcome(e)
 }
 
-func emit(stream *store.Stream, cpu int, head, tail []byte) errno.Errno {
+func emit(stream *mapstore.Stream, cpu int, head, tail []byte) abi.Errno {
 	position, e := stream.Reserve(uint64(len(head))+uint64(len(tail)), cpu)
-	if e == errno.OK {
+	if e == abi.OK {
 		stream.Commit(position, head, tail)
 	}
 	return e
@@ -58,7 +58,7 @@ func ringbufReserve(call *bpfvm.Call) (uint64, error) {
 	}
 	r, size := runOf(call), call.Arg(1)
 	position, e := m.Stream.Reserve(size, r.setup.CPU)
-	if e != errno.OK {
+	if e != abi.OK {
 		_, err := outcome(e)
 		return 0, err
 	}
@@ -137,15 +137,15 @@ func perfEventOutput(call *bpfvm.Call) (uint64, error) {
 	}
 	switch {
 	case packetBytes > maxPacketBytes, packetBytes > 0 && !r.family.hasPacket():
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	case int(packetBytes) > r.packet.len():
-		return fail(errno.EFAULT)
+		return fail(abi.EFAULT)
 	case index >= m.MaxEntries:
-		return fail(errno.E2BIG)
+		return fail(abi.E2BIG)
 	case index >= uint32(r.CPUs):
-		return fail(errno.ENOENT)
+		return fail(abi.ENOENT)
 	case index != uint32(r.setup.CPU):
-		return fail(errno.EOPNOTSUPP)
+		return fail(abi.EOPNOTSUPP)
 	}
 	if err := charge(call, int(packetBytes)); err != nil {
 		return 0, err

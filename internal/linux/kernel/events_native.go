@@ -3,7 +3,7 @@ package kernel
 import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 )
 
 var (
@@ -73,7 +73,7 @@ func (b *body) finishRecord(submit bool) {
 	}
 	b.Require(size.AtMost(build.MaxCopy))
 	slot := b.RequireLoan(b.Arg(0), data)
-	store.SettleNatively(b.Call, pending.Get(reservationStream), pending.Get(reservationPosition), data, size, submit)
+	mapstore.SettleNatively(b.Call, pending.Get(reservationStream), pending.Get(reservationPosition), data, size, submit)
 	b.Release(slot)
 	b.set(runReservations.Len(), held.Minus(1))
 	b.succeed()

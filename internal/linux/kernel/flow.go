@@ -8,8 +8,8 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 )
 
 // This file has the helpers that run more of the guest's code.
@@ -29,11 +29,11 @@ func tailCall(call *bpfvm.Call) (uint64, error) {
 	next, ok := m.Slots.Object(r.key32(uint32(call.Arg(2)))).(*Program)
 	switch {
 	case !ok:
-		return fail(errno.ENOENT)
+		return fail(abi.ENOENT)
 	case (*sandbox.Guest)(call).Machine().TailCalls == maxTailCalls:
-		return fail(errno.E2BIG)
+		return fail(abi.E2BIG)
 	case next.Type != r.program.Type && next.Type != ebpf.UnspecifiedProgram:
-		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), manifest.TypeName(next.Type), manifest.TypeName(r.program.Type))
+		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), loader.TypeName(next.Type), loader.TypeName(r.program.Type))
 	}
 	return call.TailCall(next.Program)
 }
@@ -42,9 +42,9 @@ func loop(call *bpfvm.Call) (uint64, error) {
 	count, callback, context := uint64(uint32(call.Arg(0))), call.Arg(1), call.Arg(2)
 	switch {
 	case call.Arg(3) != 0:
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	case count > maxLoops:
-		return fail(errno.E2BIG)
+		return fail(abi.E2BIG)
 	}
 	for i := range count {
 		if stop, err := call.Invoke(callback, i, context); stop != 0 || err != nil {
@@ -62,7 +62,7 @@ func forEachMapElem(call *bpfvm.Call) (uint64, error) {
 	const startCost, entryCost = 64, 16
 	m, err := mapOfType(call, 0, ebpf.Array, ebpf.PerCPUArray, ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash)
 	if err != nil || call.Arg(3) != 0 {
-		return errno.EINVAL.R0(), err
+		return abi.EINVAL.R0(), err
 	}
 	r := runOf(call)
 	if r.walkedBytes > maxWalkedBytes {
@@ -87,7 +87,7 @@ func forEachMapElem(call *bpfvm.Call) (uint64, error) {
 	for i := range keys.Len {
 		keys.Get(i, key)
 		value, e := m.Table.Lookup(key, r.setup.CPU)
-		if e == errno.ENOENT {
+		if e == abi.ENOENT {
 			continue // deleted since we started
 		}
 		address, err := m.lendIfFound(call, value, e)
@@ -117,9 +117,9 @@ func iterNumNew(call *bpfvm.Call) (uint64, error) {
 	order, start, end := runOf(call).Order, int32(call.Arg(1)), int32(call.Arg(2))
 	switch {
 	case start > end:
-		return failZeroed(errno.EINVAL, state)
+		return failZeroed(abi.EINVAL, state)
 	case int64(end)-int64(start) > maxLoops:
-		return failZeroed(errno.E2BIG, state)
+		return failZeroed(abi.E2BIG, state)
 	}
 	put32(state, uint32(start-1), order)
 	put32(state[4:], uint32(end), order)

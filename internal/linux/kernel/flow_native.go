@@ -4,7 +4,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 var (
@@ -27,7 +27,7 @@ func (b *body) jumpThrough(m *Map) {
 	b.Require(b.get(runLock).Is(0)) // or the loan that keeps its memory alive would be overwritten
 	b.Jump(entry)
 	b.Bind(empty)
-	b.Return(b.Const(errno.ENOENT.R0()))
+	b.Return(b.Const(abi.ENOENT.R0()))
 }
 
 // loop leaves nothing to Go, which could reach all of the stack through the callback.
@@ -37,8 +37,8 @@ func (b *body) loop() {
 		return
 	}
 	count, done := b.Arg(0).Uint32(), b.Label(0)
-	b.ReturnIf(b.Arg(3).IsNot(0), b.Const(errno.EINVAL.R0()))
-	b.ReturnIf(count.AtMost(maxLoops).Not(), b.Const(errno.E2BIG.R0()))
+	b.ReturnIf(b.Arg(3).IsNot(0), b.Const(abi.EINVAL.R0()))
+	b.ReturnIf(count.AtMost(maxLoops).Not(), b.Const(abi.E2BIG.R0()))
 	b.Count(count, done, func(i build.Value) {
 		b.ReturnIf(b.CallBack(callback, i, b.Arg(2)).IsNot(0), i.Plus(1))
 	})

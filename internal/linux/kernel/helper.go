@@ -8,7 +8,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/helpers"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
@@ -89,7 +89,7 @@ var Helpers = sync.OnceValue(func() map[string]Helper {
 
 // Serves reports whether an object calls any of Linux's helpers, or any other function that we supply.
 func Serves(o *object.Object) bool {
-	for id := range manifest.DirectCalls(o.Code) {
+	for id := range loader.DirectCalls(o.Code) {
 		if helpers.Name(id) != "" {
 			return true
 		}
@@ -109,7 +109,7 @@ func (h row) guarded() Func {
 		case p.Type == 0:
 			return 0, fmt.Errorf("%s has no type, and so no packet: say what type it is", p.Name())
 		default:
-			return 0, fmt.Errorf("a program of type %s cannot call this helper", manifest.TypeName(p.Type))
+			return 0, fmt.Errorf("a program of type %s cannot call this helper", loader.TypeName(p.Type))
 		}
 	}
 }

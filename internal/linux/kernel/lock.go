@@ -7,8 +7,8 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 )
 
 // A spin lock is a word in a map's value. A program can scribble on it, which
@@ -33,7 +33,7 @@ func PatientHost() Patience {
 	left := 2 * time.Second
 	return func(waited time.Duration) error {
 		if left -= max(waited, time.Microsecond); left < 0 {
-			return errno.EBUSY
+			return abi.EBUSY
 		}
 		return nil
 	}
@@ -43,7 +43,7 @@ var errHoldsLock = errors.New("the program already holds a spin lock")
 
 func acquire(lock []byte, patience Patience) error {
 	const yields, nap = 100, 20 * time.Microsecond
-	word := store.LockWord(lock)
+	word := mapstore.LockWord(lock)
 	if word == nil {
 		return errors.New("the lock is not aligned to 4 bytes")
 	}
@@ -63,7 +63,7 @@ func acquire(lock []byte, patience Patience) error {
 
 func spinLock(call *bpfvm.Call) (uint64, error) {
 	r := runOf(call)
-	lock, err := call.Writable(call.Arg(0), store.LockSize)
+	lock, err := call.Writable(call.Arg(0), mapstore.LockSize)
 	switch {
 	case err != nil:
 		return 0, err
@@ -76,17 +76,17 @@ func spinLock(call *bpfvm.Call) (uint64, error) {
 	if err := acquire(lock, patientProgram(call)); err != nil {
 		return 0, err
 	}
-	r.lock = store.LockWord(lock)
+	r.lock = mapstore.LockWord(lock)
 	return 0, nil
 }
 
 func spinUnlock(call *bpfvm.Call) (uint64, error) {
 	r := runOf(call)
-	lock, err := call.Writable(call.Arg(0), store.LockSize)
+	lock, err := call.Writable(call.Arg(0), mapstore.LockSize)
 	switch {
 	case err != nil:
 		return 0, err
-	case r.lock == nil || r.lock != store.LockWord(lock):
+	case r.lock == nil || r.lock != mapstore.LockWord(lock):
 		return 0, errors.New("the program does not hold this lock")
 	}
 	r.unlock()
@@ -102,34 +102,34 @@ func (r *Run) unlock() {
 }
 
 // UpdateLocked is an update with the flag Locked: a value that exists is overwritten under its lock.
-func (m *Map) UpdateLocked(key, value []byte, flags uint64, patience Patience) (errno.Errno, error) {
+func (m *Map) UpdateLocked(key, value []byte, flags uint64, patience Patience) (abi.Errno, error) {
 	// Linux looks at an array's index before it asks whether there is a lock.
-	if flags &^= store.Locked; flags > store.Exist || m.LockOffset < 0 && m.Array == nil {
-		return errno.EINVAL, nil
+	if flags &^= mapstore.Locked; flags > mapstore.Exist || m.LockOffset < 0 && m.Array == nil {
+		return abi.EINVAL, nil
 	}
 	memory, e := m.Table.Lookup(key, 0)
 	switch {
-	case e != errno.OK || flags == store.NoExist:
+	case e != abi.OK || flags == mapstore.NoExist:
 		return m.Table.Update(key, value, 0, flags), nil
 	case m.LockOffset < 0:
-		return errno.EINVAL, nil
+		return abi.EINVAL, nil
 	}
 	lock := memory[m.LockOffset:]
 	if err := acquire(lock, patience); err != nil {
-		return errno.OK, err
+		return abi.OK, err
 	}
 	m.Write(memory, value)
-	store.LockWord(lock).Store(0)
-	return errno.OK, nil
+	mapstore.LockWord(lock).Store(0)
+	return abi.OK, nil
 }
 
 // ReadLocked copies a value under its lock.
 func (m *Map) ReadLocked(key, out []byte) error {
 	if m.LockOffset < 0 {
-		return errno.EINVAL
+		return abi.EINVAL
 	}
 	memory, e := m.Table.Lookup(key, 0)
-	if e != errno.OK {
+	if e != abi.OK {
 		return e
 	}
 	lock := memory[m.LockOffset:]
@@ -137,6 +137,6 @@ func (m *Map) ReadLocked(key, out []byte) error {
 		return err
 	}
 	m.Write(out, memory)
-	store.LockWord(lock).Store(0)
+	mapstore.LockWord(lock).Store(0)
 	return nil
 }

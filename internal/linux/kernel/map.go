@@ -9,24 +9,24 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 )
 
 // A Map is a map as programs see it.
 type Map struct {
-	store.Map
+	mapstore.Map
 	Spec   *ebpf.MapSpec
 	System *System
-	Limit  *store.Limit
+	Limit  *mapstore.Limit
 
 	valueName string // what faults call a value
 	readOnly  bool   // whether programs may only read values
 	handle    *bpfvm.Map
 	opaque    Opaque
 	// A map of maps holds object, and generated code that finds it there gives the run added.
-	object store.Object
+	object mapstore.Object
 	added  sandbox.AddedMap
 }
 
@@ -40,15 +40,15 @@ func (m *Map) Hide() *Opaque { return &m.opaque }
 func (o *Opaque) Reveal() *Map { return o.m }
 
 // NewMap returns an empty map.
-func NewMap(definition *ebpf.MapSpec, system *System, limit *store.Limit) (*Map, error) {
-	spec := store.Complete(definition, system.CPUs)
-	contents, err := store.New(spec, system.CPUs, system.Order, limit)
+func NewMap(definition *ebpf.MapSpec, system *System, limit *mapstore.Limit) (*Map, error) {
+	spec := mapstore.Complete(definition, system.CPUs)
+	contents, err := mapstore.New(spec, system.CPUs, system.Order, limit)
 	if err != nil {
 		return nil, err
 	}
 	m := &Map{
 		Map: *contents, Spec: spec, System: system, Limit: limit, valueName: spec.Name + " value",
-		readOnly: spec.Flags&store.ReadOnlyProg != 0 || contents.Slots != nil,
+		readOnly: spec.Flags&mapstore.ReadOnlyProg != 0 || contents.Slots != nil,
 	}
 	m.handle, m.opaque.m, m.object.Value = m.Bind(spec.Name), m, m
 	m.added = sandbox.AddedMap{Host: m.handle, Native: m.NativeMap()}
@@ -76,7 +76,7 @@ func (m *Map) Bind(name string) *bpfvm.Map {
 func (m *Map) NativeMap() sandbox.Pointer { return sandbox.Pointer(m) }
 
 // Object returns m as a map of maps holds it.
-func (m *Map) Object() *store.Object { return &m.object }
+func (m *Map) Object() *mapstore.Object { return &m.object }
 
 // MapArg returns the map that an argument stands for.
 func MapArg(call *bpfvm.Call, arg int) (*Map, error) {
@@ -95,7 +95,7 @@ func (m *Map) unusable() error {
 	if m == nil {
 		return errors.New("the map is not one of Linux's")
 	}
-	return fmt.Errorf("map %s: %w", m.Spec.Name, store.ErrUnsized)
+	return fmt.Errorf("map %s: %w", m.Spec.Name, mapstore.ErrUnsized)
 }
 
 // mapOfType is MapArg for a helper that takes only some types of map.
@@ -108,12 +108,12 @@ func mapOfType(call *bpfvm.Call, arg int, types ...ebpf.MapType) (*Map, error) {
 }
 
 func (m *Map) unsuitable() error {
-	return fmt.Errorf("a program cannot do this to %s, a map of type %s", m.Spec.Name, manifest.MapTypeName(m.Spec.Type))
+	return fmt.Errorf("a program cannot do this to %s, a map of type %s", m.Spec.Name, loader.MapTypeName(m.Spec.Type))
 }
 
 // mayChange refuses what Linux's verifier would.
 func (m *Map) mayChange() error {
-	if m.Spec.Flags&store.ReadOnlyProg != 0 {
+	if m.Spec.Flags&mapstore.ReadOnlyProg != 0 {
 		return fmt.Errorf("%s has BPF_F_RDONLY_PROG, so programs cannot change it", m.Spec.Name)
 	}
 	return nil
@@ -138,7 +138,7 @@ func keyed(call *bpfvm.Call) (*Map, []byte, error) {
 	return m, key, err
 }
 
-func keyCost(s *store.Shape) uint64 {
+func keyCost(s *mapstore.Shape) uint64 {
 	switch {
 	case s.Type == ebpf.LPMTrie:
 		return 8 * uint64(s.KeySize) // a node for each bit, at worst
@@ -184,8 +184,8 @@ func lookUp(call *bpfvm.Call, lane int) (uint64, error) {
 	return m.lendIfFound(call, value, e)
 }
 
-func (m *Map) lendIfFound(call *bpfvm.Call, value []byte, e errno.Errno) (uint64, error) {
-	if e != errno.OK {
+func (m *Map) lendIfFound(call *bpfvm.Call, value []byte, e abi.Errno) (uint64, error) {
+	if e != abi.OK {
 		_, err := outcome(e)
 		return 0, err
 	}
@@ -217,7 +217,7 @@ func mapUpdateElem(call *bpfvm.Call) (uint64, error) {
 		return 0, err
 	}
 	r, flags := runOf(call), call.Arg(3)
-	if flags&store.Locked == 0 {
+	if flags&mapstore.Locked == 0 {
 		return outcome(m.Table.Update(key, value, r.setup.CPU, flags))
 	}
 	if r.lock != nil {
@@ -239,12 +239,12 @@ func mapDeleteElem(call *bpfvm.Call) (uint64, error) {
 }
 
 // Push adds a value to a queue, a stack or a Bloom filter.
-func (m *Map) Push(value []byte, flags uint64) errno.Errno {
+func (m *Map) Push(value []byte, flags uint64) abi.Errno {
 	switch {
 	case m.Queue != nil:
 		return m.Queue.Push(value, flags)
-	case flags != store.Any:
-		return errno.EINVAL
+	case flags != mapstore.Any:
+		return abi.EINVAL
 	}
 	_, e := m.Set.Ensure(value, nil, 0)
 	return e
@@ -304,7 +304,7 @@ func storageGet(kind ebpf.MapType) Func {
 		}
 		key := runOf(call).key64(owner)
 		value, e := m.Hash.Lookup(key, 0)
-		if e != errno.OK && flags == create {
+		if e != abi.OK && flags == create {
 			var initial []byte
 			if call.Arg(2) != 0 {
 				if initial, err = readable(call, 2, uint64(m.ValueSize)); err != nil {
@@ -323,7 +323,7 @@ func storageDelete(kind ebpf.MapType) Func {
 	return func(call *bpfvm.Call) (uint64, error) {
 		m, err := mapOfType(call, 0, kind)
 		if err != nil || call.Arg(1) == 0 {
-			return errno.EINVAL.R0(), err
+			return abi.EINVAL.R0(), err
 		}
 		return outcome(m.Hash.Delete(runOf(call).key64(call.Arg(1))))
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 )
 
 var (
@@ -65,13 +65,13 @@ func (b *body) mapOfType(arg int, use func(*Map), types ...ebpf.MapType) {
 
 // An innerMap is the hint that a handle came from a map of maps. It is what that map's definition expects.
 type innerMap struct {
-	shape    store.Shape
+	shape    mapstore.Shape
 	readOnly bool
 }
 
 // A candidate is a map that a call may be given.
 type candidate struct {
-	store.Ref
+	mapstore.Ref
 	readOnly bool
 	bound    *sandbox.Map // if it is the object's own
 	inner    *ebpf.MapSpec
@@ -79,7 +79,7 @@ type candidate struct {
 }
 
 // eachMap has use add a path for each suitable map that the first argument is likely to be.
-func (b *body) eachMap(suits func(s *store.Shape, readOnly bool) bool, use func(candidate)) {
+func (b *body) eachMap(suits func(s *mapstore.Shape, readOnly bool) bool, use func(candidate)) {
 	b.eachOwnMap(0, func(m *Map) bool { return suits(&m.Shape, m.readOnly) }, func(m *Map, bound *sandbox.Map) {
 		name := func() [2]build.Value { return b.Text(cmp.Or(bound.ValueName, m.valueName)) }
 		use(candidate{m.Ref(b.Call), m.readOnly, bound, m.Spec.InnerMap, name})
@@ -111,7 +111,7 @@ func (b *body) mapLookupElem() {
 	if m := b.certainMap(0); m != nil && m.Table != nil && !m.HoldsObjects() && !m.isDense() {
 		b.YieldsLasting(m.ValueSize, m.readOnly)
 	}
-	b.eachMap(func(s *store.Shape, _ bool) bool { return s.CanFind() && s.Type != ebpf.ProgramArray }, func(m candidate) {
+	b.eachMap(func(s *mapstore.Shape, _ bool) bool { return s.CanFind() && s.Type != ebpf.ProgramArray }, func(m candidate) {
 		if b.Fee(m.keyCost(true)); m.bound != nil && m.bound.Array.Entries > 0 {
 			b.Return(b.ArrayValue(&m.bound.Array))
 			return
@@ -134,14 +134,14 @@ func (b *body) hintInner(definition *ebpf.MapSpec) {
 	if definition == nil {
 		return
 	}
-	spec := store.Complete(definition, b.system.CPUs)
-	if spec.MaxEntries = 1; store.Check(spec) == nil {
-		b.Hint(innerMap{store.ShapeOf(spec, b.system.CPUs, b.system.Order), spec.Flags&store.ReadOnlyProg != 0})
+	spec := mapstore.Complete(definition, b.system.CPUs)
+	if spec.MaxEntries = 1; mapstore.Check(spec) == nil {
+		b.Hint(innerMap{mapstore.ShapeOf(spec, b.system.CPUs, b.system.Order), spec.Flags&mapstore.ReadOnlyProg != 0})
 	}
 }
 
 func (b *body) mapUpdateElem() {
-	b.eachMap(func(s *store.Shape, readOnly bool) bool { return s.CanUpdate() && !readOnly }, func(m candidate) {
+	b.eachMap(func(s *mapstore.Shape, readOnly bool) bool { return s.CanUpdate() && !readOnly }, func(m candidate) {
 		if m.IsArray() && m.ValueSize > build.MaxInRegisters {
 			b.Require(b.Arg(2).Below(sandbox.FirstStaticSlot.Start())) // or the two might overlap
 		}
@@ -152,7 +152,7 @@ func (b *body) mapUpdateElem() {
 }
 
 func (b *body) mapDeleteElem() {
-	b.eachMap(func(s *store.Shape, readOnly bool) bool { return s.CanDelete() && !readOnly }, func(m candidate) {
+	b.eachMap(func(s *mapstore.Shape, readOnly bool) bool { return s.CanDelete() && !readOnly }, func(m candidate) {
 		b.Fee(m.keyCost(false))
 		b.Return(m.Delete(b.Read(b.Arg(1), m.KeySize)))
 	})
@@ -160,15 +160,15 @@ func (b *body) mapDeleteElem() {
 
 // lockWord returns where the lock is that the first argument points to.
 func (b *body) lockWord() build.Value {
-	b.changes(store.LockSize)
+	b.changes(mapstore.LockSize)
 	b.Require(b.Arg(0).Below(sandbox.FirstStaticSlot.Start()).Not())
-	return b.Expose(b.Arg(0), b.Int(store.LockSize))
+	return b.Expose(b.Arg(0), b.Int(mapstore.LockSize))
 }
 
 func (b *body) spinLock() {
 	word := b.lockWord()
-	b.Require(word.Mask(store.LockSize - 1).Or(b.get(runLock)).Is(0))
-	b.Require(word.TryLock(build.At(0, store.LockSize)))
+	b.Require(word.Mask(mapstore.LockSize - 1).Or(b.get(runLock)).Is(0))
+	b.Require(word.TryLock(build.At(0, mapstore.LockSize)))
 	b.set(runLock, word)
 	b.succeed()
 }
@@ -176,7 +176,7 @@ func (b *body) spinLock() {
 func (b *body) spinUnlock() {
 	word := b.lockWord()
 	b.Require(word.Eq(b.get(runLock)))
-	word.Unlock(build.At(0, store.LockSize))
+	word.Unlock(build.At(0, mapstore.LockSize))
 	b.set(runLock, b.Const(0))
 	b.succeed()
 }

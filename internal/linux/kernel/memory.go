@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // directSize is how much memory from bpfvm.InputAddress on a program without a
@@ -101,11 +101,11 @@ type addressSpace bool
 const userSpace, kernelSpace addressSpace = false, true
 
 // unreadable returns the error that Linux gives on x86-64.
-func (s addressSpace) unreadable(address uint64) errno.Errno {
+func (s addressSpace) unreadable(address uint64) abi.Errno {
 	if s == kernelSpace && int64(address) >= 0 {
-		return errno.ERANGE
+		return abi.ERANGE
 	}
-	return errno.EFAULT
+	return abi.EFAULT
 }
 
 func (s addressSpace) read(call *bpfvm.Call) (uint64, error) {

@@ -8,7 +8,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/helpers"
-	"github.com/bpfvm/bpfvm/internal/linux/manifest"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
@@ -22,7 +22,7 @@ type Platform struct {
 }
 
 // NewPlatform returns the platform for an object's code.
-func NewPlatform(m *manifest.Manifest, system *System, mocked func(helper string) bool) *Platform {
+func NewPlatform(m *loader.Manifest, system *System, mocked func(helper string) bool) *Platform {
 	withMeta := slices.ContainsFunc(m.HelpersCalled(), func(id int32) bool { return helpers.Name(id) == "bpf_xdp_adjust_meta" }) ||
 		slices.ContainsFunc(m.Object.Refs, func(ref object.Ref) bool { return ref.Name == "bpf_xdp_adjust_meta" })
 	return &Platform{system, mocked, withMeta, map[int][]*Program{}}

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // Linux's limits on formatting.
@@ -31,7 +31,7 @@ func traceVprintk(call *bpfvm.Call) (uint64, error) {
 	var room [maxFormatArgs]uint64
 	args, ok, err := formatArgs(call, 2, &room)
 	if !ok {
-		return errno.EINVAL.R0(), err
+		return abi.EINVAL.R0(), err
 	}
 	return printk(call, args)
 }
@@ -44,7 +44,7 @@ func printk(call *bpfvm.Call, args []uint64) (uint64, error) {
 	format, _, terminated := bytes.Cut(format, []byte{0})
 	message, ok := sprintf(call, format, args)
 	if !terminated || !ok {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	if r := runOf(call); r.Printk != nil {
 		if err := call.Charge(printCost); err != nil {
@@ -70,11 +70,11 @@ func snprintf(call *bpfvm.Call) (uint64, error) {
 	var room [maxFormatArgs]uint64
 	args, ok, err := formatArgs(call, 3, &room)
 	if !ok {
-		return errno.EINVAL.R0(), err
+		return abi.EINVAL.R0(), err
 	}
 	message, ok := sprintf(call, format, args)
 	if !ok {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	if len(out) > 0 {
 		out[copy(out[:len(out)-1], message)] = 0

@@ -7,7 +7,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // A Redirect is where a program asked for a packet to go. The public type explains it.
@@ -125,7 +125,7 @@ func redirectMap(call *bpfvm.Call) (uint64, error) {
 	}
 	if to.flags&redirectBroadcast == 0 {
 		value, e := m.Slots.Lookup(r.key32(to.key), 0)
-		if e != errno.OK {
+		if e != abi.OK {
 			r.destination.by = 0
 			return to.flags & redirectFallback, nil
 		}
@@ -140,7 +140,7 @@ func cloneRedirect(call *bpfvm.Call) (uint64, error) {
 	const overhead = 128
 	r, flags := runOf(call), call.Arg(2)
 	if flags&^redirectIngress != 0 {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	data, _ := r.packet.whole()
 	if r.eventful, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {

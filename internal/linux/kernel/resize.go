@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // This file has the helpers that change the length of a socket buffer.
@@ -15,10 +15,10 @@ const skbMaxLen = 16064
 func skbChangeTail(call *bpfvm.Call) (uint64, error) {
 	r, size := runOf(call), uint32(call.Arg(1))
 	if call.Arg(2) != 0 || size > skbMaxLen || int(size) < max(r.skb.network, r.skb.transport) {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	if r.skb.encapsulated {
-		return fail(errno.ENOTSUPP)
+		return fail(abi.ENOTSUPP)
 	}
 	r.packet.setLen(int(size))
 	return r.moved(call, r.packet.len())
@@ -27,7 +27,7 @@ func skbChangeTail(call *bpfvm.Call) (uint64, error) {
 func skbChangeHead(call *bpfvm.Call) (uint64, error) {
 	r, room := runOf(call), int(int32(call.Arg(1)))
 	if call.Arg(2) != 0 || room < 0 || room > skbMaxLen-r.packet.len() {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	r.packet.insert(0, room)
 	r.skb.network += room
@@ -43,17 +43,17 @@ func (r *Run) shiftTransport(by int) {
 
 // splice adds delta zeros at an offset that is not before the network header, or
 // removes -delta bytes there.
-func (r *Run) splice(offset, delta int) errno.Errno {
+func (r *Run) splice(offset, delta int) abi.Errno {
 	switch {
 	case offset > r.packet.len()+min(delta, 0), delta > 0 && r.packet.len() > 1<<20:
-		return errno.ENOMEM
+		return abi.ENOMEM
 	case delta < 0:
 		r.packet.remove(offset, -delta)
 	default:
 		r.packet.insert(offset, delta)
 	}
 	r.shiftTransport(delta)
-	return errno.OK
+	return abi.OK
 }
 
 func skbChangeProto(call *bpfvm.Call) (uint64, error) {
@@ -61,13 +61,13 @@ func skbChangeProto(call *bpfvm.Call) (uint64, error) {
 	from, to, delta := r.protocol(), r.swap16(uint16(call.Arg(1))), ipv6Size-ipv4Size
 	switch {
 	case call.Arg(2) != 0:
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	case from == etherIPv6 && to == etherIPv4:
 		delta = -delta
 	case from != etherIPv4 || to != etherIPv6:
-		return fail(errno.ENOTSUPP)
+		return fail(abi.ENOTSUPP)
 	}
-	if e := r.splice(r.skb.network, delta); e != errno.OK {
+	if e := r.splice(r.skb.network, delta); e != abi.OK {
 		return fail(e)
 	}
 	r.setProtocol(to)
@@ -100,23 +100,23 @@ func skbAdjustRoom(call *bpfvm.Call) (uint64, error) {
 	offset, header := r.skb.network, networkHeaderSize(r.protocol())
 	switch {
 	case flags&^roomFlags != 0:
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	case delta > maxDelta || delta < -maxDelta:
-		return fail(errno.EFAULT)
+		return fail(abi.EFAULT)
 	case header == 0 || mode > afterLinkHeader:
-		return fail(errno.ENOTSUPP)
+		return fail(abi.ENOTSUPP)
 	case flags&roomDecap == roomDecap, flags&roomDecap != 0 && delta >= 0:
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	case mode == afterNetworkHeader:
 		offset += header
 	}
-	e := errno.ENOTSUPP
+	e := abi.ENOTSUPP
 	if delta < 0 {
 		e = r.shrinkRoom(offset, delta, flags)
 	} else if r.packet.len()+delta <= skbMaxLen {
 		e = r.growRoom(offset, delta, flags)
 	}
-	if e != errno.OK {
+	if e != abi.OK {
 		return fail(e)
 	}
 	return r.moved(call, r.packet.len())
@@ -133,18 +133,18 @@ func networkHeaderSize(protocol uint16) int {
 	return 0
 }
 
-func (r *Run) growRoom(offset, delta int, flags uint64) errno.Errno {
+func (r *Run) growRoom(offset, delta int, flags uint64) abi.Errno {
 	switch innerLink := int(flags >> roomInnerLinkShift); {
 	case flags&roomEncap == 0:
 		return r.splice(offset, delta)
 	case flags&roomEncap == roomEncap, flags&roomTransport == roomTransport, flags&roomEncapEthernet != 0 && innerLink < ethernetSize:
-		return errno.EINVAL
+		return abi.EINVAL
 	case r.skb.encapsulated:
-		return errno.EALREADY
+		return abi.EALREADY
 	case innerLink > delta:
-		return errno.EINVAL
+		return abi.EINVAL
 	}
-	if e := r.splice(offset, delta); e != errno.OK {
+	if e := r.splice(offset, delta); e != abi.OK {
 		return e
 	}
 	outer := uint16(etherIPv4)
@@ -156,10 +156,10 @@ func (r *Run) growRoom(offset, delta int, flags uint64) errno.Errno {
 	}
 	r.skb.encapsulated = true
 	r.setProtocol(outer)
-	return errno.OK
+	return abi.OK
 }
 
-func (r *Run) shrinkRoom(offset, delta int, flags uint64) errno.Errno {
+func (r *Run) shrinkRoom(offset, delta int, flags uint64) abi.Errno {
 	inner := r.protocol()
 	switch flags & roomDecap {
 	case roomDecapIPv4:
@@ -169,12 +169,12 @@ func (r *Run) shrinkRoom(offset, delta int, flags uint64) errno.Errno {
 	}
 	switch {
 	case len(r.networkBytes())+delta < networkHeaderSize(inner):
-		return errno.ENOTSUPP
+		return abi.ENOTSUPP
 	case flags&^(roomFixedGSO|roomDecap|roomNoChecksumReset) != 0:
-		return errno.EINVAL
+		return abi.EINVAL
 	}
 	e := r.splice(offset, delta)
-	if e == errno.OK {
+	if e == abi.OK {
 		r.setProtocol(inner)
 	}
 	return e
@@ -197,7 +197,7 @@ func (r *Run) holdVLAN(present, protocol, tci uint16) {
 func skbVLANPush(call *bpfvm.Call) (uint64, error) {
 	r := runOf(call)
 	if r.field(skbVLANPresent) != 0 {
-		if e := r.splice(vlanOffset, vlanSize); e != errno.OK {
+		if e := r.splice(vlanOffset, vlanSize); e != abi.OK {
 			return fail(e)
 		}
 		held, tag := r.swap16(uint16(r.field(skbVLANProto))), r.packet.data()[vlanOffset:]
@@ -214,11 +214,11 @@ func skbVLANPush(call *bpfvm.Call) (uint64, error) {
 }
 
 func skbVLANPop(call *bpfvm.Call) (uint64, error) {
-	r, e := runOf(call), errno.OK
+	r, e := runOf(call), abi.OK
 	if r.field(skbVLANPresent) == 0 {
 		e = r.liftVLAN()
 	}
-	if e == errno.OK {
+	if e == abi.OK {
 		r.holdVLAN(0, 0, 0)
 		e = r.liftVLAN()
 	}
@@ -227,13 +227,13 @@ func skbVLANPop(call *bpfvm.Call) (uint64, error) {
 }
 
 // liftVLAN moves the outermost tag in the packet, if there is one, to the context.
-func (r *Run) liftVLAN() errno.Errno {
+func (r *Run) liftVLAN() abi.Errno {
 	protocol, data := r.protocol(), r.packet.data()
 	if !isVLAN(protocol) {
-		return errno.OK
+		return abi.OK
 	}
 	if len(data) < ethernetSize+vlanSize {
-		return errno.ENOMEM
+		return abi.ENOMEM
 	}
 	r.holdVLAN(1, protocol, binary.BigEndian.Uint16(data[ethernetSize:]))
 	r.setProtocol(etherType(binary.BigEndian.Uint16(data[ethernetSize+2:]), data[ethernetSize+vlanSize:]))

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // A Route is an entry of the routing table. The public type explains it.
@@ -48,7 +48,7 @@ func fibLookup(call *bpfvm.Call) (uint64, error) {
 		return 0, err
 	}
 	if len(query) < fibSize || flags&^fibFlags != 0 {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	var destination netip.Addr
 	switch query[fibFamily] {
@@ -57,7 +57,7 @@ func fibLookup(call *bpfvm.Call) (uint64, error) {
 	case familyInet6:
 		destination = netip.AddrFrom16([16]byte(query[fibDestination:]))
 	default:
-		return fail(errno.EAFNOSUPPORT)
+		return fail(abi.EAFNOSUPPORT)
 	}
 	var best *Route
 	for i := range r.Routes {
@@ -144,7 +144,7 @@ func skbSetTunnelKey(call *bpfvm.Call) (uint64, error) {
 	copy(key[:], from)
 	label := get32(key[tunnelLabel:], r.Order)
 	if flags&^tunnelSetFlags != 0 || !isTunnelKeySize(len(from)) || key[tunnelExt]|key[tunnelExt+1] != 0 || flags&tunnelIPv6 == 0 && label != 0 {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	address := func(field []byte) netip.Addr {
 		if flags&tunnelIPv6 != 0 {
@@ -171,11 +171,11 @@ func skbGetTunnelKey(call *bpfvm.Call) (uint64, error) {
 	t := r.Result.Tunnel
 	switch {
 	case t == nil || flags&^tunnelGetFlags != 0:
-		return failZeroed(errno.EINVAL, to)
+		return failZeroed(abi.EINVAL, to)
 	case t.Remote.Is6() != (flags&tunnelIPv6 != 0):
-		return failZeroed(errno.EPROTO, to)
+		return failZeroed(abi.EPROTO, to)
 	case !isTunnelKeySize(len(to)), t.Remote.Is6() && len(to) < tunnelExt:
-		return failZeroed(errno.EINVAL, to)
+		return failZeroed(abi.EINVAL, to)
 	}
 	var key [tunnelSize]byte
 	address := func(field []byte, a netip.Addr) {

@@ -18,7 +18,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -73,11 +73,11 @@ type Program struct {
 	Host any
 
 	door   *compiler.Door
-	object store.Object
+	object mapstore.Object
 }
 
 // Object returns p as a program array holds it.
-func (p *Program) Object() *store.Object { return &p.object }
+func (p *Program) Object() *mapstore.Object { return &p.object }
 
 // Setup is what stays the same from run to run. The public RunOptions explains it.
 type Setup struct {

@@ -5,7 +5,7 @@ import (
 	"hash/crc32"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -148,7 +148,7 @@ func skbLoadBytes(call *bpfvm.Call) (uint64, error) {
 	}
 	from, ok := runOf(call).packet.span(uint32(call.Arg(1)), len(to))
 	if !ok {
-		return failZeroed(errno.EFAULT, to)
+		return failZeroed(abi.EFAULT, to)
 	}
 	copy(to, from)
 	return 0, nil
@@ -169,7 +169,7 @@ func skbLoadBytesRelative(call *bpfvm.Call) (uint64, error) {
 		from = r.networkBytes()
 	}
 	if offset > 0xffff || int(offset) > len(from)-len(to) {
-		return failZeroed(errno.EFAULT, to)
+		return failZeroed(abi.EFAULT, to)
 	}
 	copy(to, from[offset:])
 	return 0, nil
@@ -190,9 +190,9 @@ func skbStoreBytes(call *bpfvm.Call) (uint64, error) {
 	to, ok := r.packet.span(uint32(call.Arg(1)), len(from))
 	switch {
 	case flags&^(storeRecomputeChecksum|storeInvalidateHash) != 0:
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	case !ok:
-		return fail(errno.EFAULT)
+		return fail(abi.EFAULT)
 	case flags&storeInvalidateHash != 0:
 		r.setField(skbHash, 0)
 	}
@@ -203,7 +203,7 @@ func skbStoreBytes(call *bpfvm.Call) (uint64, error) {
 // skbPullData has nothing to move, as a packet is always in one piece.
 func skbPullData(call *bpfvm.Call) (uint64, error) {
 	if _, ok := runOf(call).packet.span(uint32(call.Arg(1)), 0); !ok {
-		return fail(errno.ENOMEM)
+		return fail(abi.ENOMEM)
 	}
 	return 0, nil
 }
@@ -211,7 +211,7 @@ func skbPullData(call *bpfvm.Call) (uint64, error) {
 func skbChangeType(call *bpfvm.Call) (uint64, error) {
 	r, kind := runOf(call), uint32(call.Arg(1))
 	if kind > packetOtherHost || r.field(skbPktType) > packetOtherHost {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	r.setField(skbPktType, kind)
 	return 0, nil

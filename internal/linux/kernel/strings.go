@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 func strncmp(call *bpfvm.Call) (uint64, error) {
@@ -41,12 +41,12 @@ func parseInteger(call *bpfvm.Call, signed bool) (uint64, error) {
 	rest, negative := bytes.CutPrefix(rest, []byte("-"))
 	n, used, e := parseDigits(rest[:min(len(rest), longest)], call.Arg(2))
 	switch {
-	case e != errno.OK:
+	case e != abi.OK:
 		return failZeroed(e, out)
 	case negative && !signed:
-		return failZeroed(errno.EINVAL, out)
+		return failZeroed(abi.EINVAL, out)
 	case negative && n > -math.MinInt64, signed && !negative && n > math.MaxInt64:
-		return failZeroed(errno.ERANGE, out)
+		return failZeroed(abi.ERANGE, out)
 	case negative:
 		n = -n
 	}
@@ -54,7 +54,7 @@ func parseInteger(call *bpfvm.Call, signed bool) (uint64, error) {
 	return uint64(len(text) - len(rest) + used), nil
 }
 
-func parseDigits(text []byte, base uint64) (n uint64, used int, e errno.Errno) {
+func parseDigits(text []byte, base uint64) (n uint64, used int, e abi.Errno) {
 	prefixed := len(text) >= 2 && text[0] == '0' && text[1]|0x20 == 'x'
 	switch {
 	case base == 0 && prefixed && len(text) > 2 && digit(text[2]) < 16, base == 16 && prefixed:
@@ -64,19 +64,19 @@ func parseDigits(text []byte, base uint64) (n uint64, used int, e errno.Errno) {
 	case base == 0:
 		base = 10
 	case base != 8 && base != 10 && base != 16:
-		return 0, 0, errno.EINVAL
+		return 0, 0, abi.EINVAL
 	}
 	first := used
 	for ; used < len(text) && digit(text[used]) < base; used++ {
 		high, low := bits.Mul64(n, base)
 		if n = low + digit(text[used]); high != 0 || n < low {
-			return 0, 0, errno.ERANGE
+			return 0, 0, abi.ERANGE
 		}
 	}
 	if used == first {
-		return 0, 0, errno.EINVAL
+		return 0, 0, abi.EINVAL
 	}
-	return n, used, errno.OK
+	return n, used, abi.OK
 }
 
 const noDigit = 36

@@ -10,8 +10,8 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 )
 
 // A Task is the thread that a program runs on. The public type explains it.
@@ -101,40 +101,40 @@ func getStack(call *bpfvm.Call) (uint64, error) {
 		return 0, err
 	}
 	if flags := call.Arg(3); flags&^(stackSkip|stackUser) != 0 || len(to)%8 != 0 {
-		return failZeroed(errno.EINVAL, to)
+		return failZeroed(abi.EINVAL, to)
 	}
 	if n := runOf(call).writeStack(to, call.Arg(3)); n > 0 {
 		return uint64(n), nil
 	}
-	return fail(errno.EFAULT)
+	return fail(abi.EFAULT)
 }
 
 func getStackID(call *bpfvm.Call) (uint64, error) {
 	m, err := mapOfType(call, 1, ebpf.StackTrace)
 	r, flags := runOf(call), call.Arg(2)
 	if err != nil || flags&^(stackSkip|stackUser|stackFast|stackReuse) != 0 {
-		return errno.EINVAL.R0(), err
+		return abi.EINVAL.R0(), err
 	}
 	if err := charge(call, 4*m.ValueSize); err != nil {
 		return 0, err
 	}
 	r.scratch = resize(r.scratch, m.ValueSize)
 	if r.writeStack(r.scratch, flags) == 0 {
-		return fail(errno.EFAULT)
+		return fail(abi.EFAULT)
 	}
 	// As in Linux, the ID is a bucket, which two stacks may want.
 	id := crc32.ChecksumIEEE(r.scratch) & uint32(1<<bits.Len32(m.MaxEntries-1)-1)
 	switch old, e := m.Hash.Lookup(r.key32(id), 0); {
-	case e == errno.OK && bytes.Equal(old, r.scratch):
+	case e == abi.OK && bytes.Equal(old, r.scratch):
 		return uint64(id), nil
-	case e == errno.OK && flags&stackReuse == 0:
-		return fail(errno.EEXIST)
+	case e == abi.OK && flags&stackReuse == 0:
+		return fail(abi.EEXIST)
 	}
-	switch e := m.Hash.Update(r.key32(id), r.scratch, 0, store.Any); e {
-	case errno.OK:
+	switch e := m.Hash.Update(r.key32(id), r.scratch, 0, mapstore.Any); e {
+	case abi.OK:
 		return uint64(id), nil
-	case errno.E2BIG:
-		return fail(errno.ENOMEM)
+	case abi.E2BIG:
+		return fail(abi.ENOMEM)
 	default:
 		return outcome(e)
 	}

@@ -5,7 +5,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // A trace looks for these two methods on a run's host.
@@ -21,10 +21,10 @@ func (*Run) DescribeCall(helper string, call *sandbox.Guest, pointer func(uint64
 // DescribeResult names an error number, and returns "" for any other result.
 func (*Run) DescribeResult(helper string, r0 uint64) string {
 	// These return an order, or a verdict of the next program's.
-	if helper == "bpf_strncmp" || helper == "memcmp" || helper == "bpf_tail_call" && r0 == errno.EPERM.R0() {
+	if helper == "bpf_strncmp" || helper == "memcmp" || helper == "bpf_tail_call" && r0 == abi.EPERM.R0() {
 		return ""
 	}
-	if e := errno.Errno(-r0); e.R0() == r0 && e.Name() != "" {
+	if e := abi.Errno(-r0); e.R0() == r0 && e.Name() != "" {
 		return fmt.Sprintf("%d (%s)", int64(r0), e.Name())
 	}
 	return ""

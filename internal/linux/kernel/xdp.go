@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/errno"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // The offsets of the fields of struct xdp_md, and its size.
@@ -62,7 +62,7 @@ func (r *Run) publishXDP() {
 func xdpAdjustHead(call *bpfvm.Call) (uint64, error) {
 	r, delta := runOf(call), int(int32(call.Arg(1)))
 	if delta < -r.headroom() || delta > r.packet.len()-ethernetSize {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	r.packet.moveHead(delta)
 	r.moves.head += delta
@@ -73,9 +73,9 @@ func xdpAdjustMeta(call *bpfvm.Call) (uint64, error) {
 	r, delta := runOf(call), int(int32(call.Arg(1)))
 	switch size := r.packet.start - r.packet.lead; {
 	case delta < -r.headroom() || delta > size:
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	case delta%4 != 0 || size-delta > xdpMaxMeta:
-		return fail(errno.EACCES)
+		return fail(abi.EACCES)
 	}
 	r.packet.reserve(max(-delta, 0), 0)
 	r.packet.lead += delta
@@ -85,7 +85,7 @@ func xdpAdjustMeta(call *bpfvm.Call) (uint64, error) {
 func xdpAdjustTail(call *bpfvm.Call) (uint64, error) {
 	r, delta := runOf(call), int(int32(call.Arg(1)))
 	if delta > r.tailroom() || delta < ethernetSize-r.packet.len() {
-		return fail(errno.EINVAL)
+		return fail(abi.EINVAL)
 	}
 	r.packet.setLen(r.packet.len() + delta)
 	r.moves.tail += delta
@@ -114,13 +114,13 @@ func xdpStoreBytes(call *bpfvm.Call) (uint64, error) {
 	return fail(e)
 }
 
-func xdpSpan(call *bpfvm.Call, size int) ([]byte, errno.Errno) {
+func xdpSpan(call *bpfvm.Call, size int) ([]byte, abi.Errno) {
 	offset := uint32(call.Arg(1))
 	if offset > 0xffff || size > 0xffff {
-		return nil, errno.EFAULT
+		return nil, abi.EFAULT
 	}
 	if span, ok := runOf(call).packet.span(offset, size); ok {
-		return span, errno.OK
+		return span, abi.OK
 	}
-	return nil, errno.EINVAL
+	return nil, abi.EINVAL
 }

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -157,7 +157,7 @@ var refused = map[string]string{
 func TestRefused(t *testing.T) {
 	for source, want := range refused {
 		_, err := spelt(source)
-		if _, ok := errors.AsType[*text.Error](err); !ok || !strings.HasPrefix(err.Error(), "line "+want) {
+		if _, ok := errors.AsType[*usertext.Error](err); !ok || !strings.HasPrefix(err.Error(), "line "+want) {
 			t.Errorf("%.80s\ngot  %v\nwant line %s", source, err, want)
 		}
 	}
@@ -212,7 +212,7 @@ func FuzzAssemble(f *testing.F) {
 	f.Fuzz(func(t *testing.T, source string) {
 		unit, err := Assemble(source)
 		if err != nil {
-			if mistake, ok := errors.AsType[*text.Error](err); !errors.Is(err, errNoInstructions) && (!ok || mistake.Line < 1 || mistake.Column < 1) {
+			if mistake, ok := errors.AsType[*usertext.Error](err); !errors.Is(err, errNoInstructions) && (!ok || mistake.Line < 1 || mistake.Column < 1) {
 				t.Errorf("the error has no place: %v", err)
 			}
 			return

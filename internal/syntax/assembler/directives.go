@@ -6,7 +6,7 @@ import (
 	"math/bits"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -54,7 +54,7 @@ func (p *parser) directive() error {
 	case p.section.isDWARF() && (name == ".uleb128" || name == ".sleb128"):
 		read = (*parser).skipRest
 	case read == nil:
-		return p.errorf("unknown directive %s%s", p.peek(), text.Suggest(name, maps.Keys(directives)))
+		return p.errorf("unknown directive %s%s", p.peek(), usertext.Suggest(name, maps.Keys(directives)))
 	}
 	p.at++
 	if err := read(p); err != nil {

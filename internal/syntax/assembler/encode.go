@@ -7,7 +7,7 @@ import (
 	"sort"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/helpers"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -16,7 +16,7 @@ import (
 type site struct {
 	section *section
 	offset  int
-	line    text.Line
+	line    usertext.Line
 }
 
 // encode resolves an instruction's operands and writes it.
@@ -86,7 +86,7 @@ func (p *parser) undefined(name string, v value, at site) error {
 			known = append(known, s.name)
 		}
 	}
-	return at.line.Errorf(v.offset, "%q is not defined%s", name, text.Suggest(name, slices.Values(known)))
+	return at.line.Errorf(v.offset, "%q is not defined%s", name, usertext.Suggest(name, slices.Values(known)))
 }
 
 func (p *parser) encodeNumber(code []isa.Instruction, s statement, kind isa.Operand, v value, at site) error {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -20,7 +20,7 @@ type parser struct {
 	lexer
 	cursor
 	listing
-	line           text.Line
+	line           usertext.Line
 	section        *section
 	sectionsByName map[string]*section
 	named          map[string]*symbol
@@ -63,8 +63,8 @@ func (p *parser) parse(source string) (*Unit, error) {
 	if line, found := excessLine(source); found {
 		return nil, tooManyInstructions(line)
 	}
-	var opened text.Line
-	for p.line = range text.Lines(source) {
+	var opened usertext.Line
+	for p.line = range usertext.Lines(source) {
 		if !p.inComment {
 			opened = p.line
 		}
@@ -88,22 +88,22 @@ func (p *parser) parse(source string) (*Unit, error) {
 
 // excessLine finds a line that is plainly past the limit on instructions. Parsing
 // up to there would find it too, but takes seconds.
-func excessLine(source string) (text.Line, bool) {
+func excessLine(source string) (usertext.Line, bool) {
 	if strings.Count(source, "\n") < object.MaxInstructions || strings.Contains(source, "/*") {
-		return text.Line{}, false
+		return usertext.Line{}, false
 	}
 	instructions := 0
-	for line := range text.Lines(source) {
+	for line := range usertext.Lines(source) {
 		if s := strings.TrimSpace(line.Text); s != "" && unicode.IsLetter(rune(s[0])) && !strings.Contains(s, ":") {
 			if instructions++; instructions > object.MaxInstructions {
 				return line, true
 			}
 		}
 	}
-	return text.Line{}, false
+	return usertext.Line{}, false
 }
 
-func tooManyInstructions(line text.Line) error {
+func tooManyInstructions(line usertext.Line) error {
 	return line.Errorf(0, "there are more than %d instructions", object.MaxInstructions)
 }
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -183,7 +183,7 @@ func diagnose(c *cursor) (at int, message string) {
 	first := c.peek()
 	candidates := patterns()[startOf(first)]
 	if candidates == nil {
-		return c.at, "unknown instruction " + first.String() + text.Suggest(first.folded, maps.Keys(patterns()))
+		return c.at, "unknown instruction " + first.String() + usertext.Suggest(first.folded, maps.Keys(patterns()))
 	}
 	var expected, words []string
 	for _, p := range candidates {
@@ -223,7 +223,7 @@ func diagnose(c *cursor) (at int, message string) {
 func suggestKeyword(tokens []token, expected []string) string {
 	last := len(tokens) - 1
 	if tokens[last].kind == tokenWord {
-		return text.Suggest(tokens[last].folded, slices.Values(expected))
+		return usertext.Suggest(tokens[last].folded, slices.Values(expected))
 	}
 	if last < 2 || tokens[last-1].kind != tokenWord {
 		return ""
@@ -237,7 +237,7 @@ func suggestKeyword(tokens []token, expected []string) string {
 			keywords = append(keywords, e.literal)
 		}
 	}
-	return text.Suggest(tokens[last-1].folded, slices.Values(keywords))
+	return usertext.Suggest(tokens[last-1].folded, slices.Values(keywords))
 }
 
 // describe says what the element at index i matches.

@@ -11,7 +11,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/base/text"
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -42,7 +42,7 @@ func (s *section) isDWARF() bool { return strings.HasPrefix(s.name, ".debug_") }
 // An origin says which line an instruction came from.
 type origin struct {
 	offset int
-	line   text.Line
+	line   usertext.Line
 }
 
 type symbol struct {
@@ -70,7 +70,7 @@ type relocation struct {
 	kind   relocationKind
 	symbol *symbol  // or nil, for the start of
 	within *section // this section
-	line   text.Line
+	line   usertext.Line
 	column int // in bytes
 }
 

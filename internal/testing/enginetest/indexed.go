@@ -6,14 +6,14 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/store"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/testing/progen"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
 // An indexedMap is progen.IndexedRef: one of Linux's hash maps, behind Map.Find.
 type indexedMap struct {
-	*store.Hash
+	*mapstore.Hash
 	readOnly bool
 }
 
@@ -22,7 +22,7 @@ func newIndexedMap(seed uint64) (*indexedMap, error) {
 	spec := &ebpf.MapSpec{
 		Type: types[seed%3], KeySize: uint32(progen.IndexedKeySize(seed)), ValueSize: progen.LoanSize, MaxEntries: progen.IndexedKeys,
 	}
-	m, err := store.New(spec, progen.ArrayLanes, isa.LittleEndian, store.NewLimit(1<<20))
+	m, err := mapstore.New(spec, progen.ArrayLanes, isa.LittleEndian, mapstore.NewLimit(1<<20))
 	if err != nil {
 		return nil, err
 	}
@@ -43,7 +43,7 @@ func (m *indexedMap) refill(seed uint64) {
 			for i := range value {
 				value[i] = byte(n*n + i)
 			}
-			_ = m.Update(key, value, store.AllLanes, store.Any) // There is room for every key.
+			_ = m.Update(key, value, mapstore.AllLanes, mapstore.Any) // There is room for every key.
 		}
 	}
 }

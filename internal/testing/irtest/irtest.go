@@ -7,7 +7,7 @@ import (
 	"github.com/bpfvm/bpfvm/asm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -23,7 +23,7 @@ import (
 //	call 0         looks up
 //	call 1         does anything else
 //	call 2         has a native body, which reads a key of 12 bytes at r1, and searches a list for it under a lock
-func Link(t testing.TB, source string) *program.Program {
+func Link(t testing.TB, source string) *link.Program {
 	t.Helper()
 	code, err := asm.Assemble(source)
 	if err == nil {
@@ -46,7 +46,7 @@ func Link(t testing.TB, source string) *program.Program {
 		},
 		Helpers: []*sandbox.Helper{{LooksUp: true}, {}, {Name: "search"}},
 	}
-	p, err := program.Link(layout, []int{0}, host{})
+	p, err := link.Link(layout, []int{0}, host{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -89,7 +89,7 @@ func (host) Intrinsic(helper string) build.Intrinsic {
 }
 
 // Build translates p's program, with room to inline.
-func Build(p *program.Program) *ir.Func {
+func Build(p *link.Program) *ir.Func {
 	f, _ := build.NewModule(p, host{p.Layout}).Into(ir.NewArena()).Translate(build.Plan{Root: true, Allowance: build.Allowance{Inline: 1 << 16, Bodies: 1 << 16}})
 	f.TrustsContext, f.Spoilers = f.Context != nil, map[ir.Pos]bool{}
 	f.Tidy()

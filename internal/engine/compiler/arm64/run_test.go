@@ -13,7 +13,7 @@ import (
 	"github.com/bpfvm/bpfvm/asm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -156,14 +156,14 @@ func TestFarBranches(t *testing.T) {
 }
 
 // oneHelper is a host that has a single helper and no memory.
-type oneHelper struct{ program.Host }
+type oneHelper struct{ link.Host }
 
 func (oneHelper) Helper(isa.Op, int32) (int, error) { return 0, nil }
 
 func image(t *testing.T, text string) *native.Image {
 	t.Helper()
 	layout := &sandbox.Layout{Object: object.FromCode(asm.MustAssemble(text), isa.LittleEndian), Helpers: []*sandbox.Helper{{}}}
-	linked, err := program.Link(layout, []int{0}, oneHelper{})
+	linked, err := link.Link(layout, []int{0}, oneHelper{})
 	if err != nil {
 		t.Fatal(err)
 	}

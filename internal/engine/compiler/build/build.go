@@ -5,18 +5,18 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
 // A Module holds what the translations of one program's functions share.
 type Module struct {
-	program   *program.Program
+	program   *link.Program
 	arena     *ir.Arena
 	live      liveness
-	shapes    map[*program.Function]*shape
-	weights   map[*program.Function]Weight
+	shapes    map[*link.Function]*shape
+	weights   map[*link.Function]Weight
 	callSites map[int]int // by the callee's entry
 	// knownTargets holds the entries that each callx tests for, and calls directly.
 	knownTargets []int
@@ -27,10 +27,10 @@ type Module struct {
 }
 
 // NewModule prepares to translate the functions of p. platform may be nil.
-func NewModule(p *program.Program, platform Platform) *Module {
+func NewModule(p *link.Program, platform Platform) *Module {
 	m := &Module{
 		program: p, live: findLiveness(p), knownTargets: findKnownTargets(p), platform: platform,
-		weights: map[*program.Function]Weight{}, callSites: map[int]int{},
+		weights: map[*link.Function]Weight{}, callSites: map[int]int{},
 	}
 	m.intrinsics, m.knowsHelpers = findIntrinsics(p.Layout, platform)
 	for _, f := range p.Functions {
@@ -45,7 +45,7 @@ func NewModule(p *program.Program, platform Platform) *Module {
 // Into returns a Module that translates into arena. Each such may be used by a goroutine of its own.
 func (m *Module) Into(arena *ir.Arena) *Module {
 	own := *m
-	own.arena, own.shapes = arena, map[*program.Function]*shape{}
+	own.arena, own.shapes = arena, map[*link.Function]*shape{}
 	return &own
 }
 
@@ -149,7 +149,7 @@ type join struct {
 
 // function translates f from the current block on. It reports whether f can
 // return, and if so leaves the builder where it has.
-func (b *builder) function(f *program.Function) bool {
+func (b *builder) function(f *link.Function) bool {
 	s := b.shapeOf(f)
 	a := b.activate(f, s)
 	b.jump(&a.joins[s.order[0]])
@@ -169,7 +169,7 @@ func (b *builder) function(f *program.Function) bool {
 	return true
 }
 
-func (b *builder) activate(f *program.Function, s *shape) *activation {
+func (b *builder) activate(f *link.Function, s *shape) *activation {
 	a := &activation{Frame: &ir.Frame{Function: f, ID: int32(len(b.Frames))}, caller: b.current, joins: make([]join, len(s.runs))}
 	if b.current != nil {
 		a.Caller, a.CallAt, a.Depth = b.current.Frame, int(b.Pos.Index), b.current.Depth+1

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -23,7 +23,7 @@ const (
 	maxKnownCalls   = 1024 // of all of them together
 )
 
-func (b *builder) callLocal(callee *program.Function) {
+func (b *builder) callLocal(callee *link.Function) {
 	b.checkDepth()
 	if !b.inlines(callee) {
 		b.callCompiled(callee)
@@ -47,7 +47,7 @@ func (b *builder) checkDepth() {
 	}
 }
 
-func (b *builder) inlines(callee *program.Function) bool {
+func (b *builder) inlines(callee *link.Function) bool {
 	size, sites := len(callee.Body), b.callSites[callee.Entry]
 	// Most calls of a recursion are to its leaves, so a copy at each saves half of them or more.
 	_, hasUncountedSites := b.program.Layout.Callbacks[callee.Entry]
@@ -61,7 +61,7 @@ func (b *builder) inlines(callee *program.Function) bool {
 		(size <= tinyCallee || sites <= max(smallExpansion/size, 1))
 }
 
-func (b *builder) callCompiled(callee *program.Function) {
+func (b *builder) callCompiled(callee *link.Function) {
 	for r := range isa.R10 {
 		if b.live.before[callee.Entry].Has(r) {
 			b.Put(ir.RegisterWord(r), b.registers[r])
@@ -78,7 +78,7 @@ func (b *builder) callCompiled(callee *program.Function) {
 }
 
 // findKnownTargets returns the functions whose address is taken, if they are few enough to test for.
-func findKnownTargets(p *program.Program) []int {
+func findKnownTargets(p *link.Program) []int {
 	targets, calls := len(p.Layout.Callbacks), 0
 	if targets == 0 || targets > maxKnownTargets {
 		return nil
@@ -114,7 +114,7 @@ func (b *builder) callRegister(target *ir.Value) {
 }
 
 // callBack calls callee as a helper would: with nothing but arguments, for nothing but r0.
-func (b *builder) callBack(callee *program.Function) {
+func (b *builder) callBack(callee *link.Function) {
 	before := b.registers
 	for r := range isa.R10 {
 		if !arguments.Has(r) {

@@ -2,7 +2,7 @@ package build
 
 import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -39,7 +39,7 @@ func (b *builder) run(r *run) {
 }
 
 // instruction translates what ins does, apart from where it goes next.
-func (b *builder) instruction(ins *program.Instruction) {
+func (b *builder) instruction(ins *link.Instruction) {
 	switch op := ins.Op; {
 	case op.IsALU(), op == isa.LoadImm64:
 		b.registers[ins.Dst] = b.arithmetic(ins)
@@ -69,14 +69,14 @@ func (b *builder) register(r isa.Register) *ir.Value {
 	return b.registers[r]
 }
 
-func (b *builder) operand(ins *program.Instruction) *ir.Value {
+func (b *builder) operand(ins *link.Instruction) *ir.Value {
 	if ins.HasSrc {
 		return b.register(ins.Src)
 	}
 	return b.Const(ins.Imm)
 }
 
-func (b *builder) arithmetic(ins *program.Instruction) *ir.Value {
+func (b *builder) arithmetic(ins *link.Instruction) *ir.Value {
 	switch dst := b.register(ins.Dst); ins.Op {
 	case isa.Mov, isa.LoadImm64:
 		return b.Truncate(b.operand(ins), ins.Width)

@@ -1,7 +1,7 @@
 package build
 
 import (
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -22,7 +22,7 @@ type liveness struct {
 
 // findLiveness propagates backwards until nothing changes. A set only grows and
 // has ten members, so each instruction is visited a bounded number of times.
-func findLiveness(p *program.Program) liveness {
+func findLiveness(p *link.Program) liveness {
 	l := liveness{make([]isa.Registers, len(p.Code)), result}
 	// The instructions that jump to or call each one, as linked lists.
 	firstSource, nextSource := make([]int32, len(p.Code)), make([]int32, len(p.Code))
@@ -63,7 +63,7 @@ func findLiveness(p *program.Program) liveness {
 	return l
 }
 
-func (l *liveness) transfer(p *program.Program, at int) isa.Registers {
+func (l *liveness) transfer(p *link.Program, at int) isa.Registers {
 	ins := &p.Code[at]
 	var live isa.Registers
 	if ins.FallsThrough() {

@@ -2,7 +2,7 @@ package build
 
 import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -19,7 +19,7 @@ func (b *builder) read(address *ir.Value, width isa.Width) *ir.Value {
 	return b.reorder(b.Emit(ir.Read, width, address), width, b.program.Layout.Order())
 }
 
-func (b *builder) load(ins *program.Instruction) *ir.Value {
+func (b *builder) load(ins *link.Instruction) *ir.Value {
 	offset, direct := ins.FrameOffset()
 	if !direct {
 		return b.read(b.Plus(b.register(ins.Src), uint64(ins.Offset)), ins.Width)
@@ -31,7 +31,7 @@ func (b *builder) load(ins *program.Instruction) *ir.Value {
 	return b.reorder(x, ins.Width, b.program.Layout.Order())
 }
 
-func (b *builder) store(ins *program.Instruction) {
+func (b *builder) store(ins *link.Instruction) {
 	offset, direct := ins.FrameOffset()
 	x := b.reorder(b.operand(ins), ins.Width, b.program.Layout.Order())
 	if direct {
@@ -58,7 +58,7 @@ func (b *builder) inputMoved() {
 	}
 }
 
-func (b *builder) loadPacket(ins *program.Instruction) {
+func (b *builder) loadPacket(ins *link.Instruction) {
 	offset := b.Const(uint64(uint32(ins.Imm)))
 	if ins.HasSrc {
 		offset = b.Emit(ir.Add, 32, b.register(ins.Src), offset)
@@ -86,7 +86,7 @@ func (b *builder) halt() {
 
 // atomic leaves to Go what the processor cannot do: a misaligned address, the
 // guest's or the host's, and arithmetic in the other byte order.
-func (b *builder) atomic(ins *program.Instruction) {
+func (b *builder) atomic(ins *link.Instruction) {
 	address := b.Plus(b.register(ins.AtomicBase()), uint64(ins.Offset))
 	operand, expected := b.register(ins.Src), b.Const(0)
 	if ins.Op == isa.AtomicCmpXchg {

@@ -3,7 +3,7 @@ package build
 import (
 	"slices"
 
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 )
 
 // A shape is what can be learned about a function once, however often it is translated.
@@ -19,7 +19,7 @@ type run struct {
 	looped      bool     // whether something later in the order leads to it
 }
 
-func (m *Module) shapeOf(f *program.Function) *shape {
+func (m *Module) shapeOf(f *link.Function) *shape {
 	s := m.shapes[f]
 	if s == nil {
 		s = &shape{}
@@ -29,7 +29,7 @@ func (m *Module) shapeOf(f *program.Function) *shape {
 	return s
 }
 
-func (s *shape) findRuns(code []program.Instruction, f *program.Function) {
+func (s *shape) findRuns(code []link.Instruction, f *link.Function) {
 	starts := []int32{int32(f.Entry)}
 	for _, at := range f.Body {
 		if ins := &code[at]; ins.Jumps() {

@@ -1,7 +1,7 @@
 package build
 
 import (
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -11,7 +11,7 @@ type Weight int
 // functionWeight is that of entering and leaving.
 const functionWeight = 2
 
-func (m *Module) weigh(f *program.Function) Weight {
+func (m *Module) weigh(f *link.Function) Weight {
 	total := Weight(functionWeight)
 	for _, at := range f.Body {
 		total += m.weighInstruction(&m.program.Code[at])
@@ -19,7 +19,7 @@ func (m *Module) weigh(f *program.Function) Weight {
 	return total
 }
 
-func (m *Module) weighInstruction(ins *program.Instruction) Weight {
+func (m *Module) weighInstruction(ins *link.Instruction) Weight {
 	const access, branch, call = 3, 6, 8
 	switch op := ins.Op; {
 	case op == isa.Load, op == isa.LoadSX, op == isa.Store:
@@ -47,4 +47,4 @@ func (m *Module) Weight() (total Weight) {
 }
 
 // WeightOf returns that of one function.
-func (m *Module) WeightOf(f *program.Function) Weight { return m.weights[f] }
+func (m *Module) WeightOf(f *link.Function) Weight { return m.weights[f] }

@@ -3,13 +3,13 @@ package ir
 import (
 	"math/bits"
 
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
 // A Frame is the function itself, or one inlined call.
 type Frame struct {
-	Function *program.Function
+	Function *link.Function
 	ID       int32 // in Func.Frames
 	Caller   *Frame
 	CallAt   int // the index of the call in Caller

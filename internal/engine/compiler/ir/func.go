@@ -3,14 +3,14 @@
 package ir
 
 import (
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
 // A Func is one guest function, with whatever was inlined into it.
 type Func struct {
-	Program *program.Program
+	Program *link.Program
 	// Root is set for a program's entry, whose depth is known to be 0. Any other
 	// function finds its depth in State.
 	Root bool
@@ -61,7 +61,7 @@ type Packet struct {
 }
 
 // NewFunc returns a function of p that has no blocks yet. It expects about so many of the guest's instructions and blocks.
-func NewFunc(p *program.Program, arena *Arena, instructions, blocks int) *Func {
+func NewFunc(p *link.Program, arena *Arena, instructions, blocks int) *Func {
 	arena.reserve(instructions*3/2+3*blocks, blocks)
 	return &Func{
 		Program: p, Blocks: make([]*Block, 0, blocks), arena: arena,

@@ -5,7 +5,7 @@ import (
 	"math/bits"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -24,7 +24,7 @@ func divide(f *ir.Func) bool {
 		d &= ir.Mask(v.Width)
 		v.Aux = 0
 		var quotient *ir.Value
-		switch signed := int64(program.SignExtend(d, v.Width)); {
+		switch signed := int64(link.SignExtend(d, v.Width)); {
 		case !isConst:
 			return
 		case v.Op == ir.Div || v.Op == ir.Mod:

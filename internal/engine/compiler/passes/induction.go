@@ -5,7 +5,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/program"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -28,7 +28,7 @@ func stepOf(v, phi *ir.Value) (int64, bool) {
 	if !ok || x.Resolved() != phi {
 		return 0, false
 	}
-	step := int64(program.SignExtend(c, v.Width))
+	step := int64(link.SignExtend(c, v.Width))
 	return step, -maxStep < step && step < maxStep
 }
 

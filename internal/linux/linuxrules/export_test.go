@@ -1,4 +1,0 @@
-package linuxrules
-
-// Compile is for the tests that import package linux, which imports this one.
-var Compile = compile

@@ -1,0 +1,97 @@
+package mapstore
+
+import (
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+)
+
+// maxDense is the size of the largest array that is kept in one piece.
+const maxDense = 16 << 20
+
+// An Array has an entry at every index. A small one lies in one piece, where
+// compiled code finds values by itself. A large one holds only the entries that
+// have been touched.
+type Array struct {
+	Shape
+	// Dense, unless nil, holds every entry's first lane, then every entry's second, and so on.
+	Dense  []byte
+	sparse *Hash
+}
+
+func newArray(shape Shape) *Array {
+	// Dense arrays leave half of the limit to maps that grow.
+	size := int64(shape.MaxEntries) * int64(shape.EntrySize())
+	if size <= maxDense && shape.limit.takeBelow(size, shape.limit.max/2) {
+		return &Array{Shape: shape, Dense: sandbox.Aligned(int(size))}
+	}
+	return &Array{Shape: shape, sparse: newHash(shape)}
+}
+
+// denseLane returns one lane of an entry, with its padding.
+func (a *Array) denseLane(index uint32, lane int) []byte {
+	return a.Dense[(min(lane, a.Lanes-1)*int(a.MaxEntries)+int(index))*a.Stride:][:a.Stride]
+}
+
+// Lookup implements Table.
+func (a *Array) Lookup(key []byte, lane int) ([]byte, abi.Errno) {
+	switch index := a.index(key); {
+	case index >= a.MaxEntries:
+		return nil, abi.ENOENT
+	case a.Dense != nil:
+		return a.denseLane(index, lane)[:a.ValueSize], abi.OK
+	}
+	return a.sparse.Ensure(key, nil, lane)
+}
+
+// Read implements Table.
+func (a *Array) Read(key, out []byte) abi.Errno {
+	switch index := a.index(key); {
+	case index >= a.MaxEntries:
+		return abi.ENOENT
+	case a.Dense != nil:
+		for lane := range a.Lanes {
+			a.read(out[lane*a.Stride:], a.denseLane(index, lane))
+		}
+	case a.sparse.Read(key, out) != abi.OK:
+		clear(out)
+	}
+	return abi.OK
+}
+
+// Update implements Table.
+func (a *Array) Update(key, value []byte, lane int, flags uint64) abi.Errno {
+	switch {
+	case flags > Exist:
+		return abi.EINVAL
+	case a.index(key) >= a.MaxEntries:
+		return abi.E2BIG
+	case flags == NoExist:
+		return abi.EEXIST
+	}
+	first, last := lane, lane
+	if lane == AllLanes {
+		first, last = 0, a.Lanes-1
+	}
+	for lane := first; lane <= last; lane++ {
+		memory, err := a.Lookup(key, lane)
+		if err != abi.OK {
+			return err
+		}
+		a.Write(memory, value[(lane-first)*a.Stride:])
+	}
+	return abi.OK
+}
+
+// Delete implements Table.
+func (a *Array) Delete([]byte) abi.Errno { return abi.EINVAL }
+
+// Touched is like Keys, but may leave out entries that are zero, and have them in any order.
+func (a *Array) Touched() Keys {
+	if a.Dense == nil {
+		return a.sparse.Keys()
+	}
+	return a.Keys()
+}
+
+// Keys implements Table.
+func (a *Array) Keys() Keys { return Keys{Len: uint64(a.MaxEntries), order: a.Order} }

@@ -1,0 +1,209 @@
+package mapstore
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"math/bits"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
+
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// The flags of a map.
+const (
+	NoPrealloc    = 1 << 0
+	ReadOnlyProg  = 1 << 7
+	WriteOnlyProg = 1 << 8
+)
+
+// Linux's limits on sizes.
+const (
+	maxEntrySize   = 4 << 20 // what it can allocate in one piece
+	maxPerCPUValue = 32 << 10
+	maxTrieKey     = prefixSize + 256
+	pageSize       = 4096
+)
+
+// maxArrayValue is our own limit, as reading a value copies it.
+const maxArrayValue = 64 << 20
+
+// perfCapacity is how many bytes of events a perf event array holds until they are read.
+const perfCapacity = 4 << 20
+
+// A Map has the one of Table, Queue, Set and Stream that suits its type, or none
+// if we do not model that type.
+type Map struct {
+	Shape
+	PerCPU bool
+	// Unsized is set if the object leaves max_entries to its loader, which has not
+	// given it. Such a map has no contents, and using it is ErrUnsized.
+	Unsized bool
+
+	Table Table
+	// Hash, Trie, Array and Slots are the Table again, if it is one of them.
+	Hash  *Hash
+	Trie  *Trie
+	Array *Array
+	Slots *Slots
+
+	Queue  *Queue
+	Set    *Hash // a Bloom filter's values, as keys
+	Stream *Stream
+
+	// These are for generated code: the Shape's signature, and where the values of the Table are.
+	signed [2]uint64
+	hashed *Hash
+	dense  *byte
+}
+
+// ErrUnsized is the error of a map that has not been given a size.
+var ErrUnsized = errors.New("its max_entries is 0: give it a size when the object is loaded")
+
+// Complete returns a definition as a loader would hand it on, without its contents.
+func Complete(spec *ebpf.MapSpec, cpus int) *ebpf.MapSpec {
+	own := *spec
+	switch own.Contents = nil; own.Type {
+	// The value type of a map of events describes the events.
+	case ebpf.PerfEventArray:
+		own.KeySize, own.ValueSize, own.MaxEntries = 4, 4, cmp.Or(own.MaxEntries, uint32(cpus))
+	case ebpf.RingBuf:
+		own.ValueSize = 0
+	case ebpf.ArrayOfMaps, ebpf.HashOfMaps:
+		own.ValueSize = cmp.Or(own.ValueSize, 4)
+	case ebpf.SkStorage, ebpf.InodeStorage, ebpf.TaskStorage, ebpf.CgroupStorage, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage:
+		own.Key, own.KeySize = nil, 8 // the owner's address or ID, as we have no file descriptors
+	}
+	return &own
+}
+
+// New returns an empty map of a Complete definition, or says why Linux would refuse that.
+func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map, error) {
+	if err := Check(spec); errors.Is(err, ErrUnsized) {
+		return &Map{Shape: Shape{Order: order}, Unsized: true}, nil
+	} else if err != nil {
+		return nil, err
+	}
+	m := &Map{PerCPU: IsPerCPU(spec.Type), Shape: ShapeOf(spec, cpus, order)}
+	if m.limit, m.signed = limit, m.signature(); m.hasSlots() {
+		m.Slots = newSlots(m.Shape)
+		m.Table, m.hashed = m.Slots, m.Slots.Hash
+	}
+	switch spec.Type {
+	case ebpf.Array, ebpf.PerCPUArray:
+		m.Array = newArray(m.Shape)
+		if m.Table, m.hashed = m.Array, m.Array.sparse; m.hashed == nil {
+			m.dense = &m.Array.Dense[0]
+		}
+	case ebpf.SkStorage, ebpf.InodeStorage, ebpf.TaskStorage, ebpf.CgroupStorage, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage:
+		m.MaxEntries = math.MaxUint32
+		fallthrough
+	case ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash, ebpf.StackTrace:
+		m.Hash = newHash(m.Shape)
+		m.Table, m.hashed = m.Hash, m.Hash
+	case ebpf.LPMTrie:
+		m.Trie = &Trie{Shape: m.Shape}
+		m.Table = m.Trie
+	case ebpf.Queue, ebpf.Stack:
+		m.Queue = &Queue{Shape: m.Shape, isStack: spec.Type == ebpf.Stack}
+	case ebpf.BloomFilter:
+		m.Set = newHash(Shape{KeySize: m.ValueSize, Lanes: 1, MaxEntries: math.MaxUint32, LockOffset: -1, limit: limit})
+	case ebpf.RingBuf:
+		m.Stream = &Stream{capacity: uint64(spec.MaxEntries), limit: limit}
+	case ebpf.PerfEventArray:
+		m.Stream = &Stream{capacity: perfCapacity, limit: limit}
+	}
+	return m, nil
+}
+
+// IsPerCPU reports whether a type of map has a value for each CPU.
+func IsPerCPU(t ebpf.MapType) bool {
+	return t == ebpf.PerCPUArray || t == ebpf.PerCPUHash || t == ebpf.LRUCPUHash || t == ebpf.PerCPUCGroupStorage
+}
+
+// ShapeOf returns the layout of a Complete definition's entries.
+func ShapeOf(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder) Shape {
+	s := Shape{
+		Type: spec.Type, KeySize: int(spec.KeySize), ValueSize: int(spec.ValueSize), Lanes: 1, Stride: roundUp8(int(spec.ValueSize)),
+		MaxEntries: spec.MaxEntries, LockOffset: -1, Order: order,
+	}
+	switch {
+	case IsPerCPU(s.Type):
+		s.Lanes = cpus
+	case s.hasSlots(), s.Type == ebpf.LPMTrie, s.KeySize == 0, spec.Value == nil:
+	default:
+		s.findLock(spec)
+	}
+	return s
+}
+
+func (s *Shape) findLock(spec *ebpf.MapSpec) {
+	if value, ok := btf.As[*btf.Struct](spec.Value); ok {
+		for _, member := range value.Members {
+			offset := int64(member.Offset.Bytes())
+			if btf.UnderlyingType(member.Type).TypeName() == "bpf_spin_lock" && offset%LockSize == 0 && offset+LockSize <= int64(s.ValueSize) {
+				s.LockOffset = int(offset)
+			}
+		}
+	}
+}
+
+// Check says why Linux would refuse a definition, if it would.
+func Check(spec *ebpf.MapSpec) error {
+	key, value, entries := spec.KeySize, spec.ValueSize, spec.MaxEntries
+	var keyRule, valueRule string
+	switch spec.Type {
+	case ebpf.Array, ebpf.PerCPUArray, ebpf.StackTrace:
+		keyRule, valueRule = unless(key == 4, "4"), unless(value > 0, "at least 1")
+	case ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash, ebpf.HashOfMaps, ebpf.SockHash:
+		keyRule, valueRule = unless(key > 0, "at least 1"), unless(value > 0, "at least 1")
+	case ebpf.ProgramArray, ebpf.ArrayOfMaps, ebpf.CGroupArray, ebpf.PerfEventArray, ebpf.XSKMap:
+		keyRule, valueRule = unless(key == 4, "4"), unless(value == 4, "4")
+	case ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.SockMap, ebpf.ReusePortSockArray:
+		keyRule, valueRule = unless(key == 4, "4"), unless(value == 4 || value == 8, "4 or 8")
+	case ebpf.LPMTrie:
+		keyRule, valueRule = unless(key > prefixSize && key <= maxTrieKey, "5 to 260"), unless(value > 0, "at least 1")
+	case ebpf.Queue, ebpf.Stack, ebpf.BloomFilter:
+		keyRule, valueRule = unless(key == 0, "0"), unless(value > 0, "at least 1")
+	case ebpf.RingBuf, ebpf.UserRingbuf:
+		keyRule, valueRule = unless(key == 0, "0"), unless(value == 0, "0")
+		if entries != 0 && (entries < pageSize || bits.OnesCount32(entries) != 1) {
+			return fmt.Errorf("a ring buffer's max_entries must be a power of two and at least %d, not %d", pageSize, entries)
+		}
+	case ebpf.SkStorage, ebpf.InodeStorage, ebpf.TaskStorage, ebpf.CgroupStorage, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage:
+		valueRule, entries = unless(value > 0, "at least 1"), 1
+	case ebpf.StructOpsMap, ebpf.Arena:
+	default:
+		return fmt.Errorf("%d is not a type of map", uint32(spec.Type))
+	}
+	switch evicts, lazy := spec.Type == ebpf.LRUHash || spec.Type == ebpf.LRUCPUHash, spec.Flags&NoPrealloc != 0; {
+	case keyRule != "":
+		return fmt.Errorf("the key of a map of type %s must have %s bytes, not %d", loader.MapTypeName(spec.Type), keyRule, key)
+	case valueRule != "":
+		return fmt.Errorf("the value of a map of type %s must have %s bytes, not %d", loader.MapTypeName(spec.Type), valueRule, value)
+	case entries == 0:
+		return ErrUnsized
+	case IsPerCPU(spec.Type) && value > maxPerCPUValue:
+		return fmt.Errorf("a per-CPU value can have at most %d bytes, not %d", maxPerCPUValue, value)
+	case uint64(key)+uint64(value) > maxEntrySize && (spec.Type != ebpf.Array || value > maxArrayValue):
+		return fmt.Errorf("an entry of %d bytes is too large", uint64(key)+uint64(value))
+	case spec.Type == ebpf.LPMTrie && !lazy:
+		return errors.New("an LPM trie needs the flag BPF_F_NO_PREALLOC")
+	case lazy && (evicts || spec.Type == ebpf.Array || spec.Type == ebpf.PerCPUArray || spec.Type == ebpf.Queue || spec.Type == ebpf.Stack):
+		return fmt.Errorf("a map of type %s cannot have the flag BPF_F_NO_PREALLOC", loader.MapTypeName(spec.Type))
+	case spec.Flags&ReadOnlyProg != 0 && spec.Flags&WriteOnlyProg != 0:
+		return errors.New("a map cannot have both BPF_F_RDONLY_PROG and BPF_F_WRONLY_PROG")
+	}
+	return nil
+}
+
+func unless(ok bool, rule string) string {
+	if ok {
+		return ""
+	}
+	return rule
+}

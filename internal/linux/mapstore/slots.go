@@ -1,0 +1,107 @@
+package mapstore
+
+import (
+	"sync/atomic"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// Slots is a map that refers to things: programs, maps, devices, CPUs or sockets.
+// Unlike an array's entries, its slots can be empty.
+type Slots struct{ *Hash }
+
+func newSlots(shape Shape) *Slots {
+	const maxDirect = 1024
+	s := &Slots{newHash(shape)}
+	if s.HoldsObjects() && s.indexed() && s.Order == isa.LittleEndian && s.MaxEntries <= maxDirect && s.limit.takeBelow(8*int64(s.MaxEntries), s.limit.max/2) {
+		s.direct = make([]atomic.Pointer[Object], s.MaxEntries)
+	}
+	return s
+}
+
+// An Object is the program or the map in a slot. Each of those has just one.
+type Object struct{ Value any }
+
+func (s *Shape) hasSlots() bool {
+	switch s.Type {
+	case ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap, ebpf.SockMap, ebpf.SockHash, ebpf.ReusePortSockArray, ebpf.CGroupArray:
+		return true
+	}
+	return s.HoldsObjects()
+}
+
+// HoldsObjects reports whether the map is of programs or of maps.
+func (s *Shape) HoldsObjects() bool {
+	return s.Type == ebpf.ProgramArray || s.Type == ebpf.ArrayOfMaps || s.Type == ebpf.HashOfMaps
+}
+
+// indexed reports whether keys are indexes below MaxEntries.
+func (s *Slots) indexed() bool {
+	return s.Type != ebpf.HashOfMaps && s.Type != ebpf.DevMapHash && s.Type != ebpf.SockHash
+}
+
+// holdsFiles reports whether Linux keeps the map as an array of file descriptors.
+func (s *Slots) holdsFiles() bool {
+	return s.Type == ebpf.ProgramArray || s.Type == ebpf.ArrayOfMaps || s.Type == ebpf.CGroupArray
+}
+
+// Update implements Table.
+func (s *Slots) Update(key, value []byte, _ int, flags uint64) abi.Errno {
+	return s.set(key, value, flags, nil)
+}
+
+// SetObject is Update for a slot that holds a program or a map.
+func (s *Slots) SetObject(key []byte, object *Object, flags uint64) abi.Errno {
+	return s.set(key, nil, flags, object)
+}
+
+func (s *Slots) set(key, value []byte, flags uint64, object *Object) abi.Errno {
+	switch {
+	case flags > Exist, flags != Any && s.holdsFiles():
+		return abi.EINVAL
+	case s.indexed() && s.index(key) >= s.MaxEntries:
+		return abi.E2BIG
+	}
+	switch s.Type {
+	case ebpf.DevMap, ebpf.CPUMap:
+		if flags == NoExist {
+			return abi.EEXIST
+		}
+		if flags = Any; s.index(value) == 0 { // no interface, or a queue of no length
+			return s.Delete(key)
+		}
+	case ebpf.DevMapHash:
+		if s.index(value) == 0 {
+			return abi.EINVAL
+		}
+		flags &^= Exist
+	}
+	return s.put(key, value, AllLanes, flags, object)
+}
+
+// Object returns the Value of what SetObject put in a slot, or nil.
+func (s *Slots) Object(key []byte) any {
+	if _, object := s.find(key); object != nil {
+		return object.Value
+	}
+	return nil
+}
+
+// Delete implements Table.
+func (s *Slots) Delete(key []byte) abi.Errno {
+	switch {
+	case !s.indexed():
+		return s.Hash.Delete(key)
+	case s.index(key) < s.MaxEntries && s.holdsFiles():
+		return s.Hash.Delete(key)
+	case s.holdsFiles():
+		return abi.E2BIG
+	case s.index(key) >= s.MaxEntries:
+		return abi.EINVAL
+	}
+	_ = s.Hash.Delete(key) // Emptying an empty slot succeeds.
+	return abi.OK
+}

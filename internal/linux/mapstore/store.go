@@ -1,0 +1,150 @@
+// Package mapstore holds the contents of maps, with Linux's flags, error numbers and
+// capacities. Everything in it is safe for concurrent use, and takes memory only
+// as entries are added.
+//
+// Programs keep pointers to values, so the memory of a value is never given to
+// anything but another value of the same map.
+package mapstore
+
+import (
+	"encoding/binary"
+	"sync/atomic"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// The flags of an update.
+const (
+	Any     = 0
+	NoExist = 1
+	Exist   = 2
+	Locked  = 4
+)
+
+// AllLanes is the lane of an update that brings a value for every CPU.
+const AllLanes = -1
+
+// A Table is a map that has keys. Callers pass keys and values of the right size.
+type Table interface {
+	// Lookup returns the memory of one lane of an entry, for a program to use.
+	Lookup(key []byte, lane int) ([]byte, abi.Errno)
+	// Read copies all the lanes of an entry into out. It does not count as a use.
+	Read(key, out []byte) abi.Errno
+	// Update sets one lane of an entry, or AllLanes.
+	Update(key, value []byte, lane int, flags uint64) abi.Errno
+	Delete(key []byte) abi.Errno
+	// Keys returns the keys that the table has now.
+	Keys() Keys
+}
+
+// Keys is a list of keys: either stored end to end, or the indexes below Len.
+type Keys struct {
+	Len    uint64
+	packed []byte
+	order  isa.ByteOrder
+}
+
+// Get copies one of the keys into key.
+func (k Keys) Get(i uint64, key []byte) {
+	if k.packed == nil {
+		k.order.Binary().PutUint32(key, uint32(i))
+	} else {
+		copy(key, k.packed[i*uint64(len(key)):])
+	}
+}
+
+// A Shape is the layout of a map's entries.
+type Shape struct {
+	Type               ebpf.MapType
+	KeySize, ValueSize int
+	// An entry holds Lanes values, Stride bytes apart: one for each CPU, or just one.
+	Lanes, Stride int
+	MaxEntries    uint32
+	LockOffset    int // of a value's struct bpf_spin_lock, or -1
+	Order         isa.ByteOrder
+
+	limit *Limit
+}
+
+// EntrySize returns the size of all the lanes of an entry.
+func (s *Shape) EntrySize() int { return s.Lanes * s.Stride }
+
+// lane returns one CPU's value in an entry. A map with fewer lanes gives its last.
+func (s *Shape) lane(entry []byte, lane int) []byte {
+	start := min(lane, s.Lanes-1) * s.Stride
+	return entry[start : start+s.ValueSize]
+}
+
+// Write copies value into a value's memory, around its lock.
+func (s *Shape) Write(memory, value []byte) {
+	if s.LockOffset < 0 {
+		copy(memory, value)
+		return
+	}
+	copy(memory[:s.LockOffset], value)
+	copy(memory[s.LockOffset+LockSize:], value[s.LockOffset+LockSize:])
+}
+
+// writeLane is Write for one lane of an entry, or AllLanes.
+func (s *Shape) writeLane(entry, value []byte, lane int) {
+	if lane != AllLanes {
+		entry = s.lane(entry, lane)
+	}
+	s.Write(entry, value)
+}
+
+// read copies an entry into out, with its lock shown as free.
+func (s *Shape) read(out, entry []byte) {
+	loadWords(out, entry)
+	if s.LockOffset >= 0 {
+		clear(out[s.LockOffset:][:LockSize])
+	}
+}
+
+// index decodes the number that a key starts with.
+func (s *Shape) index(key []byte) uint32 {
+	if s.Order == isa.BigEndian {
+		return binary.BigEndian.Uint32(key)
+	}
+	return binary.LittleEndian.Uint32(key)
+}
+
+// checkPresence applies NoExist and Exist.
+func checkPresence(present bool, flags uint64) abi.Errno {
+	switch {
+	case present && flags == NoExist:
+		return abi.EEXIST
+	case !present && flags == Exist:
+		return abi.ENOENT
+	}
+	return abi.OK
+}
+
+// A Limit caps the memory of a group of maps. A map keeps what it has taken, for reuse.
+type Limit struct {
+	max  int64
+	used atomic.Int64
+}
+
+// NewLimit returns a Limit of so many bytes.
+func NewLimit(bytes int64) *Limit { return &Limit{max: bytes} }
+
+// take reports whether there are n more bytes, and counts them if so.
+func (l *Limit) take(n int64) bool { return l.takeBelow(n, l.max) }
+
+func (l *Limit) takeBelow(n, ceiling int64) bool {
+	for {
+		used := l.used.Load()
+		if n > ceiling-used {
+			return false
+		}
+		if l.used.CompareAndSwap(used, used+n) {
+			return true
+		}
+	}
+}
+
+func roundUp8(n int) int { return (n + 7) &^ 7 }

@@ -1,0 +1,176 @@
+// Package rules describes Linux 6.18 to the verifier, as a privileged loader
+// finds it: each type of program's context and result, the helpers that it may
+// call, their contracts, and what each type of map allows.
+package rules
+
+import (
+	"fmt"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
+
+	"github.com/bpfvm/bpfvm/internal/base/bounds"
+	"github.com/bpfvm/bpfvm/internal/linux/helpers"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/proof"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
+// Linux's limits on nested calls, on the undecided branches of one path, and on a program's maps.
+const (
+	maxFrames  = 8
+	maxPending = 8192
+	maxMaps    = 64
+)
+
+// rules holds what the programs of one object share.
+type rules struct {
+	*loader.Manifest
+	kernel  *btf.Spec     // nil if the caller named none
+	refs    []*proof.Type // of data sections and maps, like Object.Refs
+	flaws   []error       // in the definitions of maps, likewise
+	structs map[btf.Type]*proof.Type
+}
+
+// A programRules holds what depends on one program's hook.
+type programRules struct {
+	*rules
+	loader.Hook
+	target *proof.Target
+}
+
+// Describe returns the programs of m with their rules. kernel may be nil.
+func Describe(m *loader.Manifest, kernel *btf.Spec) *proof.Description {
+	r := &rules{Manifest: m, kernel: kernel, refs: proof.DataTypes(m.Object), structs: map[btf.Type]*proof.Type{}}
+	r.flaws = make([]error, len(r.refs))
+	for i, ref := range m.Object.Refs {
+		switch {
+		case m.Maps[i] != nil:
+			r.refs[i] = mapType("the map "+ref.Name, m.Maps[i])
+			r.flaws[i] = flawIn(m.Maps[i])
+		case ref.Kind == object.Data && !ref.ReadOnly && m.Types != nil:
+			var section *btf.Datasec
+			if m.Types.Spec != nil && m.Types.Spec.TypeByName(ref.Name, &section) == nil {
+				r.refs[i].Reserved = r.reservedInSection(i, section)
+			}
+		}
+	}
+	description := &proof.Description{Object: m.Object}
+	for _, program := range m.Programs {
+		description.Programs = append(description.Programs, proof.Program{Function: program.Function, Target: r.targetOf(program.Hook)})
+	}
+	return description
+}
+
+func (r *rules) targetOf(hook loader.Hook) *proof.Target {
+	p := &programRules{rules: r, Hook: hook}
+	if hook.Type == ebpf.UnspecifiedProgram {
+		p.target = proof.PlainTarget()
+	} else {
+		p.target = &proof.Target{Name: loader.TypeName(hook.Type), MaxFrames: maxFrames, MaxPending: maxPending, MaxMaps: maxMaps, Global: p.global}
+		p.describeType()
+	}
+	p.target.Helper, p.target.Address = p.helper, p.address
+	return p.target
+}
+
+func refusing(name string, refusal *proof.Refusal) *proof.Contract {
+	return &proof.Contract{Name: name, Refusal: refusal}
+}
+
+func (p *programRules) helper(op isa.Op, id int32) *proof.Contract {
+	if op == isa.CallBTF {
+		return p.kfunc(id)
+	}
+	if missing := int64(id) - loader.FirstUnresolved; missing >= 0 && missing < int64(len(p.Unresolved)) {
+		return refusing("a failed relocation", proof.Refuse("guard the use with bpf_core_field_exists or bpf_core_type_exists",
+			"the kernel's types have no %s", p.Unresolved[missing]))
+	}
+	name := helpers.Name(id)
+	if name == "" {
+		return refusing(fmt.Sprint("helper ", id), proof.Refuse("check the number against linux/bpf.h", "Linux has no helper %d", id))
+	}
+	h, modelled := helperTable[name[len("bpf_"):]]
+	switch {
+	case !p.mayCall(name[len("bpf_"):]):
+		return refusing(name, proof.Refuse(p.unavailableFix(name[len("bpf_"):]), "%s programs cannot call %s", p.target.Name, name))
+	case !modelled:
+		return refusing(name, proof.NotModelled("", "%s is not modelled", name))
+	case h.gpl && p.Type != ebpf.UnspecifiedProgram && !gplCompatible[p.Object.License]:
+		return refusing(name, proof.Refuse(`declare char LICENSE[] SEC("license") = "GPL"; or "Dual BSD/GPL"`,
+			"%s is only for programs under the GPL, and this one's licence is %q", name, p.Object.License))
+	}
+	contract := h.Contract
+	contract.Name = name
+	if h.kernelResult != "" {
+		contract.Result.Type = p.namedStruct(h.kernelResult)
+	}
+	if h.adapt != nil {
+		h.adapt(p, &contract)
+	}
+	return &contract
+}
+
+var gplCompatible = map[string]bool{
+	"GPL": true, "GPL v2": true, "GPL and additional rights": true, "Dual BSD/GPL": true, "Dual MIT/GPL": true, "Dual MPL/GPL": true,
+}
+
+func (p *programRules) kfunc(index int32) *proof.Contract {
+	if index < 0 || int(index) >= len(p.Object.Refs) {
+		name := fmt.Sprint("the kfunc with BTF ID ", index)
+		return refusing(name, proof.NotModelled("", "%s is not modelled", name))
+	}
+	ref := p.Object.Refs[index]
+	if contract, ok := kfuncTable[ref.Name]; ok {
+		contract.Name = ref.Name
+		return &contract
+	}
+	if p.kernelLacks(ref.Name) {
+		return refusing(ref.Name, proof.Refuse("check its name, or declare it __weak and test it with bpf_ksym_exists", "the kernel has no function %s", ref.Name))
+	}
+	return refusing(ref.Name, proof.NotModelled("from Go, give its contract in the verifier's Options.Externs", "the kfunc %s is not modelled", ref.Name))
+}
+
+// kernelLacks reports whether the kernel's types are known, and have nothing of a name.
+func (r *rules) kernelLacks(name string) bool {
+	if r.kernel == nil {
+		return false
+	}
+	_, err := r.kernel.AnyTypesByName(name)
+	return err != nil
+}
+
+func (p *programRules) address(op isa.Op, index, offset int32) (proof.Shape, *proof.Refusal) {
+	if op != isa.LoadMapByIndex && op != isa.LoadMapValueByIndex || index < 0 || int(index) >= len(p.refs) {
+		return proof.Shape{}, proof.NotModelled("verify the ELF object, which defines its maps", "the code refers to a map or variable that has no definition")
+	}
+	ref, t := p.Object.Refs[index], p.refs[index]
+	switch {
+	case t == nil:
+		return p.extern(ref)
+	case p.forbidsLocks() && holdsLockOrTimer(t):
+		return proof.Shape{}, proof.Refuse("use atomics, or a per-CPU map", "%s holds a spin lock or a timer, which %s programs cannot use", t.Name, p.target.Name)
+	case ref.Kind == object.Data:
+		return proof.Shape{Kind: proof.Memory, Type: t, Offset: offset}, nil
+	case p.flaws[index] != nil:
+		return proof.Shape{}, proof.Refuse("correct the map's definition", "Linux would not create %s: %v", t.Name, p.flaws[index])
+	case op == isa.LoadMapValueByIndex:
+		return proof.Shape{}, proof.Refuse("look the element up with bpf_map_lookup_elem", "the code takes an address inside %s", t.Name)
+	}
+	return proof.Shape{Kind: proof.MapHandle, Type: t}, nil
+}
+
+// extern returns the address of something that the caller has not supplied.
+func (p *programRules) extern(ref object.Ref) (proof.Shape, *proof.Refusal) {
+	_, known := kfuncTable[ref.Name]
+	switch {
+	case ref.Weak && !known && p.kernelLacks(ref.Name):
+		return proof.NumberIn(bounds.Const(0)), nil
+	case known || ref.Kind == object.ExternFunction && p.kernel != nil:
+		return proof.NumberIn(bounds.Unsigned(1, 1<<64-1)), nil
+	case ref.Kind == object.ExternFunction:
+		return proof.AnyNumber(), nil // it may or may not exist, so both cases are checked
+	}
+	return proof.Shape{}, proof.NotModelled("give its address or contents in Options.Symbols", "the extern %s has no value", ref.Name)
+}
