@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/bpfvm/bpfvm/internal/base/printable"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
@@ -14,7 +13,7 @@ import (
 func writePerfMap(code *compiler.Code, o *object.Object) error {
 	var lines []byte
 	for _, symbol := range code.Symbols(o) {
-		lines = fmt.Appendf(lines, "%x %x bpf:%s\n", symbol.Address, symbol.Size, printable.Line(symbol.Name))
+		lines = fmt.Appendf(lines, "%x %x bpf:%s\n", symbol.Address, symbol.Size, object.Printable(symbol.Name))
 	}
 	// Perf ignores TMPDIR. Anyone can write in /tmp, so a link there is not followed.
 	path := fmt.Sprintf("/tmp/perf-%d.map", os.Getpid())

@@ -6,7 +6,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/bpfvm/bpfvm/internal/base/limited"
+	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -22,7 +22,7 @@ func ReadFile(path string) (*Spec, error) {
 		return nil, err
 	}
 	defer file.Close() //nolint:errcheck // It was only read.
-	data, err := limited.ReadAll(file, path, object.MaxFileSize)
+	data, err := safefile.ReadAll(file, path, object.MaxFileSize)
 	if err != nil {
 		return nil, err
 	}

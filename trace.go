@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/base/printable"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -78,14 +77,14 @@ func (s *Step) String() string {
 	var out strings.Builder
 	indent := strings.Repeat("  ", min(s.Depth, deepest))
 	if s.NewLine && s.File != "" {
-		fmt.Fprintln(&out, printable.Line(strings.TrimRight(indent+s.prefix()+strings.TrimSpace(s.Source), " ")))
+		fmt.Fprintln(&out, object.Printable(strings.TrimRight(indent+s.prefix()+strings.TrimSpace(s.Source), " ")))
 	} else if s.NewLine && s.Function != "" {
-		fmt.Fprintln(&out, printable.Line(indent+s.Function+":"))
+		fmt.Fprintln(&out, object.Printable(indent+s.Function+":"))
 	}
 	lead := fmt.Sprintf("%s%6d  %-*s  ", indent, s.Instruction, width, isa.Format(s.object.Code, s.Instruction))
 	effects := s.effects()
 	for i, effect := range effects {
-		effects[i] = printable.Line(effect)
+		effects[i] = object.Printable(effect)
 	}
 	out.WriteString(strings.TrimRight(lead+strings.Join(effects, "\n"+strings.Repeat(" ", len(lead))), " "))
 	return out.String()

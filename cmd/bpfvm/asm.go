@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/base/safefile"
 )
 
 type asmCommand struct {
@@ -56,7 +56,7 @@ func (c *asmCommand) run(path string) error {
 	case sameFile(path, c.output):
 		return usagef("%s is both the input and the output: name another file with -o", path)
 	}
-	return atomicfile.Write(c.output, data)
+	return safefile.Write(c.output, data)
 }
 
 func sameFile(a, b string) bool {

@@ -10,8 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
-	"github.com/bpfvm/bpfvm/internal/base/limited"
+	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/source"
@@ -123,7 +122,7 @@ func readFile(path string, limit int64) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close() //nolint:errcheck // It was only read.
-	return limited.ReadAll(file, displayName(path), limit)
+	return safefile.ReadAll(file, displayName(path), limit)
 }
 
 // checkWritable fails now, rather than after a long run, if an output file cannot be written.
@@ -134,7 +133,7 @@ func checkWritable(path string) error {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() && !info.IsDir() {
 		return nil // opening a pipe twice would end it
 	}
-	file, err := atomicfile.Create(path)
+	file, err := safefile.Create(path)
 	if err == nil {
 		file.Discard()
 	}

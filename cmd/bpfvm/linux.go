@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
@@ -214,7 +214,7 @@ func (f *linuxFlags) finishDump(t target.Target, oneLine bool, failure error) er
 	case f.dump == "-":
 		return errors.Join(failure, loaded.Dump(os.Stdout, oneLine))
 	}
-	file, err := atomicfile.Create(f.dump)
+	file, err := safefile.Create(f.dump)
 	if err != nil {
 		return errors.Join(failure, err)
 	}

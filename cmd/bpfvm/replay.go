@@ -17,7 +17,7 @@ import (
 
 	"github.com/gopacket/gopacket/layers"
 
-	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/target"
@@ -122,13 +122,13 @@ func printSummary(out io.Writer, s target.Summary) {
 
 // A keptFile is the capture that --write makes.
 type keptFile struct {
-	file       *atomicfile.File
+	file       *safefile.File
 	packets    *capture.Writer
 	interrupts chan os.Signal
 }
 
 func createKeptFile(path string, from *capture.Reader) (*keptFile, error) {
-	file, err := atomicfile.Create(path)
+	file, err := safefile.Create(path)
 	if err != nil {
 		return nil, err
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
+	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/observe/counters"
 	"github.com/bpfvm/bpfvm/internal/observe/coverage"
 	"github.com/bpfvm/bpfvm/internal/profile"
@@ -138,5 +138,5 @@ func (f *watchFlags) finish(programPath string, failure error) error {
 	if err := f.profile.Write(&data, displayName(programPath)); err != nil {
 		return errors.Join(failure, err)
 	}
-	return errors.Join(failure, atomicfile.Write(f.profilePath, data.Bytes()))
+	return errors.Join(failure, safefile.Write(f.profilePath, data.Bytes()))
 }

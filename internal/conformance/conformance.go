@@ -12,7 +12,6 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/capture"
-	"github.com/bpfvm/bpfvm/internal/datafile"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/target"
 )
@@ -54,7 +53,7 @@ func Run(o *object.Object, memory []byte, options bpfvm.Options) (uint64, error)
 
 // Check runs the test in a file, and says why it fails if it does.
 func Check(name string, contents []byte, options bpfvm.Options) error {
-	test, err := datafile.Parse(usertext.Decode(contents))
+	test, err := Parse(usertext.Decode(contents))
 	if err != nil {
 		return err
 	}

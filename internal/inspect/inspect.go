@@ -9,9 +9,9 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -115,7 +115,7 @@ func describeMap(spec *ebpf.MapSpec) *Map {
 	}
 	return &Map{
 		spec.Name, loader.MapTypeName(spec.Type), spec.KeySize, spec.ValueSize, spec.MaxEntries, spec.Flags,
-		btfjson.Name(spec.Key), btfjson.Name(spec.Value), describeMap(spec.InnerMap),
+		marshal.TypeName(spec.Key), marshal.TypeName(spec.Value), describeMap(spec.InnerMap),
 	}
 }
 
@@ -127,11 +127,11 @@ func globals(m *loader.Manifest) []Global {
 		if loader.IsMetadata(section.Name) {
 			continue
 		}
-		global := Global{Name: g.Name, Section: section.Name, Size: g.Size, ReadOnly: section.ReadOnly, Type: btfjson.Name(t)}
+		global := Global{Name: g.Name, Section: section.Name, Size: g.Size, ReadOnly: section.ReadOnly, Type: marshal.TypeName(t)}
 		if g.Size <= small {
 			data := make([]byte, g.Size)
 			copy(data, section.Contents[min(g.Offset, len(section.Contents)):])
-			global.Value = btfjson.Format(t, data, m.Object.ByteOrder)
+			global.Value = marshal.ToJSON(t, data, m.Object.ByteOrder)
 		}
 		list = append(list, global)
 	}

@@ -14,10 +14,10 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -53,13 +53,13 @@ func (t Types) named(name string) (btf.Type, int, error) {
 
 func (t Types) parse(path string, value any, typ btf.Type, size int) ([]byte, error) {
 	data := make([]byte, size)
-	return data, btfjson.Parse(path, value, typ, data, t.Object.ByteOrder)
+	return data, marshal.FromJSON(path, value, typ, data, t.Object.ByteOrder)
 }
 
 // untyped returns the bytes of a value that has no type from the object: text,
 // {"hex": ...}, an array of 64-bit words, or {"type": ..., "value": ...}.
 func (t Types) untyped(path string, value any) ([]byte, error) {
-	if data, ok, err := btfjson.Hex(value); ok {
+	if data, ok, err := marshal.JSONHex(value); ok {
 		return data, within(path, err)
 	}
 	switch value := value.(type) {
@@ -139,7 +139,7 @@ func (t Types) global(name string, value any) ([]byte, error) {
 	}
 	data, initial := make([]byte, g.Size), t.Object.Refs[g.Ref].Contents
 	copy(data, initial[min(g.Offset, len(initial)):])
-	return data, btfjson.Parse(name, value, t.VariableType(name), data, t.Object.ByteOrder)
+	return data, marshal.FromJSON(name, value, t.VariableType(name), data, t.Object.ByteOrder)
 }
 
 // Programs returns the programs that the file puts in program arrays, which must be loaded too.

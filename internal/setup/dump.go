@@ -13,9 +13,9 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -95,7 +95,7 @@ func (d *dumper) newLine() {
 }
 
 func (d *dumper) format(t btf.Type, data []byte) json.RawMessage {
-	return btfjson.Format(t, data, d.Object.ByteOrder)
+	return marshal.ToJSON(t, data, d.Object.ByteOrder)
 }
 
 func (d *dumper) globals() error {

@@ -15,7 +15,7 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 )
 
 // A File is a parsed setup. A value of type any is typed later, by the object's BTF.
@@ -105,7 +105,7 @@ func (w *Word) UnmarshalJSON(data []byte) (err error) {
 
 // ParseWord returns the Word that a string or a json.Number spells.
 func ParseWord(value any) (Word, error) {
-	switch n, err := btfjson.Integer(value); {
+	switch n, err := marshal.JSONInteger(value); {
 	case err != nil:
 		return 0, err
 	case n.IsInt64():

@@ -10,7 +10,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/classic"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/datafile"
+	"github.com/bpfvm/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -64,7 +64,7 @@ func detectText(source string) (Format, error) {
 	switch {
 	case start == "":
 		return "", errors.New("there are no instructions")
-	case datafile.Is(source):
+	case conformance.IsTest(source):
 		return DataFile, nil
 	case classicStart.MatchString(start):
 		return Classic, nil

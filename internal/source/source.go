@@ -9,7 +9,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/classic"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/datafile"
+	"github.com/bpfvm/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/isa"
@@ -44,8 +44,8 @@ type Program struct {
 	Name   string // for messages
 	Format Format // never Auto
 
-	Filter classic.Filter // of a classic format
-	Test   *datafile.File // of a DataFile
+	Filter classic.Filter    // of a classic format
+	Test   *conformance.Test // of a DataFile
 
 	unit   *assembler.Unit // of Assembly, which may be well formed and yet not link
 	object *object.Object
@@ -98,7 +98,7 @@ func (p *Program) parse(data []byte, order *isa.ByteOrder) (err error) {
 	case ClassicRaw:
 		p.Filter, err = classic.Decode(data, orLittle(order))
 	case DataFile:
-		if p.Test, err = datafile.Parse(usertext.Decode(data)); err == nil {
+		if p.Test, err = conformance.Parse(usertext.Decode(data)); err == nil {
 			p.object, err = p.Test.Object(p.Name)
 		}
 	default:

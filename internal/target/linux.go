@@ -16,9 +16,9 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/capture"
-	"github.com/bpfvm/bpfvm/internal/linux/btfjson"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/setup"
 	"github.com/bpfvm/bpfvm/linux"
 )
@@ -263,7 +263,7 @@ func (t *Linux) Effects() (effects []Effect) {
 		effect := Effect{Map: e.from.Name(), CPU: new(e.CPU), Value: fmt.Appendf(nil, `{"hex":"%x"}`, e.Data)}
 		if typ := t.eventTypes[effect.Map]; typ != nil {
 			if size, err := btf.Sizeof(typ); err == nil && size <= len(e.Data) {
-				effect.Value, effect.Rest = btfjson.Format(typ, e.Data[:size], t.types.Object.ByteOrder), hex.EncodeToString(e.Data[size:])
+				effect.Value, effect.Rest = marshal.ToJSON(typ, e.Data[:size], t.types.Object.ByteOrder), hex.EncodeToString(e.Data[size:])
 			}
 		}
 		effects = append(effects, effect)

@@ -9,12 +9,12 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/testing/irtest"
+	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
 )
 
 func image(t *testing.T, source string, hardened bool, settings Settings) []byte {
 	t.Helper()
-	p := irtest.Link(t, source)
+	p := compilertest.Link(t, source)
 	p.Layout.Hardened, Override = hardened, &settings
 	defer func() { Override = nil }()
 	image, err := Image(p)

@@ -1,5 +1,5 @@
-// Package marshal converts between Go values and the bytes that programs see, by
-// the rules of cilium/ebpf's maps.
+// Package marshal converts to and from the bytes that programs see: Go values by the
+// rules of cilium/ebpf's maps, and JSON by a type that BTF describes.
 package marshal
 
 import (

@@ -7,7 +7,7 @@ import (
 	"html"
 	"path"
 
-	"github.com/bpfvm/bpfvm/internal/base/printable"
+	"github.com/bpfvm/bpfvm/internal/object"
 )
 
 //go:embed page.css
@@ -24,7 +24,7 @@ type markup string
 func (p *page) printf(format markup, args ...any) {
 	for i, arg := range args {
 		if s, ok := arg.(string); ok {
-			args[i] = html.EscapeString(printable.Line(s))
+			args[i] = html.EscapeString(object.Printable(s))
 		}
 	}
 	fmt.Fprintf(p, string(format), args...)

@@ -10,8 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
-	"github.com/bpfvm/bpfvm/internal/base/printable"
+	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/observe/counters"
 	"github.com/bpfvm/bpfvm/isa"
@@ -93,7 +92,7 @@ func firstLine(o *object.Object, f object.Function) *object.Line {
 
 func (r *Report) file(name string) *file {
 	if r.files[name] == nil {
-		r.files[name] = &file{name: printable.Line(name), lines: map[int]*line{}, functions: map[string]*function{}}
+		r.files[name] = &file{name: object.Printable(name), lines: map[int]*line{}, functions: map[string]*function{}}
 	}
 	return r.files[name]
 }
@@ -148,7 +147,7 @@ func jumpTargets(o *object.Object, f object.Function) map[int]bool {
 }
 
 func (f *file) addListing(counts counters.Counts, from object.Function) {
-	f.text = append(f.text, printable.Line(from.Name)+":")
+	f.text = append(f.text, object.Printable(from.Name)+":")
 	f.addFunction(counts, from, len(f.text)+1)
 	for index := from.Start; index < from.End; index++ {
 		if counts.Code[index].Form() == nil {
@@ -163,7 +162,7 @@ func (f *file) addListing(counts counters.Counts, from object.Function) {
 
 func (f *file) addFunction(counts counters.Counts, from object.Function, number int) {
 	if f.functions[from.Name] == nil {
-		f.functions[from.Name] = &function{name: printable.Line(from.Name), line: number}
+		f.functions[from.Name] = &function{name: object.Printable(from.Name), line: number}
 	}
 	// A function may start with a loop, whose turns are not calls.
 	calls := counts.Ran[from.Start]
@@ -293,10 +292,10 @@ func (r *Report) WriteFile(path string, sourceDirs []string) error {
 		f.find(sourceDirs)
 	}
 	if extension := strings.ToLower(filepath.Ext(path)); extension == ".html" || extension == ".htm" {
-		return atomicfile.Write(path, r.page())
+		return safefile.Write(path, r.page())
 	}
 	if err := r.writeStandIns(path); err != nil {
 		return err
 	}
-	return atomicfile.Write(path, r.lcov())
+	return safefile.Write(path, r.lcov())
 }

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/base/atomicfile"
-	"github.com/bpfvm/bpfvm/internal/base/printable"
+	"github.com/bpfvm/bpfvm/internal/base/safefile"
+	"github.com/bpfvm/bpfvm/internal/object"
 )
 
 // An object can name any file, and a page may be published. So only what looks like source is read.
@@ -125,7 +125,7 @@ func (r *Report) writeStandIns(report string) error {
 		if err := os.Mkdir(dir, 0o777); err != nil && !os.IsExist(err) {
 			return err
 		}
-		if err := atomicfile.Write(f.path, []byte(strings.Join(lines, "\n")+"\n")); err != nil {
+		if err := safefile.Write(f.path, []byte(strings.Join(lines, "\n")+"\n")); err != nil {
 			return err
 		}
 	}
@@ -143,7 +143,7 @@ func (f *file) standIn() []string {
 	}
 	lines := make([]string, last)
 	for number, l := range f.lines {
-		lines[number-1] = printable.Line(l.known())
+		lines[number-1] = object.Printable(l.known())
 	}
 	return lines
 }

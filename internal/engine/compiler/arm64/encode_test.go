@@ -9,14 +9,14 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
-	"github.com/bpfvm/bpfvm/internal/testing/encodetest"
+	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
 // A checker collects what its assembler emits, with what each piece should be.
 type checker struct {
 	assembler
-	table encodetest.Table
+	table compilertest.Encodings
 }
 
 func newChecker(t *testing.T) *checker {

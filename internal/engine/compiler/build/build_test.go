@@ -6,7 +6,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/testing/irtest"
+	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
 )
 
 func TestWhatIsInlined(t *testing.T) {
@@ -21,7 +21,7 @@ func TestWhatIsInlined(t *testing.T) {
 		{"recursion", "call f; exit; f: if r1 == 0 goto +2; r1 -= 1; call f; exit", 2, 1},
 		{"the one target of a callx", "r6 = code_addr(f); callx r6; exit; f: r0 = 1; exit", 2, 0},
 	} {
-		f := irtest.Build(irtest.Link(t, test.source))
+		f := compilertest.Build(compilertest.Link(t, test.source))
 		if calls := strings.Count(f.String(), "\tcall ["); len(f.Frames) != test.frames || calls != test.calls {
 			t.Errorf("%s: %d frames and %d calls, want %d and %d", test.name, len(f.Frames), calls, test.frames, test.calls)
 		}
@@ -41,7 +41,7 @@ func TestCopiesOfARecursiveFunction(t *testing.T) {
 		{"through another function", "call g; call g; exit; g: call f; call f; exit", 3},
 		{"through callx", "r6 = code_addr(f); callx r6; callx r6; exit", 1},
 	} {
-		p := irtest.Link(t, "call f; exit; f: r1 -= 1; if r1 != 0 goto +1; exit;"+test.body)
+		p := compilertest.Link(t, "call f; exit; f: r1 -= 1; if r1 != 0 goto +1; exit;"+test.body)
 		f, _ := build.NewModule(p, nil).Into(ir.NewArena()).Translate(build.Plan{Entry: 2, Allowance: build.Allowance{Inline: 1 << 16}})
 		if len(f.Frames) != test.frames {
 			t.Errorf("%s: got %d frames, want %d", test.name, len(f.Frames), test.frames)
@@ -50,7 +50,7 @@ func TestCopiesOfARecursiveFunction(t *testing.T) {
 }
 
 func TestOnlyLiveRegistersArePassed(t *testing.T) {
-	f := irtest.Build(irtest.Link(t, "call f; exit; f: r0 = 0; if r3 == 0 goto +2; r3 -= 1; call f; exit"))
+	f := compilertest.Build(compilertest.Link(t, "call f; exit; f: r0 = 0; if r3 == 0 goto +2; r3 -= 1; call f; exit"))
 	if stores := strings.Count(f.String(), "store64"); stores != 2 {
 		t.Errorf("got %d stores, want one for r3 and one for the result:\n%v", stores, f)
 	}

@@ -1,7 +1,5 @@
 package ir
 
-import "github.com/bpfvm/bpfvm/internal/engine/compiler/scratch"
-
 // An Arena lays functions out in memory in the order that they are made, which is close
 // to the order in which passes walk them. Left to Go's allocator, their small lists would
 // land in whatever had been freed, and each would miss the cache once a function outgrew it.
@@ -13,9 +11,9 @@ type Arena struct {
 }
 
 var (
-	valuePool scratch.Pool[Value]
-	blockPool scratch.Pool[Block]
-	listPool  scratch.Pool[*Value]
+	valuePool Pool[Value]
+	blockPool Pool[Block]
+	listPool  Pool[*Value]
 )
 
 // NewArena returns an empty Arena.
@@ -46,7 +44,7 @@ type slab[T any] []T
 
 func (s *slab[T]) reserve(n int) {
 	if len(*s)+n > cap(*s) {
-		*s = make([]T, 0, max(n, min(2*cap(*s), scratch.MaxKept)))
+		*s = make([]T, 0, max(n, min(2*cap(*s), maxPooled)))
 	}
 }
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/testing/irtest"
+	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -20,9 +20,9 @@ func TestBudgetIsCheckedOnlyIfItCanRunOut(t *testing.T) {
 		{`call 1; exit`, 1000, true},
 		{`r6 = 0; loop: r0 = *(u8 *)(r1 + 0); r6 += 1; if r6 < 80 goto loop; exit`, 1000, true},
 	} {
-		p := irtest.Link(t, c.source)
+		p := compilertest.Link(t, c.source)
 		p.Layout.Budget = c.budget
-		if f := through(t, irtest.Build(p), "budget", true); f.Has(ir.Tick) != c.checked {
+		if f := through(t, compilertest.Build(p), "budget", true); f.Has(ir.Tick) != c.checked {
 			t.Errorf("with a budget of %d, a check should be %v:\n%v", c.budget, c.checked, f)
 		}
 	}

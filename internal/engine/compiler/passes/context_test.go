@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/testing/irtest"
+	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
 )
 
 func TestPacketAccessesAreProved(t *testing.T) {
@@ -23,9 +23,9 @@ func TestPacketAccessesAreProved(t *testing.T) {
 		{"after data_end is written", "*(u32 *)(r1 + 4) = -1;" + load + test + use, false},
 		{"after a helper that may write it", "r6 = r1; call 1; r1 = r6;" + load + test + use, false},
 	} {
-		p := irtest.Link(t, c.source)
+		p := compilertest.Link(t, c.source)
 		p.Layout.ContextInR1 = true
-		if f := through(t, irtest.Build(p), "budget", true); f.Has(ir.Guard, ir.Steer) == c.proved {
+		if f := through(t, compilertest.Build(p), "budget", true); f.Has(ir.Guard, ir.Steer) == c.proved {
 			t.Errorf("%s: proved should be %v:\n%v", c.name, c.proved, f)
 		}
 	}

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bpfvm/bpfvm/internal/testing/irtest"
+	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
 )
 
 // These work on w3.
@@ -63,13 +63,13 @@ func TestCountZerosByTable(t *testing.T) {
 		{"in another table", changed(lookUp, "r4 + 0", "r4 + 1"), counts{`zeros`: 0}},
 		{"past the table's end", changed(lookUp, "r4 + 0", "r4 + 40"), counts{`zeros`: 0}},
 	} {
-		p := irtest.Link(t, unknowns+test.source+`out: exit`)
+		p := compilertest.Link(t, unknowns+test.source+`out: exit`)
 		for _, static := range p.Layout.Statics {
 			for n := range 32 {
 				static.Data[multiplier<<n>>27] = byte(n)
 			}
 		}
-		f := through(t, irtest.Build(p), "budget", true)
+		f := through(t, compilertest.Build(p), "budget", true)
 		if pattern, got := test.want.mismatch(f); pattern != "" {
 			t.Errorf("%s: %q occurs %d times:\n%v", test.name, pattern, got, f)
 		}

@@ -5,7 +5,6 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/compiler/scratch"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -89,7 +88,7 @@ type replaced struct {
 	fact fact
 }
 
-var factPool scratch.Pool[fact]
+var factPool ir.Pool[fact]
 
 func newKnowledge(f *ir.Func) *knowledge {
 	k := &knowledge{

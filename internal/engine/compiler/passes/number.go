@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/compiler/scratch"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
@@ -14,7 +13,7 @@ import (
 // are live at once, which keeps register allocation linear.
 const reach = 400
 
-var entryPool scratch.Pool[entry]
+var entryPool ir.Pool[entry]
 
 // number reuses a value, or a check, in place of an equal one that it dominates.
 func number(f *ir.Func) (changed bool) {

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/testing/irtest"
+	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
 )
 
 // These tests check that each pass does its job, and leaves alone what it must.
@@ -47,7 +47,7 @@ func through(t *testing.T, f *ir.Func, name string, with bool) *ir.Func {
 
 func after(t *testing.T, name, source string) *ir.Func {
 	t.Helper()
-	return through(t, irtest.Build(irtest.Link(t, source)), name, true)
+	return through(t, compilertest.Build(compilertest.Link(t, source)), name, true)
 }
 
 // mismatch returns a pattern that f does not have as often as it should.
@@ -68,7 +68,7 @@ func testPass(t *testing.T, name string, examples []example) {
 			if pattern, got := e.want.mismatch(f); pattern != "" {
 				t.Fatalf("%q occurs %d times, want %d:\n%v", pattern, got, e.want[pattern], f)
 			}
-			without := through(t, irtest.Build(irtest.Link(t, e.source)), name, false)
+			without := through(t, compilertest.Build(compilertest.Link(t, e.source)), name, false)
 			if pattern, _ := e.want.mismatch(without); pattern == "" && !e.nearMiss {
 				t.Errorf("the example holds without %s:\n%v", name, without)
 			}
@@ -77,7 +77,7 @@ func testPass(t *testing.T, name string, examples []example) {
 }
 
 func TestTidyRemovesNestedTrivialPhis(t *testing.T) {
-	f := irtest.Build(irtest.Link(t, unknowns+`
+	f := compilertest.Build(compilertest.Link(t, unknowns+`
 		outer: r6 = 0
 		inner: r6 += 1; if r6 < r4 goto inner
 		r5 += 1; if r5 < r4 goto outer

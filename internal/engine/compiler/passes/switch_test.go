@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bpfvm/bpfvm/internal/testing/irtest"
+	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
 )
 
 // chainOf tests a register against n keys in turn. What a case does is a format for its number.
@@ -51,9 +51,9 @@ func TestSwitch(t *testing.T) {
 
 func TestHardenedCodeHasValueTablesButNoJumpTables(t *testing.T) {
 	for does, want := range map[string]counts{chooses: {`branch`: 0}, stores: {`switch`: 0}} {
-		p := irtest.Link(t, unknowns+chainOf("r3", 20, 0, 1, does, "r0 = 1"))
+		p := compilertest.Link(t, unknowns+chainOf("r3", 20, 0, 1, does, "r0 = 1"))
 		p.Layout.Hardened = true
-		f := through(t, irtest.Build(p), "switch", true)
+		f := through(t, compilertest.Build(p), "switch", true)
 		if pattern, got := want.mismatch(f); pattern != "" {
 			t.Errorf("%q occurs %d times:\n%v", pattern, got, f)
 		}

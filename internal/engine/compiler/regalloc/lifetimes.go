@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/compiler/scratch"
 )
 
 // lifetimes says where values are live. A position counts each block's start,
@@ -47,7 +46,7 @@ type loopInfo struct {
 	firstCall int32 // the position of the first call that is not cold
 }
 
-var infoPool scratch.Pool[info]
+var infoPool ir.Pool[info]
 
 func findLifetimes(f *ir.Func) *lifetimes {
 	n := len(f.Blocks)

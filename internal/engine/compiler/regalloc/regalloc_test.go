@@ -11,7 +11,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/passes"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/regalloc"
-	"github.com/bpfvm/bpfvm/internal/testing/irtest"
+	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
 )
 
 // awkward is a target with few registers and every kind of demand.
@@ -57,7 +57,7 @@ func TestOperandsAreWhereTheyAreSaidToBe(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	for range 400 {
 		source := randomProgram(random)
-		f := irtest.Build(irtest.Link(t, source))
+		f := compilertest.Build(compilertest.Link(t, source))
 		f.Tidy()
 		for _, pass := range slices.Concat(passes.Early, passes.Late) {
 			if pass.Required || pass.Name == "promote" {

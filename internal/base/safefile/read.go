@@ -1,5 +1,4 @@
-// Package limited reads files whose size a stranger chooses.
-package limited
+package safefile
 
 import (
 	"bytes"

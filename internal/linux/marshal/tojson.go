@@ -1,9 +1,4 @@
-// Package btfjson converts between JSON and the bytes of a value whose type BTF describes.
-//
-// A struct or a union is an object, an enum is its name, a pointer is a string of
-// hex digits, and an array of characters is a string. A number of a type such as
-// __be16 is its value in network order. Any value can also be {"hex": "..."}.
-package btfjson
+package marshal
 
 import (
 	"bytes"
@@ -24,8 +19,12 @@ import (
 // maxDepth bounds the nesting of types, which damaged BTF can make endless.
 const maxDepth = 64
 
-// Format returns data as JSON. The type may be nil. Data that does not suit it is given in hex.
-func Format(t btf.Type, data []byte, order isa.ByteOrder) json.RawMessage {
+// ToJSON returns data as JSON. The type may be nil. Data that does not suit it is given in hex.
+//
+// A struct or a union is an object, an enum is its name, a pointer is a string of
+// hex digits, and an array of characters is a string. A number of a type such as
+// __be16 is its value in network order. Any value can also be {"hex": "..."}.
+func ToJSON(t btf.Type, data []byte, order isa.ByteOrder) json.RawMessage {
 	// Unions can describe the same bytes any number of times.
 	f := formatter{steps: 1024 + 64*len(data)}
 	if f.value(t, data, order, 0); f.steps < 0 {
@@ -278,8 +277,8 @@ func (f *formatter) members(t btf.Type, data []byte, order isa.ByteOrder, depth 
 	}
 }
 
-// Name returns a type as C would write it, or "" for nil.
-func Name(t btf.Type) string {
+// TypeName returns a type as C would write it, or "" for nil.
+func TypeName(t btf.Type) string {
 	suffix := ""
 	for range maxDepth {
 		if t == nil {

@@ -1,5 +1,6 @@
-// Package atomicfile writes a file so that an old one is replaced whole or not at all.
-package atomicfile
+// Package safefile reads files whose size a stranger chooses, and writes them so that
+// an old one is replaced whole or not at all.
+package safefile
 
 import (
 	"crypto/rand"

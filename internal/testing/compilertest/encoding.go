@@ -1,5 +1,4 @@
-// Package encodetest compares a back end's encoder with LLVM's assembler.
-package encodetest
+package compilertest
 
 import (
 	"bytes"
@@ -12,14 +11,14 @@ import (
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
-// A Table holds machine code, and the assembly that it is meant to be.
-type Table struct {
+// Encodings holds machine code, and the assembly that it is meant to be.
+type Encodings struct {
 	lines []string
 	code  []byte
 }
 
 // Add adds code that should match some instructions, which semicolons divide.
-func (table *Table) Add(code []byte, format string, args ...any) {
+func (table *Encodings) Add(code []byte, format string, args ...any) {
 	table.code = append(table.code, code...)
 	table.lines = append(table.lines, strings.Split(fmt.Sprintf(format, args...), ";")...)
 }
@@ -28,7 +27,7 @@ var encoding = regexp.MustCompile(`encoding: \[(.*)\]`)
 
 // Check has llvm-mc assemble the text after a prelude. An instruction may have several
 // encodings, so it then compares what both machine codes disassemble to.
-func (table *Table) Check(t *testing.T, prelude string, flags ...string) {
+func (table *Encodings) Check(t *testing.T, prelude string, flags ...string) {
 	t.Helper()
 	tool := testenv.Tool(t, "llvm-mc-19")
 	run := func(mode, input string) string {

@@ -1,5 +1,6 @@
-// Package irtest turns assembly into IR, for the tests of the compiler's packages.
-package irtest
+// Package compilertest serves the tests of the compiler's packages: it turns assembly into IR,
+// and compares a back end's encoder with LLVM's assembler.
+package compilertest
 
 import (
 	"testing"

@@ -1,6 +1,4 @@
-// Package datafile reads the test files of bpf_conformance: sections that start
-// with "-- name", and give a program, its input and what it must do.
-package datafile
+package conformance
 
 import (
 	"encoding/binary"
@@ -16,8 +14,8 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// A File is one test.
-type File struct {
+// A Test is one of bpf_conformance's files. Its sections start with "-- name", and give a program, its input and what it must do.
+type Test struct {
 	Memory []byte
 
 	// Result is the r0 that the program must give, if HasResult. If Fails, the
@@ -33,14 +31,14 @@ var sectionNames = []string{"asm", "raw", "mem", "result", "error", "c", "no reg
 
 var programHeader = regexp.MustCompile(`(?im)^[\pZ\t]*--[\pZ\t]*(asm|raw)\b`)
 
-// Is reports whether decoded text looks like a test file.
-func Is(source string) bool {
+// IsTest reports whether decoded text looks like a test file.
+func IsTest(source string) bool {
 	return strings.Contains(source, "--") && programHeader.MatchString(source)
 }
 
 // Parse reads decoded text.
-func Parse(source string) (*File, error) {
-	f := new(File)
+func Parse(source string) (*Test, error) {
+	f := new(Test)
 	var assembly strings.Builder
 	var section string
 	seen := map[string]usertext.Line{}
@@ -81,7 +79,7 @@ func Parse(source string) (*File, error) {
 }
 
 // read takes in a line of a section other than asm.
-func (f *File) read(section string, line usertext.Line, content string) (err error) {
+func (f *Test) read(section string, line usertext.Line, content string) (err error) {
 	offset := strings.Index(line.Text, content)
 	switch section {
 	case "":
@@ -117,7 +115,7 @@ func number(s string) (uint64, bool) {
 }
 
 // Object returns the program: the raw one, if there are both. name is the file's.
-func (f *File) Object(name string) (*object.Object, error) {
+func (f *Test) Object(name string) (*object.Object, error) {
 	if f.raw != nil {
 		code, err := isa.Decode(f.raw, isa.LittleEndian)
 		return object.FromCode(code, isa.LittleEndian), err

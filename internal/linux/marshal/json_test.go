@@ -1,4 +1,4 @@
-package btfjson
+package marshal
 
 import (
 	"bytes"
@@ -36,7 +36,7 @@ func parse(source string, t btf.Type, size int, order isa.ByteOrder) ([]byte, er
 		return nil, err
 	}
 	data := make([]byte, size)
-	return data, Parse("x", value, t, data, order)
+	return data, FromJSON("x", value, t, data, order)
 }
 
 var cases = []struct {
@@ -68,7 +68,7 @@ func TestBothWays(t *testing.T) {
 	for _, c := range cases {
 		for order, digits := range map[isa.ByteOrder]string{isa.LittleEndian: c.little, isa.BigEndian: c.big} {
 			data, _ := hex.DecodeString(digits)
-			if got := string(Format(c.typ, data, order)); got != c.json {
+			if got := string(ToJSON(c.typ, data, order)); got != c.json {
 				t.Errorf("%s, %v-endian: got %s, want %s", digits, order, got, c.json)
 			}
 			for _, source := range append(c.spellings, c.json) {
@@ -108,13 +108,13 @@ func TestDamagedTypesFallBackToHex(t *testing.T) {
 	itself.Members = []btf.Member{{Name: "a", Type: itself}, {Name: "b", Type: itself}}
 	unnamed.Members, loop.Type = []btf.Member{{Type: unnamed}, {Type: unnamed}}, loop
 	for _, typ := range []btf.Type{itself, unnamed, loop, array(itself, 1<<31)} {
-		if got := string(Format(typ, []byte{1, 2, 3}, isa.LittleEndian)); got != `{"hex":"010203"}` {
+		if got := string(ToJSON(typ, []byte{1, 2, 3}, isa.LittleEndian)); got != `{"hex":"010203"}` {
 			t.Errorf("got %.100s", got)
 		}
 	}
 }
 
-// FuzzRoundTrip checks that whatever is formatted parses back, and that no JSON makes Parse panic.
+// FuzzRoundTrip checks that whatever is formatted parses back, and that no JSON makes FromJSON panic.
 func FuzzRoundTrip(f *testing.F) {
 	for i, c := range cases {
 		f.Add(uint8(i), []byte(c.json), true)
@@ -124,7 +124,7 @@ func FuzzRoundTrip(f *testing.F) {
 		data := make([]byte, len(c.little)/2)
 		_, _ = parse(string(input), c.typ, len(data), order)
 		copy(data, input)
-		formatted := Format(c.typ, data, order)
+		formatted := ToJSON(c.typ, data, order)
 		if back, err := parse(string(formatted), c.typ, len(data), order); err != nil || !bytes.Equal(back, data) {
 			t.Errorf("%x became %s, then %x, %v", data, formatted, back, err)
 		}

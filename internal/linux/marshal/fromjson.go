@@ -1,4 +1,4 @@
-package btfjson
+package marshal
 
 import (
 	"encoding/json"
@@ -20,12 +20,12 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// Parse stores value, as a json.Decoder with UseNumber gives it, in data. What the
+// FromJSON stores value, as a json.Decoder with UseNumber gives it, in data. What the
 // value leaves out is left alone. The type may be nil. An error starts with path.
 //
-// Beyond what Format writes, a number may be a string such as "0xff", and anything
+// Beyond what ToJSON writes, a number may be a string such as "0xff", and anything
 // of the right size may be an IP or a MAC address, which is stored in network order.
-func Parse(path string, value any, t btf.Type, data []byte, order isa.ByteOrder) error {
+func FromJSON(path string, value any, t btf.Type, data []byte, order isa.ByteOrder) error {
 	t, order = resolve(t, order)
 	t = orNumber(t, len(data))
 	if s, ok := value.(string); ok {
@@ -34,7 +34,7 @@ func Parse(path string, value any, t btf.Type, data []byte, order isa.ByteOrder)
 			return nil
 		}
 	}
-	raw, isHex, err := Hex(value)
+	raw, isHex, err := JSONHex(value)
 	if isHex && !hasField(t, "hex", len(data)) {
 		if err == nil && len(raw) != len(data) {
 			err = fmt.Errorf("it has %d bytes, not %d", len(data), len(raw))
@@ -62,8 +62,8 @@ func at(path string, err error) error {
 	return fmt.Errorf("%s: %w", path, err)
 }
 
-// Hex returns the bytes of {"hex": "..."}, and whether value has that form.
-func Hex(value any) (data []byte, ok bool, err error) {
+// JSONHex returns the bytes of {"hex": "..."}, and whether value has that form.
+func JSONHex(value any) (data []byte, ok bool, err error) {
 	object, _ := value.(map[string]any)
 	digits, ok := object["hex"].(string)
 	if !ok || len(object) != 1 {
@@ -100,8 +100,8 @@ func show(value any) string {
 	return string(quoted)
 }
 
-// Integer returns the whole number that a value is or spells.
-func Integer(value any) (*big.Int, error) {
+// JSONInteger returns the whole number that a value is or spells.
+func JSONInteger(value any) (*big.Int, error) {
 	var digits string
 	switch value := value.(type) {
 	case json.Number:
@@ -124,7 +124,7 @@ func Integer(value any) (*big.Int, error) {
 }
 
 func parseNumber(value any, t btf.Type, data []byte, offset, width int, order isa.ByteOrder) error {
-	n, err := Integer(value)
+	n, err := JSONInteger(value)
 	if enum, ok := t.(*btf.Enum); ok && err != nil {
 		n, err = enumValue(enum, value)
 	}
@@ -157,7 +157,7 @@ func enumValue(enum *btf.Enum, value any) (*big.Int, error) {
 			return new(big.Int).SetUint64(v.Value), nil
 		}
 	}
-	return nil, fmt.Errorf("%s is not a value of %s%s", show(value), Name(enum), usertext.Suggest(name, slices.Values(names)))
+	return nil, fmt.Errorf("%s is not a value of %s%s", show(value), TypeName(enum), usertext.Suggest(name, slices.Values(names)))
 }
 
 func parseFloat(value any, data []byte, order isa.ByteOrder) error {
@@ -190,7 +190,7 @@ func parseArray(path string, value any, t *btf.Array, data []byte, order isa.Byt
 	}
 	for i, element := range elements {
 		size := len(data) / int(t.Nelems)
-		if err := Parse(fmt.Sprintf("%s[%d]", path, i), element, t.Type, data[i*size:][:size], order); err != nil {
+		if err := FromJSON(fmt.Sprintf("%s[%d]", path, i), element, t.Type, data[i*size:][:size], order); err != nil {
 			return err
 		}
 	}
@@ -209,7 +209,7 @@ func parseMembers(path string, value any, t btf.Type, data []byte, order isa.Byt
 	}
 	for _, name := range slices.Sorted(maps.Keys(object)) {
 		if !slices.Contains(names, name) {
-			return fmt.Errorf("%s: %s has no field %q%s", path, Name(t), name, usertext.Suggest(name, slices.Values(names)))
+			return fmt.Errorf("%s: %s has no field %q%s", path, TypeName(t), name, usertext.Suggest(name, slices.Values(names)))
 		}
 	}
 	for _, m := range members {
@@ -217,7 +217,7 @@ func parseMembers(path string, value any, t btf.Type, data []byte, order isa.Byt
 		if value, given := object[m.name]; given && m.isBitfield {
 			err = at(path+"."+m.name, parseNumber(value, btf.UnderlyingType(m.typ), data, m.offset, m.width, order))
 		} else if given {
-			err = Parse(path+"."+m.name, value, m.typ, m.bytes(data), order)
+			err = FromJSON(path+"."+m.name, value, m.typ, m.bytes(data), order)
 		}
 		if err != nil {
 			return err

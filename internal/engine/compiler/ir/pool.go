@@ -1,14 +1,13 @@
-// Package scratch keeps the compiler's tables from one use to the next. For a
-// small program, allocating and collecting them would be a third of the work.
-package scratch
+package ir
 
 import "sync"
 
-// MaxKept is the length of the longest table that is kept. A longer one is small
+// maxPooled is the length of the longest table that is kept. A longer one is small
 // beside the work of filling it, and would hold much memory idle.
-const MaxKept = 1 << 12
+const maxPooled = 1 << 12
 
-// A Pool holds tables of T. The zero Pool is empty. It is safe for concurrent use.
+// A Pool keeps tables of T from one use to the next. For a small program, allocating and collecting
+// them would be a third of the work. The zero Pool is empty. It is safe for concurrent use.
 type Pool[T any] struct{ idle sync.Pool }
 
 // Get returns n zero values, perhaps with room for more.
@@ -21,7 +20,7 @@ func (p *Pool[T]) Get(n int) []T {
 
 // Put takes back a table that nothing refers to any more. It must be zero beyond its length.
 func (p *Pool[T]) Put(table []T) {
-	if 0 < cap(table) && cap(table) <= MaxKept {
+	if 0 < cap(table) && cap(table) <= maxPooled {
 		clear(table)
 		p.idle.Put(&table)
 	}
