@@ -10,9 +10,9 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
-	"github.com/bpfvm/bpfvm/internal/target"
 )
 
 // Errorf is [testing.T.Errorf] with the last steps of the run added, for checks of your own.
@@ -37,7 +37,7 @@ func (r *Result) WantValue(want int64) {
 // socket filter are "accept" and "reject", and of a cgroup skb program "pass" and "drop".
 func (r *Result) WantVerdict(want string) {
 	r.t.Helper()
-	switch got := target.VerdictOf(r.program.Type(), r.Value).Name; {
+	switch got := abi.VerdictOf(r.program.Type(), r.Value).Name; {
 	case got == "":
 		r.Errorf("this type of program has no named verdicts: check r0, which is %d, with WantValue", r.Value)
 	case got != want:

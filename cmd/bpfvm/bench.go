@@ -12,6 +12,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/target"
 )
@@ -75,7 +76,7 @@ func (c *benchCommand) inputs(program *source.Program) ([]capture.Packet, error)
 	return target.Sample(packets)
 }
 
-func (c *benchCommand) print(timing target.Timing, verdict target.Verdict, engine bpfvm.Engine, loading time.Duration) error {
+func (c *benchCommand) print(timing target.Timing, verdict abi.Verdict, engine bpfvm.Engine, loading time.Duration) error {
 	perRun := math.Round(100*float64(timing.Elapsed)/float64(timing.Runs)) / 100
 	if c.json {
 		return printJSON(os.Stdout, struct {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/target"
 )
@@ -110,7 +111,7 @@ func (c *runCommand) once(t target.Target, program *source.Program) error {
 }
 
 // describeResult gives r0 with its meaning, or else in decimal where that is readable.
-func describeResult(r0 uint64, verdict target.Verdict) string {
+func describeResult(r0 uint64, verdict abi.Verdict) string {
 	const readable = 1 << 32
 	switch signed := int64(r0); {
 	case verdict.Name != "":

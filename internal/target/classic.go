@@ -11,6 +11,7 @@ import (
 	"github.com/bpfvm/bpfvm/classic"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -51,11 +52,11 @@ func (t *filter) Run(p *capture.Packet) (uint64, error) {
 	return t.runner.Run(p.Data)
 }
 
-func (*filter) Verdict(r0 uint64) Verdict {
+func (*filter) Verdict(r0 uint64) abi.Verdict {
 	if r0 == 0 {
-		return Verdict{"reject", false}
+		return abi.Verdict{Name: "reject", Keep: false}
 	}
-	return Verdict{"accept", true}
+	return abi.Verdict{Name: "accept", Keep: true}
 }
 
 // ParseAncillary reads a list such as "proto=0x800,mark=7".
@@ -81,7 +82,9 @@ func Seccomp(f classic.Filter, options bpfvm.Options) (Target, error) {
 	return seccomp{loaded}, err
 }
 
-func (seccomp) Verdict(r0 uint64) Verdict { return Verdict{Name: classic.SeccompAction(r0).String()} }
+func (seccomp) Verdict(r0 uint64) abi.Verdict {
+	return abi.Verdict{Name: classic.SeccompAction(r0).String()}
+}
 
 // architectures holds Linux's AUDIT_ARCH values.
 var architectures = map[string]uint32{

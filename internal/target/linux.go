@@ -16,6 +16,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
@@ -184,42 +185,8 @@ func (t *Linux) reframe(p *capture.Packet) ([]byte, error) {
 	return t.frame, nil
 }
 
-// The verdicts of each type of program, by number.
-var (
-	xdpVerdicts = []Verdict{{"XDP_ABORTED", false}, {"XDP_DROP", false}, {"XDP_PASS", true}, {"XDP_TX", true}, {"XDP_REDIRECT", true}}
-	tcVerdicts  = []Verdict{
-		{"TC_ACT_OK", true}, {"TC_ACT_RECLASSIFY", true}, {"TC_ACT_SHOT", false}, {"TC_ACT_PIPE", true}, {"TC_ACT_STOLEN", false},
-		{"TC_ACT_QUEUED", false}, {"TC_ACT_REPEAT", true}, {"TC_ACT_REDIRECT", true}, {"TC_ACT_TRAP", false},
-	}
-	cgroupVerdicts = []Verdict{{"drop", false}, {"pass", true}, {"drop, congested", false}, {"pass, congested", true}}
-	lwtVerdicts    = []Verdict{0: {"BPF_OK", true}, 2: {"BPF_DROP", false}, 7: {"BPF_REDIRECT", true}}
-)
-
 // Verdict implements Target.
-func (t *Linux) Verdict(r0 uint64) Verdict { return VerdictOf(t.program.Type, r0) }
-
-// VerdictOf says what r0 means from a type of program.
-func VerdictOf(typ ebpf.ProgramType, r0 uint64) Verdict {
-	known, other := []Verdict(nil), Verdict{"invalid verdict", false}
-	switch typ {
-	case ebpf.XDP:
-		known = xdpVerdicts
-	case ebpf.SchedCLS, ebpf.SchedACT:
-		known, other = tcVerdicts, Verdict{"TC_ACT_UNSPEC", true}
-	case ebpf.SocketFilter:
-		known, other = []Verdict{{"reject", false}}, Verdict{"accept", true}
-	case ebpf.CGroupSKB:
-		known = cgroupVerdicts
-	case ebpf.LWTIn, ebpf.LWTOut, ebpf.LWTXmit, ebpf.LWTSeg6Local:
-		known = lwtVerdicts
-	default:
-		other = Verdict{Keep: r0 != 0}
-	}
-	if r0 < uint64(len(known)) && known[r0].Name != "" {
-		return known[r0]
-	}
-	return other
-}
+func (t *Linux) Verdict(r0 uint64) abi.Verdict { return abi.VerdictOf(t.program.Type, r0) }
 
 // An Effect is something that a run did besides return: it sent an event, or asked for a redirect.
 type Effect struct {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // An Outcome is what one run did.
@@ -15,7 +16,7 @@ type Outcome struct {
 	Packet  *capture.Packet // as the program left it
 	Changed bool
 	R0      uint64
-	Verdict Verdict
+	Verdict abi.Verdict
 	Fault   error // if set, there is no r0 and no verdict
 }
 

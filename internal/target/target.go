@@ -5,6 +5,7 @@ package target
 import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
@@ -15,17 +16,11 @@ type Target interface {
 	Run(p *capture.Packet) (uint64, error)
 
 	// Verdict says what r0 means for a packet.
-	Verdict(r0 uint64) Verdict
+	Verdict(r0 uint64) abi.Verdict
 
 	SetTrace(trace func(*bpfvm.Step))
 	Engine() bpfvm.Engine
 	Close() error
-}
-
-// A Verdict is what a program decided.
-type Verdict struct {
-	Name string // empty if r0 is only a number
-	Keep bool
 }
 
 // Spec returns a linked object as the root package takes it.
@@ -60,4 +55,4 @@ func (t *plain) Run(p *capture.Packet) (uint64, error) { return t.runner.Run(p.D
 
 func (t *plain) SetTrace(trace func(*bpfvm.Step)) { t.runner.SetTrace(trace) }
 
-func (*plain) Verdict(r0 uint64) Verdict { return Verdict{Keep: r0 != 0} }
+func (*plain) Verdict(r0 uint64) abi.Verdict { return abi.Verdict{Keep: r0 != 0} }
