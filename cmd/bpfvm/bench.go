@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/source"
-	"github.com/bpfvm/bpfvm/internal/target"
 )
 
 type benchCommand struct {
@@ -56,14 +56,14 @@ func (c *benchCommand) run(path string) error {
 		return err
 	}
 	loading := time.Since(start)
-	timing, err := target.Bench(t, inputs, c.runs)
+	timing, err := runner.Bench(t, inputs, c.runs)
 	if err == nil {
 		err = c.print(timing, t.Verdict(timing.R0), t.Engine(), loading)
 	}
 	return errors.Join(err, t.Close())
 }
 
-func (c *benchCommand) inputs(program *source.Program) ([]capture.Packet, error) {
+func (c *benchCommand) inputs(program *programfile.Program) ([]capture.Packet, error) {
 	if c.pcap == "" {
 		input, err := c.input(program)
 		return []capture.Packet{*input}, err
@@ -73,10 +73,10 @@ func (c *benchCommand) inputs(program *source.Program) ([]capture.Packet, error)
 		return nil, err
 	}
 	defer file.Close() //nolint:errcheck // It was only read.
-	return target.Sample(packets)
+	return runner.Sample(packets)
 }
 
-func (c *benchCommand) print(timing target.Timing, verdict abi.Verdict, engine bpfvm.Engine, loading time.Duration) error {
+func (c *benchCommand) print(timing runner.Timing, verdict abi.Verdict, engine bpfvm.Engine, loading time.Duration) error {
 	perRun := math.Round(100*float64(timing.Elapsed)/float64(timing.Runs)) / 100
 	if c.json {
 		return printJSON(os.Stdout, struct {

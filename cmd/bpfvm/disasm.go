@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bpfvm/bpfvm/internal/machinecode"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/machinecode"
 	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
 )
 

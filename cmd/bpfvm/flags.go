@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
 	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -84,20 +84,20 @@ func addOptionFlags(cmd *cobra.Command, options *bpfvm.Options) {
 }
 
 // sourceFlags say how to read a PROGRAM.
-type sourceFlags struct{ source.Options }
+type sourceFlags struct{ programfile.Options }
 
 func (f *sourceFlags) register(cmd *cobra.Command) {
-	addChoice(cmd, "format", "how to read the file: %s", source.Formats, func(format source.Format) { f.Format = format })
+	addChoice(cmd, "format", "how to read the file: %s", programfile.Formats, func(format programfile.Format) { f.Format = format })
 	addChoice(cmd, "endian", "byte order of bytecode or assembly: %s",
 		[]isa.ByteOrder{isa.LittleEndian, isa.BigEndian}, func(order isa.ByteOrder) { f.Order = &order })
 }
 
-func (f *sourceFlags) read(path string) (*source.Program, error) {
+func (f *sourceFlags) read(path string) (*programfile.Program, error) {
 	data, err := readFile(path, object.MaxFileSize)
 	if err != nil {
 		return nil, err
 	}
-	return source.Parse(displayName(path), data, f.Options)
+	return programfile.Parse(displayName(path), data, f.Options)
 }
 
 func displayName(path string) string {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bpfvm/bpfvm/internal/inspect"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/inspect"
 )
 
 func newInspectCommand() *cobra.Command {

@@ -22,9 +22,9 @@ import (
 	"time"
 
 	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
@@ -75,7 +75,7 @@ func (c *capped) text(data string) { c.write("file", []byte(data), 0) }
 
 func (c *capped) object(assembly string) []byte {
 	c.Helper()
-	p, err := source.Parse("test", []byte(assembly), source.Options{Format: source.Assembly})
+	p, err := programfile.Parse("test", []byte(assembly), programfile.Options{Format: programfile.Assembly})
 	if err != nil {
 		c.Fatal(err)
 	}

@@ -14,14 +14,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/setupfile"
 	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/setup"
-	"github.com/bpfvm/bpfvm/internal/source"
-	"github.com/bpfvm/bpfvm/internal/target"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -31,7 +31,7 @@ type linuxFlags struct {
 	plain          bool // --type plain
 	btf, setupPath string
 	globals        map[string]any
-	helpers        map[string]setup.Word
+	helpers        map[string]setupfile.Word
 
 	// These are run's alone.
 	dump          string
@@ -48,13 +48,13 @@ func (f *linuxFlags) register(cmd *cobra.Command) {
 	complete(cmd, "type", []string{"xdp", "tc", "socket", "cgroup_skb", "kprobe", "tracepoint", "raw_tp", "fentry", "lsm", "sockops", "plain"})
 	cmd.Flags().StringVar(&f.btf, "btf", "", "take the kernel's types from `FILE`, for CO-RE")
 	cmd.Flags().StringVar(&f.setupPath, "setup", "", "set globals, map entries, the context and more from a JSON `FILE`")
-	f.globals, f.helpers = map[string]any{}, map[string]setup.Word{}
+	f.globals, f.helpers = map[string]any{}, map[string]setupfile.Word{}
 	addAssignment(cmd, "set", "give a global a value, in JSON", func(name, value string) error {
-		f.globals[name] = setup.ParseValue(value)
+		f.globals[name] = setupfile.ParseValue(value)
 		return nil
 	})
 	addAssignment(cmd, "helper", "make a helper or kfunc just return a number", func(name, value string) (err error) {
-		f.helpers[name], err = setup.ParseWord(value)
+		f.helpers[name], err = setupfile.ParseWord(value)
 		return err
 	})
 }
@@ -93,7 +93,7 @@ func (f *linuxFlags) asked() bool {
 }
 
 // manifest returns that of an object which needs package linux, or else nil.
-func (f *linuxFlags) manifest(p *source.Program, o *object.Object) (*loader.Manifest, error) {
+func (f *linuxFlags) manifest(p *programfile.Program, o *object.Object) (*loader.Manifest, error) {
 	if f.plain && f.asked() {
 		return nil, usagef("--type plain runs a program with nothing of Linux's, so it cannot go with the flags for maps, globals and helpers")
 	}
@@ -102,7 +102,7 @@ func (f *linuxFlags) manifest(p *source.Program, o *object.Object) (*loader.Mani
 	}
 	m, err := loader.Read(o)
 	// Bare code has no reason to mean Linux's helpers by its numbers.
-	if f.asked() || loader.Declares(o) || p.Format == source.ELF && kernel.Serves(o) {
+	if f.asked() || loader.Declares(o) || p.Format == programfile.ELF && kernel.Serves(o) {
 		return m, err
 	}
 	if err != nil || !slices.ContainsFunc(m.Programs, func(p loader.Program) bool { return p.Type != 0 }) {
@@ -112,8 +112,8 @@ func (f *linuxFlags) manifest(p *source.Program, o *object.Object) (*loader.Mani
 }
 
 // configure reads the files that the flags name, and completes f.options.
-func (f *linuxFlags) configure(m *loader.Manifest) (*setup.File, setup.Types, error) {
-	file, types := new(setup.File), setup.Types{Manifest: m}
+func (f *linuxFlags) configure(m *loader.Manifest) (*setupfile.File, setupfile.Types, error) {
+	file, types := new(setupfile.File), setupfile.Types{Manifest: m}
 	if f.btf != "" {
 		data, err := readFile(f.btf, object.MaxFileSize)
 		if err != nil {
@@ -128,7 +128,7 @@ func (f *linuxFlags) configure(m *loader.Manifest) (*setup.File, setup.Types, er
 		if err != nil {
 			return nil, types, err
 		}
-		if file, err = setup.Parse(data); err != nil {
+		if file, err = setupfile.Parse(data); err != nil {
 			return nil, types, usageError{usertext.InFile(displayName(f.setupPath), err)}
 		}
 	}
@@ -146,7 +146,7 @@ func merged[V any](base, overrides map[string]V) map[string]V {
 	return all
 }
 
-func (f *linuxFlags) load(o *object.Object, m *loader.Manifest, program string, common bpfvm.Options) (target.Target, error) {
+func (f *linuxFlags) load(o *object.Object, m *loader.Manifest, program string, common bpfvm.Options) (runner.Target, error) {
 	file, types, err := f.configure(m)
 	if err != nil {
 		return nil, err
@@ -156,8 +156,8 @@ func (f *linuxFlags) load(o *object.Object, m *loader.Manifest, program string, 
 	if f.calls {
 		logCalls(f.options.Helpers)
 	}
-	t, err := target.LoadLinux(target.Spec(o), program, f.options, file, types)
-	if errors.As(err, new(target.SetupError)) {
+	t, err := runner.LoadLinux(runner.Spec(o), program, f.options, file, types)
+	if errors.As(err, new(runner.SetupError)) {
 		return nil, usageError{err}
 	} else if err != nil {
 		return nil, err
@@ -192,22 +192,22 @@ func logCalls(helpers map[string]linux.HelperFunc) {
 }
 
 // effects returns the events and redirects of t's last run, if they are to be shown.
-func (c *runCommand) effects(t target.Target) []target.Effect {
-	if t, ok := t.(*target.Linux); ok && (c.linux.events || !c.json && !c.quiet) {
+func (c *runCommand) effects(t runner.Target) []runner.Effect {
+	if t, ok := t.(*runner.Linux); ok && (c.linux.events || !c.json && !c.quiet) {
 		return t.Effects()
 	}
 	return nil
 }
 
-func printEffects(out io.Writer, effects []target.Effect) {
+func printEffects(out io.Writer, effects []runner.Effect) {
 	for _, effect := range effects {
 		fmt.Fprintf(out, "    %s\n", printable(effect.String()))
 	}
 }
 
 // finishDump writes the dump. After a failed run it replaces no old file.
-func (f *linuxFlags) finishDump(t target.Target, oneLine bool, failure error) error {
-	loaded, ok := t.(*target.Linux)
+func (f *linuxFlags) finishDump(t runner.Target, oneLine bool, failure error) error {
+	loaded, ok := t.(*runner.Linux)
 	switch {
 	case !ok || f.dump == "" || isUsage(failure):
 		return failure

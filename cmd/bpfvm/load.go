@@ -7,11 +7,11 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/conformance"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/capture"
-	"github.com/bpfvm/bpfvm/internal/conformance"
-	"github.com/bpfvm/bpfvm/internal/source"
-	"github.com/bpfvm/bpfvm/internal/target"
 )
 
 // maxInputSize bounds what --mem reads into memory.
@@ -29,7 +29,7 @@ type loadFlags struct {
 
 	linux linuxFlags
 
-	ancillary  target.Ancillary
+	ancillary  runner.Ancillary
 	systemCall *classic.SeccompData
 }
 
@@ -50,11 +50,11 @@ func (f *loadFlags) register(cmd *cobra.Command) {
 		return err
 	})
 	addFlag(cmd, "ancillary", "LIST", "Linux's ancillary data for a classic filter, such as proto=0x800,mark=7", func(list string) (err error) {
-		f.ancillary, err = target.ParseAncillary(list)
+		f.ancillary, err = runner.ParseAncillary(list)
 		return err
 	})
 	addFlag(cmd, "seccomp", "LIST", "run a classic filter on a system call, such as nr=59,arch=x86_64,arg0=1", func(list string) (err error) {
-		f.systemCall, err = target.ParseSystemCall(list)
+		f.systemCall, err = runner.ParseSystemCall(list)
 		return err
 	})
 	cmd.MarkFlagsMutuallyExclusive("mem", "mem-hex", "pcap", "seccomp")
@@ -62,7 +62,7 @@ func (f *loadFlags) register(cmd *cobra.Command) {
 }
 
 // readProgram is read, for a command whose input may be standard input too.
-func (f *loadFlags) readProgram(path string) (*source.Program, error) {
+func (f *loadFlags) readProgram(path string) (*programfile.Program, error) {
 	if path == "-" && (f.mem == "-" || f.pcap == "-" || f.linux.setupPath == "-") {
 		return nil, usagef("the program and its input cannot both come from standard input")
 	}
@@ -70,14 +70,14 @@ func (f *loadFlags) readProgram(path string) (*source.Program, error) {
 }
 
 // load picks the kind of target that a program is, and loads it.
-func (f *loadFlags) load(p *source.Program) (target.Target, error) {
+func (f *loadFlags) load(p *programfile.Program) (runner.Target, error) {
 	switch {
 	case p.IsClassic() && f.linux.asked():
 		return nil, usagef("%s is a classic filter, which has no type, globals, maps or helpers", p.Name)
 	case p.IsClassic() && f.systemCall != nil:
-		return target.Seccomp(p.Filter, f.options)
+		return runner.Seccomp(p.Filter, f.options)
 	case p.IsClassic():
-		return target.Filter(p.Filter, f.ancillary, f.options)
+		return runner.Filter(p.Filter, f.ancillary, f.options)
 	case f.systemCall != nil || f.ancillary != nil:
 		return nil, usagef("--seccomp and --ancillary are for classic filters, but the format of %s is %s", p.Name, p.Format)
 	}
@@ -90,14 +90,14 @@ func (f *loadFlags) load(p *source.Program) (target.Target, error) {
 	} else if m != nil {
 		return f.linux.load(o, m, f.program, f.options)
 	}
-	if p.Format == source.DataFile {
+	if p.Format == programfile.DataFile {
 		f.options.Helpers = conformance.Helpers()
 	}
-	return target.Plain(target.Spec(o), f.program, f.options)
+	return runner.Plain(runner.Spec(o), f.program, f.options)
 }
 
 // input returns what a single run is given.
-func (f *loadFlags) input(p *source.Program) (_ *capture.Packet, err error) {
+func (f *loadFlags) input(p *programfile.Program) (_ *capture.Packet, err error) {
 	data := f.memHex
 	switch {
 	case f.mem != "":

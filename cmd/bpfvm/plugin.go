@@ -7,9 +7,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/conformance"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/conformance"
-	"github.com/bpfvm/bpfvm/internal/source"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -47,7 +47,7 @@ func runPlugin(memoryHex string, options bpfvm.Options) error {
 	if err != nil {
 		return usagef("the memory: %w", err)
 	}
-	from := sourceFlags{source.Options{Format: source.Hex, Order: new(isa.LittleEndian)}}
+	from := sourceFlags{programfile.Options{Format: programfile.Hex, Order: new(isa.LittleEndian)}}
 	program, err := from.read("-")
 	if err != nil {
 		return err

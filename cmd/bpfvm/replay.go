@@ -17,14 +17,14 @@ import (
 
 	"github.com/gopacket/gopacket/layers"
 
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
 	"github.com/bpfvm/bpfvm/internal/base/safefile"
-	"github.com/bpfvm/bpfvm/internal/capture"
-	"github.com/bpfvm/bpfvm/internal/source"
-	"github.com/bpfvm/bpfvm/internal/target"
 )
 
 // replay runs t on each packet of --pcap.
-func (c *runCommand) replay(t target.Target, program *source.Program) error {
+func (c *runCommand) replay(t runner.Target, program *programfile.Program) error {
 	file, packets, err := c.openCapture()
 	if err != nil {
 		return err
@@ -42,7 +42,7 @@ func (c *runCommand) replay(t target.Target, program *source.Program) error {
 	progress := newProgress(file, c.quiet)
 	progress.enabled = progress.enabled && !c.watch.trace
 	c.watch.nextPacket = 1
-	summary, err := target.Replay(t, packets, func(o *target.Outcome) error {
+	summary, err := runner.Replay(t, packets, func(o *runner.Outcome) error {
 		if o.Packet.Number == 1 && program.IsClassic() && o.Packet.Link != layers.LinkTypeEthernet {
 			fmt.Fprintf(os.Stderr, "bpfvm: note: the link type is %v, so the filter must be made for that, as by tcpdump -r %s -ddd\n", o.Packet.Link, c.pcap)
 		}
@@ -76,7 +76,7 @@ func (c *runCommand) replay(t target.Target, program *source.Program) error {
 	return err
 }
 
-func (c *runCommand) printOutcome(out io.Writer, o *target.Outcome, effects []target.Effect) (err error) {
+func (c *runCommand) printOutcome(out io.Writer, o *runner.Outcome, effects []runner.Effect) (err error) {
 	switch {
 	case c.quiet && o.Fault == nil && len(effects) == 0:
 	case c.json:
@@ -85,7 +85,7 @@ func (c *runCommand) printOutcome(out io.Writer, o *target.Outcome, effects []ta
 			R0     string          `json:"r0,omitempty"`
 			Error  string          `json:"error,omitempty"`
 			Data   *string         `json:"data,omitempty"`
-			Events []target.Effect `json:"events,omitempty"`
+			Events []runner.Effect `json:"events,omitempty"`
 		}{Packet: o.Packet.Number, R0: hexR0(o.R0), Events: effects}
 		if o.Fault != nil {
 			result.R0, result.Error = "", o.Fault.Error()
@@ -105,7 +105,7 @@ func (c *runCommand) printOutcome(out io.Writer, o *target.Outcome, effects []ta
 	return err
 }
 
-func printSummary(out io.Writer, s target.Summary) {
+func printSummary(out io.Writer, s runner.Summary) {
 	fmt.Fprintf(out, "%s, %d kept", plural(s.Packets, "packet"), s.Kept)
 	if s.Changed > 0 {
 		fmt.Fprintf(out, ", %d changed", s.Changed)

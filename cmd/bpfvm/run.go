@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/source"
-	"github.com/bpfvm/bpfvm/internal/target"
 )
 
 type runCommand struct {
@@ -76,13 +76,13 @@ func (c *runCommand) run(path string) error {
 	return errors.Join(c.watch.finish(path, c.linux.finishDump(t, c.json, err)), t.Close())
 }
 
-func (c *runCommand) once(t target.Target, program *source.Program) error {
+func (c *runCommand) once(t runner.Target, program *programfile.Program) error {
 	input, err := c.input(program)
 	if err != nil {
 		return err
 	}
 	var original []byte
-	loaded, isLinux := t.(*target.Linux)
+	loaded, isLinux := t.(*runner.Linux)
 	isPacket := isLinux && loaded.TakesPackets()
 	if isPacket {
 		original = bytes.Clone(input.Data)
@@ -94,7 +94,7 @@ func (c *runCommand) once(t target.Target, program *source.Program) error {
 	result := struct {
 		R0     string          `json:"r0"`
 		Data   *string         `json:"data,omitempty"`
-		Events []target.Effect `json:"events,omitempty"`
+		Events []runner.Effect `json:"events,omitempty"`
 	}{R0: hexR0(r0), Events: c.effects(t)}
 	if isPacket && !bytes.Equal(input.Data, original) {
 		result.Data = new(hex.EncodeToString(input.Data))

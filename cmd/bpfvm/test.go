@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/conformance"
 )
 
 type testCommand struct {

@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/source"
-	"github.com/bpfvm/bpfvm/internal/target"
 	"github.com/bpfvm/bpfvm/linux"
 	"github.com/bpfvm/bpfvm/verifier"
 )
@@ -78,7 +78,7 @@ func (f *verifyFlags) verify(path string) error {
 	if f.log {
 		f.options.Log = printableWriter{log}
 	}
-	reports, err := verifier.Verify(target.Spec(o), &f.options)
+	reports, err := verifier.Verify(runner.Spec(o), &f.options)
 	if err := log.Flush(); err != nil {
 		return err
 	}
@@ -96,12 +96,12 @@ func (f *verifyFlags) verify(path string) error {
 }
 
 // choosePlatform applies the rules of whatever run would load the object with.
-func (f *verifyFlags) choosePlatform(p *source.Program, o *object.Object) error {
+func (f *verifyFlags) choosePlatform(p *programfile.Program, o *object.Object) error {
 	var programs []string
 	if f.program != "" {
 		programs = []string{f.program}
 	}
-	if p.Format == source.DataFile {
+	if p.Format == programfile.DataFile {
 		f.options.Helpers = map[int32]verifier.Contract{5: {Args: []verifier.Arg{{Kind: verifier.Anything}}}}
 	}
 	m, err := f.linux.manifest(p, o)

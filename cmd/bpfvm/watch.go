@@ -11,11 +11,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/profile"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
 	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/observe/counters"
 	"github.com/bpfvm/bpfvm/internal/observe/coverage"
-	"github.com/bpfvm/bpfvm/internal/profile"
-	"github.com/bpfvm/bpfvm/internal/target"
 )
 
 // watchFlags are run's ways to see inside a program.
@@ -77,7 +77,7 @@ func isSameFile(a, b string) bool {
 }
 
 // attach has t's runs traced, if they need to be.
-func (f *watchFlags) attach(t target.Target) {
+func (f *watchFlags) attach(t runner.Target) {
 	if !f.trace && f.profilePath == "" {
 		return
 	}

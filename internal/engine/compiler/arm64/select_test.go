@@ -6,7 +6,7 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/bpfvm/bpfvm/internal/machinecode"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/machinecode"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/internal/syntax/disasm"

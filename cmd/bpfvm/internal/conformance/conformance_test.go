@@ -7,7 +7,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/asm"
-	"github.com/bpfvm/bpfvm/internal/conformance"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 	"github.com/bpfvm/bpfvm/isa"
 )

@@ -1,6 +1,6 @@
-// Package source reads a program in any of the formats that the command line
+// Package programfile reads a program in any of the formats that the command line
 // takes, and recognises which that is.
-package source
+package programfile
 
 import (
 	"errors"
@@ -8,8 +8,8 @@ import (
 	"slices"
 
 	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/isa"

@@ -1,4 +1,4 @@
-package target
+package runner
 
 import (
 	"bytes"
@@ -7,7 +7,7 @@ import (
 	"io"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 

@@ -1,7 +1,7 @@
-// Package setup reads the JSON file that tells the command how to load and run
+// Package setupfile reads the JSON file that tells the command how to load and run
 // one of Linux's programs, and writes maps and globals back in the same form.
 // docs/linux.md describes it.
-package setup
+package setupfile
 
 import (
 	"encoding/json"

@@ -1,4 +1,4 @@
-package target
+package runner
 
 import (
 	"bytes"
@@ -6,7 +6,7 @@ import (
 	"io"
 	"time"
 
-	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
 )
 
 // benchTime is how long Bench runs unless it is given a number of runs.

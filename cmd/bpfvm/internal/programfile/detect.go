@@ -1,4 +1,4 @@
-package source
+package programfile
 
 import (
 	"bytes"
@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/conformance"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )

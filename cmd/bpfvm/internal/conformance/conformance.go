@@ -10,10 +10,10 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/target"
 )
 
 // Helpers returns the one helper that the tests call: 5, which returns its first argument.
@@ -43,7 +43,7 @@ func Find(path string) (files []string, err error) {
 // Run runs a program once on memory, as the tests expect.
 func Run(o *object.Object, memory []byte, options bpfvm.Options) (uint64, error) {
 	options.Helpers = Helpers()
-	t, err := target.Plain(target.Spec(o), "", options)
+	t, err := runner.Plain(runner.Spec(o), "", options)
 	if err != nil {
 		return 0, err
 	}

@@ -1,4 +1,4 @@
-package target
+package runner
 
 import (
 	"bytes"
@@ -15,12 +15,12 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/setupfile"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
-	"github.com/bpfvm/bpfvm/internal/setup"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -34,8 +34,8 @@ type Linux struct {
 	program loader.Program
 	family  kernel.Family
 	runner  *linux.Runner
-	setup   *setup.File
-	types   setup.Types
+	setup   *setupfile.File
+	types   setupfile.Types
 
 	uptime     time.Duration // at the first packet
 	first, now *time.Time    // of packets
@@ -59,7 +59,7 @@ func (e SetupError) Unwrap() error { return e.error }
 
 // LoadLinux loads one program, and those that it may tail-call. The options must
 // come from file.Configure.
-func LoadLinux(spec *bpfvm.Spec, name string, options linux.Options, file *setup.File, types setup.Types) (*Linux, error) {
+func LoadLinux(spec *bpfvm.Spec, name string, options linux.Options, file *setupfile.File, types setupfile.Types) (*Linux, error) {
 	t := &Linux{setup: file, types: types, uptime: defaultUptime}
 	var err error
 	if t.program, err = loader.Find(types.Programs, name); err != nil {

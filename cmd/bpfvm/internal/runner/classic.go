@@ -1,4 +1,4 @@
-package target
+package runner
 
 import (
 	"fmt"
@@ -9,8 +9,8 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/classic"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/isa"
 )

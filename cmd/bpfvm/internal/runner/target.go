@@ -1,10 +1,10 @@
-// Package target gives every kind of program one shape, so that the commands can
+// Package runner gives every kind of program one shape, so that the commands can
 // run it once, replay a capture through it or time it.
-package target
+package runner
 
 import (
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/object"
 )

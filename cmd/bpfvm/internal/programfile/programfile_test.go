@@ -1,4 +1,4 @@
-package source
+package programfile
 
 import (
 	"slices"

@@ -1,4 +1,4 @@
-package target
+package runner
 
 import (
 	"bytes"
@@ -10,11 +10,11 @@ import (
 	"github.com/gopacket/gopacket/pcapgo"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/setupfile"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/setup"
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 	"github.com/bpfvm/bpfvm/linux"
 )
@@ -35,7 +35,7 @@ func TestAReplayStaysInNativeCode(t *testing.T) {
 	check(err)
 	m, err := loader.Read(object.Reveal((*object.Opaque)(spec)))
 	check(err)
-	file, types, options := new(setup.File), setup.Types{Manifest: m}, linux.Options{}
+	file, types, options := new(setupfile.File), setupfile.Types{Manifest: m}, linux.Options{}
 	check(file.Configure(&options, types))
 	firewall, err := LoadLinux(spec, "filter", options, file, types)
 	check(err)
