@@ -7,9 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -105,7 +104,7 @@ func (o *Object) run(t testing.TB, name string, input []byte, options *linux.Run
 // collect moves the events and messages that are waiting into r.
 func (o *Object) collect(r *Result) {
 	for name, m := range o.Maps {
-		if m.Type() == ebpf.RingBuf || m.Type() == ebpf.PerfEventArray {
+		if abi.Map(m.Type()).CarriesEvents() {
 			r.Events[name] = slices.Collect(m.Events())
 		}
 	}

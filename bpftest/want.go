@@ -11,7 +11,6 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 )
 
@@ -37,7 +36,7 @@ func (r *Result) WantValue(want int64) {
 // socket filter are "accept" and "reject", and of a cgroup skb program "pass" and "drop".
 func (r *Result) WantVerdict(want string) {
 	r.t.Helper()
-	switch got := abi.VerdictOf(r.program.Type(), r.Value).Name; {
+	switch got := abi.Program(r.program.Type()).Verdict(r.Value).Name; {
 	case got == "":
 		r.Errorf("this type of program has no named verdicts: check r0, which is %d, with WantValue", r.Value)
 	case got != want:
@@ -74,7 +73,7 @@ func (r *Result) WantEntry(name string, key, want any) {
 		return
 	}
 	var value any = new([]byte)
-	if mapstore.IsPerCPU(m.Type()) {
+	if abi.Map(m.Type()).Has(abi.PerCPU) {
 		value = new([][]byte)
 	}
 	switch err := m.Lookup(key, value); {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
@@ -80,9 +81,9 @@ func load(m *loader.Manifest, options *Options) (*Collection, error) {
 	}
 	platform := kernel.NewPlatform(m, system, func(helper string) bool { return options.Helpers[helper] != nil })
 	for _, declared := range m.Programs {
-		p := &Program{loaded: kernel.Program{Type: declared.Type, Family: kernel.FamilyOf(declared.Type)}}
-		if p.loaded.Family == kernel.Plain && host.ContextInR1 {
-			p.loaded.Family = kernel.ContextOnly
+		p := &Program{loaded: kernel.Program{Type: declared.Type, Family: abi.Program(declared.Type).Family}}
+		if p.loaded.Family == abi.Plain && host.ContextInR1 {
+			p.loaded.Family = abi.ContextOnly
 		}
 		p.loaded.Host, c.Programs[declared.Name] = p, p
 		platform.Add(declared.Start, &p.loaded)
@@ -101,16 +102,13 @@ func load(m *loader.Manifest, options *Options) (*Collection, error) {
 	return c, nil
 }
 
-// maxCPUs is as many as Linux can be built for.
-const maxCPUs = 8192
-
 // boot is a day before the process started, so that the time 0 is long past, as it is in Linux.
 var boot = time.Now().Add(-24 * time.Hour)
 
 func (o *Options) system(order isa.ByteOrder) (*kernel.System, error) {
 	s := &kernel.System{Order: order, CPUs: cmp.Or(o.CPUs, 1), Clock: o.Clock, Random: o.Random, Printk: o.Printk}
-	if s.CPUs < 1 || s.CPUs > maxCPUs {
-		return nil, fmt.Errorf("there can be 1 to %d CPUs, not %d", maxCPUs, s.CPUs)
+	if s.CPUs < 1 || s.CPUs > abi.MaxCPUs {
+		return nil, fmt.Errorf("there can be 1 to %d CPUs, not %d", abi.MaxCPUs, s.CPUs)
 	}
 	if s.Clock == nil {
 		s.Clock = func() time.Duration { return time.Since(boot) }

@@ -15,5 +15,5 @@
 // The vocabulary is cilium/ebpf's, and so are the types of maps and programs, the
 // flags and the errors. [LoadCollectionSpec] takes what bpf2go generates.
 //
-// docs/linux.md lists each type, map and helper, and how they differ from Linux's.
+// docs/linux.md and docs/helpers.md list each type, map and helper, and how they differ from Linux's.
 package linux

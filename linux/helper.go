@@ -8,7 +8,6 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
@@ -23,7 +22,7 @@ var ErrMissingHelper = errors.New("this function is not built in")
 
 // Builtin returns this package's helper or kfunc with a name, or nil. A function
 // that [Options.Helpers] gives for the same name may pass its Call on to it.
-func Builtin(name string) HelperFunc { return kernel.Helpers()[name].Func }
+func Builtin(name string) HelperFunc { return kernel.Builtins()[name].Func }
 
 // MapArg returns the map that a helper has been given as [bpfvm.Call.Arg](i).
 func MapArg(call *bpfvm.Call, i int) (*Map, error) {
@@ -44,7 +43,7 @@ func bindHelpers(host *bpfvm.Options, m *loader.Manifest, options *Options) erro
 	for i, what := range m.Unresolved {
 		host.Helpers[int32(loader.FirstUnresolved+i)] = failing("CO-RE", fmt.Errorf("the kernel's types have no %s", what))
 	}
-	names := slices.Collect(helpers.Names())
+	names := slices.Clone(object.HelperNames())
 	var absent []int
 	for i, ref := range m.Object.Refs {
 		// Without BTF, a function whose address is all that is used looks like a variable.
@@ -67,7 +66,7 @@ func bindHelpers(host *bpfvm.Options, m *loader.Manifest, options *Options) erro
 			continue
 		}
 		hint := usertext.Suggest(name, slices.Values(names))
-		if _, ok := helpers.ID("bpf_" + name); ok {
+		if _, ok := object.HelperID("bpf_" + name); ok {
 			hint = fmt.Sprintf(" (did you mean %q?)", "bpf_"+name)
 		}
 		if hint != "" {
@@ -78,7 +77,7 @@ func bindHelpers(host *bpfvm.Options, m *loader.Manifest, options *Options) erro
 }
 
 func helperNamed(name string, replacements map[string]HelperFunc) bpfvm.Helper {
-	h := kernel.Helpers()[name].Helper
+	h := kernel.Builtins()[name]
 	switch {
 	case replacements[name] != nil:
 		h.Name, h.Func, h.LooksUp = name, replacements[name], false

@@ -4,9 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"net/netip"
-	"os"
 	"reflect"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -19,7 +17,6 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
-	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -376,22 +373,4 @@ func TestWrappingAHelper(t *testing.T) {
 		equal(t, "packet", must(c.Programs["on_xdp"].Run(tcp4, nil))(t).Data, slices.Concat(make([]byte, 3), tcp4))
 		equal(t, "calls", calls, []string{"bpf_map_lookup_elem(map=scripts, key=[00000000])", "bpf_xdp_adjust_head(ctx, delta=-3)"})
 	})
-}
-
-func TestTheManualListsEveryHelper(t *testing.T) {
-	manual := string(must(os.ReadFile(testenv.Root(t, "docs", "linux.md")))(t))
-	_, section, _ := strings.Cut(manual, "\n## Helpers\n")
-	listed := map[string]bool{}
-	for _, row := range regexp.MustCompile(`(?m)^\| [^|]+\|([^|]+)\|`).FindAllStringSubmatch(strings.Split(section, "\n#")[0], -1) {
-		for _, name := range regexp.MustCompile("`(\\w+)`").FindAllStringSubmatch(row[1], -1) {
-			if listed[name[1]] = true; linux.Builtin("bpf_"+name[1]) == nil && linux.Builtin(name[1]) == nil {
-				t.Errorf("docs/linux.md lists %s, which is not built in", name[1])
-			}
-		}
-	}
-	for name := range kernel.Helpers() {
-		if !listed[strings.TrimPrefix(name, "bpf_")] {
-			t.Errorf("docs/linux.md does not list %s", name)
-		}
-	}
 }

@@ -9,7 +9,6 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/isa"
@@ -74,7 +73,7 @@ func newMap(spec *ebpf.MapSpec, system *kernel.System, limit *mapstore.Limit) (*
 
 func (m *Map) loaded() *kernel.Map { return (*kernel.Opaque)(m).Reveal() }
 
-func holdsMaps(t ebpf.MapType) bool { return t == ebpf.ArrayOfMaps || t == ebpf.HashOfMaps }
+func holdsMaps(t ebpf.MapType) bool { return abi.Map(t).Has(abi.HoldsMaps) }
 
 // standsFor says why code that was built for spec cannot use m, if it cannot.
 func (m *Map) standsFor(spec *ebpf.MapSpec, order isa.ByteOrder) error {
@@ -88,7 +87,7 @@ func (m *Map) standsFor(spec *ebpf.MapSpec, order isa.ByteOrder) error {
 	case spec == nil:
 	case has.Type != spec.Type || differs(has.KeySize, spec.KeySize) || differs(has.ValueSize, spec.ValueSize):
 		return fmt.Errorf("it needs type %s with keys of %d bytes and values of %d, not type %s with %d and %d: %w",
-			loader.MapTypeName(spec.Type), spec.KeySize, spec.ValueSize, loader.MapTypeName(has.Type), has.KeySize, has.ValueSize, abi.EINVAL)
+			abi.MapName(spec.Type), spec.KeySize, spec.ValueSize, abi.MapName(has.Type), has.KeySize, has.ValueSize, abi.EINVAL)
 	}
 	return nil
 }
@@ -123,7 +122,7 @@ func (m *Map) update(key, value any, flags uint64) error {
 	if err != nil {
 		return err
 	}
-	if m.Type() == ebpf.ProgramArray || holdsMaps(m.Type()) {
+	if m.loaded().HoldsObjects() {
 		object, err := m.object(value)
 		if err != nil {
 			return err
@@ -183,7 +182,7 @@ func (m *Map) lookup(key []byte, out any, flags ebpf.MapLookupFlags) error {
 		}
 	case flags != 0:
 		return abi.EINVAL
-	case m.Type() == ebpf.ProgramArray || holdsMaps(m.Type()):
+	case m.loaded().HoldsObjects():
 		return decodeObject(out, loaded.Slots.Object(key))
 	case loaded.Set != nil:
 		value, err := m.encodeValue(out)
@@ -264,7 +263,7 @@ func (m *Map) encodeKey(key any) ([]byte, error) {
 
 func (m *Map) encodeValue(value any) ([]byte, error) {
 	shape := &m.loaded().Shape
-	if !m.loaded().PerCPU {
+	if !m.loaded().Has(abi.PerCPU) {
 		return marshal.Bytes(value, shape.ValueSize, shape.Order)
 	}
 	values := reflect.Indirect(reflect.ValueOf(value))
@@ -284,7 +283,7 @@ func (m *Map) encodeValue(value any) ([]byte, error) {
 
 func (m *Map) decodeValue(out any, entry []byte) error {
 	shape := &m.loaded().Shape
-	if !m.loaded().PerCPU {
+	if !m.loaded().Has(abi.PerCPU) {
 		return marshal.Into(out, entry[:shape.ValueSize], shape.Order)
 	}
 	values := reflect.Indirect(reflect.ValueOf(out))

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
+	"github.com/bpfvm/bpfvm/internal/object"
 )
 
 // These mirror testdata/src/packets.c.
@@ -25,7 +25,7 @@ type (
 )
 
 func call(helper string, args ...int64) step {
-	id, _ := helpers.ID("bpf_" + helper)
+	id, _ := object.HelperID("bpf_" + helper)
 	args = append(args, 0, 0, 0, 0)
 	return step{int64(id), args[0], args[1], args[2], args[3]}
 }
@@ -62,7 +62,7 @@ func (tr *transcript) play(program string, packet, context []byte, steps ...step
 	check(tr, tr.table("scripts").Lookup(uint32(0), &s))
 	line := fmt.Sprintf("%d bytes of type %x: r0 %d", len(packet), packet[12:14], r0)
 	for i, step := range steps {
-		line += fmt.Sprintf("\n\t%s%d = %d %d %.6x", helpers.Name(int32(step.Helper)), of(step.A, step.B, step.C, step.D),
+		line += fmt.Sprintf("\n\t%s%d = %d %d %.6x", object.HelperName(int32(step.Helper)), of(step.A, step.B, step.C, step.D),
 			s.Seen[i].Result, s.Seen[i].Fields, sha256.Sum256(s.Seen[i].Bytes[:]))
 	}
 	tr.note("%s\n\t%d bytes %.6x %.60x", line, len(out), sha256.Sum256(out), out)

@@ -6,6 +6,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
@@ -30,7 +31,7 @@ func (o *Options) apply(m *loader.Manifest) error {
 	}
 	for i := range m.Programs {
 		if p := &m.Programs[i]; o.Type != ebpf.UnspecifiedProgram && o.Type != p.Type {
-			p.Hook = loader.Hook{Type: o.Type}
+			p.Hook = abi.Hook{Type: o.Type}
 		}
 	}
 	for name, entries := range o.MaxEntries {

@@ -21,6 +21,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 	"github.com/bpfvm/bpfvm/linux"
@@ -222,23 +223,23 @@ func TestAnyArguments(t *testing.T) {
 	for i := range definitions {
 		handles = append(handles, fmt.Sprintf("r1 = m%d ll; *(u64 *)(r10 - %d) = r1", i, 512-8*i))
 	}
-	for i, name := range slices.Sorted(maps.Keys(kernel.Helpers())) {
+	for i, name := range slices.Sorted(maps.Keys(kernel.Builtins())) {
 		random, params := rand.New(rand.NewPCG(2, uint64(i))), kernel.Helpers()[name].Params
 		// choose writes five arguments at r1. The maps lie before them, and a buffer after.
 		choose := func(call *bpfvm.Call) (uint64, error) {
 			stack := must(call.Writable(call.Arg(0)-272, 512))(t)
 			stack[312+random.IntN(24)] = "\x00\x00\x00\x01\x02\x0a%%dspI4l0 "[random.IntN(16)]
 			for n, param := range params {
-				arg, kind := uint64(numbers[random.IntN(len(numbers))]), params[random.IntN(len(params))].Kind
-				if random.IntN(12) > 0 {
-					kind = param.Kind
+				arg := uint64(numbers[random.IntN(len(numbers))])
+				if random.IntN(12) == 0 {
+					param = params[random.IntN(len(params))]
 				}
-				switch kind {
-				case kernel.KindMap:
+				switch kind := param.Kind; {
+				case kind == proof.ArgMap:
 					arg = le.Uint64(stack[8*random.IntN(len(definitions)):])
-				case kernel.KindFunction:
+				case kind == proof.ArgCallback:
 					arg = call.Arg(1)
-				case kernel.KindKey, kernel.KindValue, kernel.KindIn, kernel.KindOut, kernel.KindString, kernel.KindPointer:
+				case kind > proof.ArgMap && kind != proof.ArgSize, kind == proof.ArgAnything && random.IntN(4) == 0:
 					arg = []uint64{call.Arg(0) + 40, call.Arg(0) + 48, call.Arg(0) + 41, bpfvm.InputAddress}[random.IntN(4)]
 				}
 				le.PutUint64(stack[272+8*n:], arg)

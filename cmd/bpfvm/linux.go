@@ -19,6 +19,7 @@ import (
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/setupfile"
 	"github.com/bpfvm/bpfvm/internal/base/safefile"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
@@ -41,7 +42,7 @@ type linuxFlags struct {
 func (f *linuxFlags) register(cmd *cobra.Command) {
 	addFlag(cmd, "type", "NAME", "the program's type, such as xdp, tc, kprobe or plain, in place of its section's", func(name string) (err error) {
 		if f.plain = name == "plain"; !f.plain {
-			f.options.Type, err = loader.ParseType(name)
+			f.options.Type, err = abi.ParseType(name)
 		}
 		return err
 	})
@@ -170,7 +171,7 @@ func (f *linuxFlags) load(o *object.Object, m *loader.Manifest, program string, 
 
 // logCalls wraps every helper that there is in one that prints the call.
 func logCalls(helpers map[string]linux.HelperFunc) {
-	for name, h := range kernel.Helpers() {
+	for name, h := range kernel.Builtins() {
 		if helpers[name] == nil {
 			helpers[name] = h.Func
 		}

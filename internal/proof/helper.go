@@ -5,8 +5,8 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// maxErrno bounds the error numbers that helpers return, negated.
-const maxErrno = 4095
+// MaxErrno bounds the error numbers that helpers return, negated.
+const MaxErrno = 4095
 
 // A helperCall is what the arguments checked so far say about a call.
 type helperCall struct {
@@ -95,7 +95,7 @@ func (p *prover) resultOf(call *helperCall) value {
 	case MapValue:
 		shape.Kind, shape.Type = Memory, call.m.Value
 	case UpToSize:
-		shape = NumberIn(bounds.Signed(-maxErrno, call.size))
+		shape = NumberIn(bounds.Signed(-MaxErrno, call.size))
 	case NextItem:
 		return value{kind: Number, lost: wasNull, born: p.pc + 1}
 	}

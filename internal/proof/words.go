@@ -158,7 +158,7 @@ func (p *prover) indexFix(v *value) string {
 		return "the loop may run any number of times: check the variable's bounds inside it"
 	case v.lost == unsaved && v.checked == 0:
 		return "check the value after it is loaded, and use that same copy; without -O2, compilers reload it from the stack"
-	case v.SMin() < 0 && v.SMin() >= -maxErrno && v.checked == 0:
+	case v.SMin() < 0 && v.SMin() >= -MaxErrno && v.checked == 0:
 		return "test first that it is not negative, as the result of a helper that failed is"
 	case v.SMin() < 0 && v.checked != 0:
 		return "the check lets a negative number through: make the variable unsigned, or also test that it is >= 0"

@@ -1,4 +1,3 @@
-// Package abi has Linux's error numbers, which are the same on every host.
 package abi
 
 import (
@@ -33,25 +32,28 @@ const (
 	ENOTSUPP     Errno = 524
 )
 
-// equivalents holds the errors that each number matches. The first is its text.
-var equivalents = map[Errno][]error{
-	EPERM:        {syscall.EPERM},
-	ENOENT:       {ebpf.ErrKeyNotExist, syscall.ENOENT},
-	E2BIG:        {errors.New("the map is full, or the index is past its end"), syscall.E2BIG},
-	EAGAIN:       {syscall.EAGAIN},
-	ENOMEM:       {errors.New("the maps' memory is used up: raise its limit"), syscall.ENOMEM},
-	EACCES:       {syscall.EACCES},
-	EFAULT:       {syscall.EFAULT},
-	EBUSY:        {errors.New("a program holds the value's lock"), syscall.EBUSY},
-	EEXIST:       {ebpf.ErrKeyExist, syscall.EEXIST},
-	EINVAL:       {syscall.EINVAL},
-	ENOSPC:       {errors.New("the map is full"), syscall.ENOSPC},
-	ERANGE:       {syscall.ERANGE},
-	EPROTO:       {syscall.EPROTO},
-	EOPNOTSUPP:   {syscall.EOPNOTSUPP},
-	EAFNOSUPPORT: {syscall.EAFNOSUPPORT},
-	EALREADY:     {syscall.EALREADY},
-	ENOTSUPP:     {errors.New("this type of map has no such operation"), ebpf.ErrNotSupported, errors.ErrUnsupported},
+// errnos holds the name of each number, and the errors that it matches. The first is its text.
+var errnos = map[Errno]struct {
+	name    string
+	matches []error
+}{
+	EPERM:        {"EPERM", []error{syscall.EPERM}},
+	ENOENT:       {"ENOENT", []error{ebpf.ErrKeyNotExist, syscall.ENOENT}},
+	E2BIG:        {"E2BIG", []error{errors.New("the map is full, or the index is past its end"), syscall.E2BIG}},
+	EAGAIN:       {"EAGAIN", []error{syscall.EAGAIN}},
+	ENOMEM:       {"ENOMEM", []error{errors.New("the maps' memory is used up: raise its limit"), syscall.ENOMEM}},
+	EACCES:       {"EACCES", []error{syscall.EACCES}},
+	EFAULT:       {"EFAULT", []error{syscall.EFAULT}},
+	EBUSY:        {"EBUSY", []error{errors.New("a program holds the value's lock"), syscall.EBUSY}},
+	EEXIST:       {"EEXIST", []error{ebpf.ErrKeyExist, syscall.EEXIST}},
+	EINVAL:       {"EINVAL", []error{syscall.EINVAL}},
+	ENOSPC:       {"ENOSPC", []error{errors.New("the map is full"), syscall.ENOSPC}},
+	ERANGE:       {"ERANGE", []error{syscall.ERANGE}},
+	EPROTO:       {"EPROTO", []error{syscall.EPROTO}},
+	EOPNOTSUPP:   {"EOPNOTSUPP", []error{syscall.EOPNOTSUPP}},
+	EAFNOSUPPORT: {"EAFNOSUPPORT", []error{syscall.EAFNOSUPPORT}},
+	EALREADY:     {"EALREADY", []error{syscall.EALREADY}},
+	ENOTSUPP:     {"ENOTSUPP", []error{errors.New("this type of map has no such operation"), ebpf.ErrNotSupported, errors.ErrUnsupported}},
 }
 
 // R0 returns the number as a helper does: negated.
@@ -61,17 +63,11 @@ func (e Errno) Error() string {
 	if e == OK {
 		return "success"
 	}
-	return equivalents[e][0].Error()
+	return errnos[e].matches[0].Error()
 }
 
 // Unwrap returns the host's error of the same meaning, and cilium/ebpf's if it has one.
-func (e Errno) Unwrap() []error { return equivalents[e] }
-
-var names = map[Errno]string{
-	EPERM: "EPERM", ENOENT: "ENOENT", E2BIG: "E2BIG", EAGAIN: "EAGAIN", ENOMEM: "ENOMEM", EACCES: "EACCES", EFAULT: "EFAULT",
-	EBUSY: "EBUSY", EEXIST: "EEXIST", EINVAL: "EINVAL", ENOSPC: "ENOSPC", ERANGE: "ERANGE", EPROTO: "EPROTO",
-	EOPNOTSUPP: "EOPNOTSUPP", EAFNOSUPPORT: "EAFNOSUPPORT", EALREADY: "EALREADY", ENOTSUPP: "ENOTSUPP",
-}
+func (e Errno) Unwrap() []error { return errnos[e].matches }
 
 // Name returns the number's name in C, or "" unless it is one of the above.
-func (e Errno) Name() string { return names[e] }
+func (e Errno) Name() string { return errnos[e].name }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // A batch holds the results of RunBatch. They point into its keeps, which last from call to call.
@@ -40,10 +41,10 @@ func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
 		if from != to || to.Meta != nil || len(to.Redirects) > 0 || to.Tunnel != r.Result.Tunnel {
 			r.keepRest(to, b.keeps[i])
 		}
-		if context := r.xdp; context != nil && len(to.Context) == xdpSize {
+		if context := r.xdp; context != nil && len(to.Context) == abi.XDPSize {
 			// In the pieces that it was written in, or the loads would wait for those stores.
 			binary.LittleEndian.PutUint64(to.Context, binary.LittleEndian.Uint64(context[:]))
-			*(*[xdpSize - xdpDataMeta]byte)(to.Context[xdpDataMeta:]) = [xdpSize - xdpDataMeta]byte(context[xdpDataMeta:])
+			*(*[abi.XDPSize - abi.XDPDataMeta]byte)(to.Context[abi.XDPDataMeta:]) = [abi.XDPSize - abi.XDPDataMeta]byte(context[abi.XDPDataMeta:])
 		} else {
 			to.Context = append(to.Context[:0], r.context...)
 		}

@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
@@ -27,11 +25,7 @@ const (
 	recordName  = "ring buffer record"
 )
 
-func ringbufOutput(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, ebpf.RingBuf)
-	if err != nil {
-		return 0, err
-	}
+func ringbufOutput(call *bpfvm.Call, m *Map) (uint64, error) {
 	data, err := readable(call, 1, call.Arg(2))
 	if err != nil || call.Arg(3)&^wakeupFlags != 0 {
 		return abi.EINVAL.R0(), err
@@ -51,10 +45,9 @@ func emit(stream *mapstore.Stream, cpu int, head, tail []byte) abi.Errno {
 	return e
 }
 
-func ringbufReserve(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, ebpf.RingBuf)
-	if err != nil || call.Arg(2) != 0 {
-		return 0, err
+func ringbufReserve(call *bpfvm.Call, m *Map) (_ uint64, err error) {
+	if call.Arg(2) != 0 {
+		return 0, nil
 	}
 	r, size := runOf(call), call.Arg(1)
 	position, e := m.Stream.Reserve(size, r.setup.CPU)
@@ -107,11 +100,7 @@ func finishRecord(call *bpfvm.Call, submit bool) error {
 	return call.Charge(uint64(last - i))
 }
 
-func ringbufQuery(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, ebpf.RingBuf)
-	if err != nil {
-		return 0, err
-	}
+func ringbufQuery(call *bpfvm.Call, m *Map) (uint64, error) {
 	consumed, produced := m.Stream.Positions()
 	answers := [...]uint64{produced - consumed, uint64(m.MaxEntries), consumed, produced}
 	if question := call.Arg(1); question < uint64(len(answers)) {
@@ -121,12 +110,8 @@ func ringbufQuery(call *bpfvm.Call) (uint64, error) {
 }
 
 // perfEventOutput behaves as if the host were reading every CPU's buffer.
-func perfEventOutput(call *bpfvm.Call) (uint64, error) {
+func perfEventOutput(call *bpfvm.Call, m *Map) (uint64, error) {
 	const currentCPU, maxPacketBytes = 1<<32 - 1, 1<<20 - 1
-	m, err := mapOfType(call, 1, ebpf.PerfEventArray)
-	if err != nil {
-		return 0, err
-	}
 	data, err := readable(call, 3, call.Arg(4))
 	if err != nil {
 		return 0, err
@@ -136,7 +121,7 @@ func perfEventOutput(call *bpfvm.Call) (uint64, error) {
 		index = uint32(r.setup.CPU)
 	}
 	switch {
-	case packetBytes > maxPacketBytes, packetBytes > 0 && !r.family.hasPacket():
+	case packetBytes > maxPacketBytes, packetBytes > 0 && !r.family.HasPacket():
 		return fail(abi.EINVAL)
 	case int(packetBytes) > r.packet.len():
 		return fail(abi.EFAULT)

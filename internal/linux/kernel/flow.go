@@ -9,7 +9,6 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/linux/loader"
 )
 
 // This file has the helpers that run more of the guest's code.
@@ -20,11 +19,7 @@ const (
 	maxLoops     = 8 << 20
 )
 
-func tailCall(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 1, ebpf.ProgramArray)
-	if err != nil {
-		return 0, err
-	}
+func tailCall(call *bpfvm.Call, m *Map) (uint64, error) {
 	r := runOf(call)
 	next, ok := m.Slots.Object(r.key32(uint32(call.Arg(2)))).(*Program)
 	switch {
@@ -33,7 +28,7 @@ func tailCall(call *bpfvm.Call) (uint64, error) {
 	case (*sandbox.Guest)(call).Machine().TailCalls == maxTailCalls:
 		return fail(abi.E2BIG)
 	case next.Type != r.program.Type && next.Type != ebpf.UnspecifiedProgram:
-		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), loader.TypeName(next.Type), loader.TypeName(r.program.Type))
+		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), abi.Program(next.Type).Name(), abi.Program(r.program.Type).Name())
 	}
 	return call.TailCall(next.Program)
 }
@@ -57,12 +52,11 @@ func loop(call *bpfvm.Call) (uint64, error) {
 // maxWalkedBytes bounds the copies of keys that nested walks hold, apart from the innermost's.
 const maxWalkedBytes = 16 << 20
 
-func forEachMapElem(call *bpfvm.Call) (uint64, error) {
+func forEachMapElem(call *bpfvm.Call, m *Map) (uint64, error) {
 	// What it costs us to start, and to lend each value.
 	const startCost, entryCost = 64, 16
-	m, err := mapOfType(call, 0, ebpf.Array, ebpf.PerCPUArray, ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash)
-	if err != nil || call.Arg(3) != 0 {
-		return abi.EINVAL.R0(), err
+	if call.Arg(3) != 0 {
+		return fail(abi.EINVAL)
 	}
 	r := runOf(call)
 	if r.walkedBytes > maxWalkedBytes {

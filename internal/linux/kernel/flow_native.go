@@ -1,8 +1,6 @@
 package kernel
 
 import (
-	"github.com/cilium/ebpf"
-
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
@@ -15,7 +13,7 @@ var (
 
 func (b *body) tailCall() {
 	if b.PrepareJump() {
-		b.mapOfType(1, b.jumpThrough, ebpf.ProgramArray)
+		onEachMap((*body).jumpThrough)(b)
 	}
 }
 

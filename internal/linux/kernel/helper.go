@@ -1,168 +1,130 @@
 package kernel
 
 import (
-	"fmt"
-	"slices"
-	"strings"
-	"sync"
+	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
-	"github.com/bpfvm/bpfvm/internal/linux/loader"
-	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/proof"
 )
+
+// A Helper is all that we know of one of Linux's helpers or kfuncs. The runtime, the
+// compiler, the verifier, traces and docs/helpers.md all go by it.
+type Helper struct {
+	Name   string
+	Params []Param
+	// Result is nil for any number.
+	Result   *Returned
+	Callback *proof.Callback
+	Effects  proof.Effects
+	Traits   Traits
+
+	// Only, unless empty, has the types of program that may call it. At, unless nil, has the hooks.
+	Only    Types
+	At      func(abi.Hook) bool
+	Variant Variant
+
+	// It is absent unless it has Func or OnMap. That is passed the map argument, which is of a type that it takes.
+	Func  Func
+	OnMap func(*bpfvm.Call, *Map) (uint64, error)
+	// Native, unless nil, does in generated code what the function does, and leaves all unusual cases to it.
+	Native func(*body)
+
+	// These are for the manual: the cases that stay native if not all do, how it works here, and how it falls short.
+	NativeFor, Note, Lacks string
+}
 
 // A Func is the body of a helper.
 type Func = func(*bpfvm.Call) (uint64, error)
 
-type row struct {
-	name, params string
-	body         Func
-	traits       traits
-}
+// IsBuiltIn reports whether programs can call it without the host's supplying it.
+func (h *Helper) IsBuiltIn() bool { return h != nil && (h.Func != nil || h.OnMap != nil) }
 
-type traits uint8
+// Traits is a set of things that are true of a helper.
+type Traits uint8
 
+// The traits.
 const (
-	onXDP traits = 1 << iota // with onSKB, the only families that may call it
-	onSKB
-	movesPacket
-	tailCalls
-	looksUpArrays
-	lends   // its result is null, a handle or a pointer to memory that it has found
-	formats // it follows any argument that its format says is a pointer
+	GPLOnly    Traits = 1 << iota
+	Sleeps            // so the program must be sleepable
+	Unverified        // the verifier lacks the rules for it
+	onPacket          // it faults unless the program has a packet of a type that may call it
+	resizes           // the same, and it moves that packet
+	compares          // its result is an order, and never an error number
 )
 
-// A Kind says what an argument is, so that it can be shown.
-type Kind string
+// invalidates is for a helper that may move the packet in Linux, and does not here.
+const invalidates = proof.MovesPacket
 
-// The kinds of argument.
-const (
-	KindContext  Kind = "context"
-	KindMap      Kind = "map"
-	KindKey      Kind = "key"   // points to a key of the map before it
-	KindValue    Kind = "value" // points to a value of the map before it
-	KindIn       Kind = "in"    // points to as many bytes as the next argument says
-	KindOut      Kind = "out"   // likewise, and the helper fills them
-	KindInOut    Kind = "inout" // likewise, and it reads them first
-	KindString   Kind = "string"
-	KindFunction Kind = "function"
-	KindPointer  Kind = "pointer"
-	KindInt      Kind = "int"  // 32 bits
-	KindUint     Kind = "uint" // 32 bits
-	KindFlags    Kind = "flags"
-	KindWord     Kind = "word" // 64 bits that are best read in hex
-)
+// Has reports whether it has any of some traits.
+func (h *Helper) Has(traits Traits) bool { return h.Traits&traits != 0 }
 
-// A Param is one of a helper's arguments.
-type Param struct {
-	Name string
-	Kind Kind
+// AllEffects returns the Effects with those that the traits imply.
+func (h *Helper) AllEffects() proof.Effects {
+	if h.Has(resizes) {
+		return h.Effects | proof.MovesPacket
+	}
+	return h.Effects
 }
 
-// A Helper is a helper or a kfunc that we implement.
-type Helper struct {
-	bpfvm.Helper
+// A Variant gives some types of program other parameters.
+type Variant struct {
+	For    Types
 	Params []Param
-	traits traits
 }
 
-// Helpers returns them all, by name. Do not change the map.
-var Helpers = sync.OnceValue(func() map[string]Helper {
-	all := make(map[string]Helper, len(table))
-	for _, row := range table {
-		h := Helper{traits: row.traits, Helper: bpfvm.Helper{
-			Name: row.name, Func: row.guarded(),
-			MovesInput: row.traits&movesPacket != 0, TailCalls: row.traits&tailCalls != 0, LooksUp: row.traits&looksUpArrays != 0,
-		}}
-		for param := range strings.FieldsSeq(row.params) {
-			name, kind, ok := strings.Cut(param, ":")
-			if !ok {
-				kind = name
-			}
-			h.Params = append(h.Params, Param{name, Kind(kind)})
-		}
-		all[row.name] = h
-	}
-	return all
-})
+// Types is a set of types of program.
+type Types uint64
 
-// Serves reports whether an object calls any of Linux's helpers, or any other function that we supply.
-func Serves(o *object.Object) bool {
-	for id := range loader.DirectCalls(o.Code) {
-		if helpers.Name(id) != "" {
-			return true
-		}
-	}
-	return slices.ContainsFunc(o.Refs, func(r object.Ref) bool { return r.Kind == object.ExternFunction && Helpers()[r.Name].Func != nil })
-}
+// Has reports whether t is one of them.
+func (s Types) Has(t ebpf.ProgramType) bool { return s>>t&1 != 0 }
 
-// guarded keeps a helper that works on a packet from programs that lack its kind of packet.
-func (h row) guarded() Func {
-	if h.traits&(onXDP|onSKB) == 0 {
-		return h.body
-	}
-	return func(call *bpfvm.Call) (uint64, error) {
-		switch p := runOf(call).program; {
-		case p.Family == XDP && h.traits&onXDP != 0, p.Family == SKB && h.traits&onSKB != 0:
-			return h.body(call)
-		case p.Type == 0:
-			return 0, fmt.Errorf("%s has no type, and so no packet: say what type it is", p.Name())
-		default:
-			return 0, fmt.Errorf("a program of type %s cannot call this helper", loader.TypeName(p.Type))
+// All yields them in order of number.
+func (s Types) All(yield func(*abi.ProgramType) bool) {
+	for t := ebpf.ProgramType(0); s>>t != 0; t++ {
+		if s.Has(t) && !yield(abi.Program(t)) {
+			return
 		}
 	}
 }
 
-// Describe returns a call as C would write it, with what its arguments point to.
-// It shows a helper that we lack without them.
-func Describe(name string, call *bpfvm.Call) string {
-	return describe(name, call, func(address uint64) string { return fmt.Sprintf("%#x", address) })
-}
+const (
+	xdp           Types = 1 << ebpf.XDP
+	tc            Types = 1<<ebpf.SchedCLS | 1<<ebpf.SchedACT
+	socketFilter  Types = 1 << ebpf.SocketFilter
+	lwtIn         Types = 1 << ebpf.LWTIn
+	lwtXmit       Types = 1 << ebpf.LWTXmit
+	seg6Local     Types = 1 << ebpf.LWTSeg6Local
+	flowDissector Types = 1 << ebpf.FlowDissector
+	skSKB         Types = 1 << ebpf.SkSKB
+	skMsg         Types = 1 << ebpf.SkMsg
+	skLookup      Types = 1 << ebpf.SkLookup
+	reuseport     Types = 1 << ebpf.SkReuseport
+	sockOps       Types = 1 << ebpf.SockOps
+	sockAddr      Types = 1 << ebpf.CGroupSockAddr
+	sockopt       Types = 1 << ebpf.CGroupSockopt
+	sysctl        Types = 1 << ebpf.CGroupSysctl
+	cgroupSKB     Types = 1 << ebpf.CGroupSKB
+	cgroupSock    Types = 1 << ebpf.CGroupSock
+	cgroupDevice  Types = 1 << ebpf.CGroupDevice
+	kprobe        Types = 1 << ebpf.Kprobe
+	perfEvent     Types = 1 << ebpf.PerfEvent
+	tracing       Types = 1 << ebpf.Tracing
+	lsm           Types = 1 << ebpf.LSM
+	syscall       Types = 1 << ebpf.Syscall
+	structOps     Types = 1 << ebpf.StructOps
+	lirc          Types = 1 << ebpf.LircMode2
 
-func describe(name string, call *bpfvm.Call, pointer func(uint64) string) string {
-	const shown = 64
-	h, ok := Helpers()[name]
-	if !ok {
-		return name + "(...)"
-	}
-	var m *Map
-	args := make([]string, len(h.Params))
-	for i, param := range h.Params {
-		value := fmt.Sprintf("%#x", call.Arg(i))
-		contents := func(size uint64) {
-			if data, err := call.Readable(call.Arg(i), min(size, shown)); err == nil && size > 0 {
-				if value = fmt.Sprintf("[%x]", data); size > shown {
-					value += "..."
-				}
-			}
-		}
-		switch kind := param.Kind; {
-		case kind == KindContext:
-			args[i] = "ctx"
-			continue
-		case kind == KindMap:
-			if m, _ = MapArg(call, i); m != nil {
-				value = m.Spec.Name
-			}
-		case kind == KindKey && m != nil:
-			contents(uint64(m.KeySize))
-		case kind == KindValue && m != nil:
-			contents(uint64(m.ValueSize))
-		case kind == KindIn, kind == KindInOut:
-			contents(uint64(uint32(call.Arg(i + 1))))
-		case kind == KindString:
-			if text, err := call.CString(call.Arg(i), shown); err == nil {
-				value = fmt.Sprintf("%q", text)
-			}
-		case kind == KindPointer, kind == KindOut, kind == KindFunction:
-			value = pointer(call.Arg(i))
-		case kind == KindInt:
-			value = fmt.Sprint(int32(call.Arg(i)))
-		case kind == KindUint:
-			value = fmt.Sprint(uint32(call.Arg(i)))
-		}
-		args[i] = param.Name + "=" + value
-	}
-	return name + "(" + strings.Join(args, ", ") + ")"
+	lwt          = lwtIn | 1<<ebpf.LWTOut | lwtXmit | seg6Local
+	findsSockets = xdp | tc | cgroupSKB | sockAddr | skSKB
+	network      = findsSockets | lwt | socketFilter | skMsg | skLookup | sockOps
+	hasSockets   = network | flowDissector | tracing | lsm | syscall
+	cgroups      = cgroupSKB | cgroupSock | cgroupDevice | sockAddr | sockOps | sockopt | sysctl
+	tracers      = kprobe | 1<<ebpf.TracePoint | 1<<ebpf.RawTracepoint | perfEvent | tracing | lsm | syscall
+)
+
+func connects(h abi.Hook) bool {
+	return h.At(ebpf.AttachCGroupInet4Connect, ebpf.AttachCGroupInet6Connect)
 }
+func notGetsockopt(h abi.Hook) bool { return !h.At(ebpf.AttachCGroupGetsockopt) }
+func iterates(h abi.Hook) bool      { return h.At(ebpf.AttachTraceIter) }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // This file takes a run from its input to its Result.
@@ -115,11 +116,11 @@ func (r *Run) runGenerally(ctx context.Context, input []byte) (*Result, error) {
 	r.machine.Detach()
 	r.phase, r.packet.frame, r.packet.end = running, input, len(input)
 	switch r.family {
-	case XDP:
+	case abi.XDP:
 		input = r.beginXDP()
-	case SKB:
+	case abi.SKB:
 		input = r.beginSKB(r.packet.data())
-	case ContextOnly:
+	case abi.ContextOnly:
 		if len(input) == 0 {
 			input = r.setup.Context
 		}

@@ -3,14 +3,12 @@ package kernel
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 )
 
@@ -48,7 +46,7 @@ func NewMap(definition *ebpf.MapSpec, system *System, limit *mapstore.Limit) (*M
 	}
 	m := &Map{
 		Map: *contents, Spec: spec, System: system, Limit: limit, valueName: spec.Name + " value",
-		readOnly: spec.Flags&mapstore.ReadOnlyProg != 0 || contents.Slots != nil,
+		readOnly: spec.Flags&abi.ReadOnlyProg != 0 || contents.Slots != nil,
 	}
 	m.handle, m.opaque.m, m.object.Value = m.Bind(spec.Name), m, m
 	m.added = sandbox.AddedMap{Host: m.handle, Native: m.NativeMap()}
@@ -98,22 +96,13 @@ func (m *Map) unusable() error {
 	return fmt.Errorf("map %s: %w", m.Spec.Name, mapstore.ErrUnsized)
 }
 
-// mapOfType is MapArg for a helper that takes only some types of map.
-func mapOfType(call *bpfvm.Call, arg int, types ...ebpf.MapType) (*Map, error) {
-	m, err := MapArg(call, arg)
-	if err == nil && !slices.Contains(types, m.Spec.Type) {
-		return nil, m.unsuitable()
-	}
-	return m, err
-}
-
 func (m *Map) unsuitable() error {
-	return fmt.Errorf("a program cannot do this to %s, a map of type %s", m.Spec.Name, loader.MapTypeName(m.Spec.Type))
+	return fmt.Errorf("a program cannot do this to %s, a map of type %s", m.Spec.Name, abi.MapName(m.Spec.Type))
 }
 
 // mayChange refuses what Linux's verifier would.
 func (m *Map) mayChange() error {
-	if m.Spec.Flags&mapstore.ReadOnlyProg != 0 {
+	if m.Spec.Flags&abi.ReadOnlyProg != 0 {
 		return fmt.Errorf("%s has BPF_F_RDONLY_PROG, so programs cannot change it", m.Spec.Name)
 	}
 	return nil
@@ -158,12 +147,11 @@ func (m *Map) lend(call *bpfvm.Call, value []byte) (uint64, error) {
 // mapLookupElem sees only what the runtime cannot find through Bind's description.
 func mapLookupElem(call *bpfvm.Call) (uint64, error) { return lookUp(call, runOf(call).setup.CPU) }
 
-func mapLookupPercpuElem(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, ebpf.PerCPUArray, ebpf.PerCPUHash, ebpf.LRUCPUHash)
-	if cpu := uint32(call.Arg(2)); err == nil && cpu < uint32(m.Lanes) {
+func mapLookupPercpuElem(call *bpfvm.Call, m *Map) (uint64, error) {
+	if cpu := uint32(call.Arg(2)); cpu < uint32(m.Lanes) {
 		return lookUp(call, int(cpu))
 	}
-	return 0, err
+	return 0, nil
 }
 
 func lookUp(call *bpfvm.Call, lane int) (uint64, error) {
@@ -171,13 +159,13 @@ func lookUp(call *bpfvm.Call, lane int) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	switch m.Spec.Type {
-	case ebpf.ArrayOfMaps, ebpf.HashOfMaps:
+	switch {
+	case m.Has(abi.HoldsMaps):
 		if inner, ok := m.Slots.Object(key).(*Map); ok {
 			return call.MapHandle(inner.handle)
 		}
 		return 0, nil
-	case ebpf.ProgramArray:
+	case m.Has(abi.HoldsPrograms):
 		return 0, m.unsuitable()
 	}
 	value, e := m.Table.Lookup(key, lane)
@@ -198,7 +186,7 @@ func changing(call *bpfvm.Call) (*Map, []byte, error) {
 	switch {
 	case err != nil:
 		return nil, nil, err
-	case m.Slots != nil && m.Spec.Type != ebpf.SockMap && m.Spec.Type != ebpf.SockHash:
+	case m.Slots != nil && !m.Has(abi.HoldsSockets):
 		return nil, nil, m.unsuitable()
 	}
 	return m, key, m.mayChange()
@@ -250,11 +238,7 @@ func (m *Map) Push(value []byte, flags uint64) abi.Errno {
 	return e
 }
 
-func mapPushElem(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, ebpf.Queue, ebpf.Stack, ebpf.BloomFilter)
-	if err != nil {
-		return 0, err
-	}
+func mapPushElem(call *bpfvm.Call, m *Map) (uint64, error) {
 	value, err := readable(call, 1, uint64(m.ValueSize))
 	if err = errors.Join(err, m.mayChange()); err != nil {
 		return 0, err
@@ -262,11 +246,7 @@ func mapPushElem(call *bpfvm.Call) (uint64, error) {
 	return outcome(m.Push(value, call.Arg(2)))
 }
 
-func mapPopElem(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, ebpf.Queue, ebpf.Stack)
-	if err != nil {
-		return 0, err
-	}
+func mapPopElem(call *bpfvm.Call, m *Map) (uint64, error) {
 	out, err := writable(call, 1, uint64(m.ValueSize))
 	if err = errors.Join(err, m.mayChange()); err != nil {
 		return 0, err
@@ -274,11 +254,7 @@ func mapPopElem(call *bpfvm.Call) (uint64, error) {
 	return outcome(m.Queue.Next(out, true))
 }
 
-func mapPeekElem(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, ebpf.Queue, ebpf.Stack, ebpf.BloomFilter)
-	if err != nil {
-		return 0, err
-	}
+func mapPeekElem(call *bpfvm.Call, m *Map) (uint64, error) {
 	if m.Set != nil {
 		value, err := readable(call, 1, uint64(m.ValueSize))
 		if err != nil {
@@ -293,47 +269,38 @@ func mapPeekElem(call *bpfvm.Call) (uint64, error) {
 	return outcome(m.Queue.Next(out, false))
 }
 
-// storageGet returns the helper that finds a socket's, a task's or another owner's own value.
-func storageGet(kind ebpf.MapType) Func {
+// storageGet finds a socket's, a task's or another owner's own value.
+func storageGet(call *bpfvm.Call, m *Map) (_ uint64, err error) {
 	const create = 1
-	return func(call *bpfvm.Call) (uint64, error) {
-		m, err := mapOfType(call, 0, kind)
-		owner, flags := call.Arg(1), call.Arg(3)
-		if err != nil || owner == 0 || flags&^create != 0 {
+	owner, flags := call.Arg(1), call.Arg(3)
+	if owner == 0 || flags&^create != 0 {
+		return 0, nil
+	}
+	key := runOf(call).key64(owner)
+	value, e := m.Hash.Lookup(key, 0)
+	if e != abi.OK && flags == create {
+		var initial []byte
+		if call.Arg(2) != 0 {
+			initial, err = readable(call, 2, uint64(m.ValueSize))
+		} else {
+			err = charge(call, m.ValueSize)
+		}
+		if err != nil {
 			return 0, err
 		}
-		key := runOf(call).key64(owner)
-		value, e := m.Hash.Lookup(key, 0)
-		if e != abi.OK && flags == create {
-			var initial []byte
-			if call.Arg(2) != 0 {
-				if initial, err = readable(call, 2, uint64(m.ValueSize)); err != nil {
-					return 0, err
-				}
-			} else if err := charge(call, m.ValueSize); err != nil {
-				return 0, err
-			}
-			value, e = m.Hash.Ensure(key, initial, 0)
-		}
-		return m.lendIfFound(call, value, e)
+		value, e = m.Hash.Ensure(key, initial, 0)
 	}
+	return m.lendIfFound(call, value, e)
 }
 
-func storageDelete(kind ebpf.MapType) Func {
-	return func(call *bpfvm.Call) (uint64, error) {
-		m, err := mapOfType(call, 0, kind)
-		if err != nil || call.Arg(1) == 0 {
-			return abi.EINVAL.R0(), err
-		}
-		return outcome(m.Hash.Delete(runOf(call).key64(call.Arg(1))))
+func storageDelete(call *bpfvm.Call, m *Map) (uint64, error) {
+	if call.Arg(1) == 0 {
+		return fail(abi.EINVAL)
 	}
+	return outcome(m.Hash.Delete(runOf(call).key64(call.Arg(1))))
 }
 
-func getLocalStorage(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage)
-	if err != nil {
-		return 0, err
-	}
+func getLocalStorage(call *bpfvm.Call, m *Map) (uint64, error) {
 	r := runOf(call)
 	value, e := m.Hash.Ensure(r.key64(r.setup.Task.CgroupID), nil, r.setup.CPU)
 	return m.lendIfFound(call, value, e)

@@ -9,6 +9,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 )
 
@@ -58,9 +59,13 @@ func (b *body) eachOwnMap(arg int, suits func(*Map) bool, use func(*Map, *sandbo
 	}
 }
 
-// mapOfType is eachOwnMap for the maps of some types.
-func (b *body) mapOfType(arg int, use func(*Map), types ...ebpf.MapType) {
-	b.eachOwnMap(arg, func(m *Map) bool { return slices.Contains(types, m.Type) }, func(m *Map, _ *sandbox.Map) { use(m) })
+// onEachMap is Helper.OnMap for a body. It has use add a path for each map that the argument is likely to be.
+func onEachMap(use func(*body, *Map)) func(*body) {
+	return func(b *body) {
+		arg := b.helper.mapParam()
+		suits := func(m *Map) bool { return slices.Contains(b.helper.Params[arg].Maps, m.Type) }
+		b.eachOwnMap(arg, suits, func(m *Map, _ *sandbox.Map) { use(b, m) })
+	}
 }
 
 // An innerMap is the hint that a handle came from a map of maps. It is what that map's definition expects.
@@ -136,7 +141,7 @@ func (b *body) hintInner(definition *ebpf.MapSpec) {
 	}
 	spec := mapstore.Complete(definition, b.system.CPUs)
 	if spec.MaxEntries = 1; mapstore.Check(spec) == nil {
-		b.Hint(innerMap{mapstore.ShapeOf(spec, b.system.CPUs, b.system.Order), spec.Flags&mapstore.ReadOnlyProg != 0})
+		b.Hint(innerMap{mapstore.ShapeOf(spec, b.system.CPUs, b.system.Order), spec.Flags&abi.ReadOnlyProg != 0})
 	}
 }
 

@@ -1,59 +1,17 @@
 package kernel
 
 import (
-	"github.com/cilium/ebpf"
-
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/proof"
 )
-
-// bodies has the helpers that run in native code in their usual cases. Each does
-// what the Go function of the same name does, to which it leaves every other case.
-var bodies = map[string]func(*body){
-	"bpf_map_lookup_elem": (*body).mapLookupElem,
-	"bpf_map_update_elem": (*body).mapUpdateElem,
-	"bpf_map_delete_elem": (*body).mapDeleteElem,
-	"bpf_spin_lock":       (*body).spinLock,
-	"bpf_spin_unlock":     (*body).spinUnlock,
-
-	"bpf_tail_call":        (*body).tailCall,
-	"bpf_loop":             (*body).loop,
-	"bpf_iter_num_new":     (*body).iterNumNew,
-	"bpf_iter_num_next":    (*body).iterNumNext,
-	"bpf_iter_num_destroy": (*body).iterNumDestroy,
-
-	"bpf_ringbuf_output":  func(b *body) { b.mapOfType(0, b.ringbufOutput, ebpf.RingBuf) },
-	"bpf_ringbuf_reserve": func(b *body) { b.mapOfType(0, b.ringbufReserve, ebpf.RingBuf) },
-	"bpf_ringbuf_submit":  func(b *body) { b.finishRecord(true) },
-	"bpf_ringbuf_discard": func(b *body) { b.finishRecord(false) },
-
-	"bpf_get_prandom_u32":      (*body).getPrandomU32,
-	"bpf_get_smp_processor_id": func(b *body) { b.Return(b.cpu()) },
-
-	"bpf_xdp_adjust_head":  (*body).xdpAdjustHead,
-	"bpf_xdp_adjust_meta":  (*body).xdpAdjustMeta,
-	"bpf_xdp_adjust_tail":  (*body).xdpAdjustTail,
-	"bpf_xdp_get_buff_len": func(b *body) { b.Return(b.packetLen()) },
-	"bpf_xdp_load_bytes":   (*body).loadBytes,
-	"bpf_xdp_store_bytes":  (*body).storeBytes,
-	"bpf_skb_load_bytes":   (*body).loadBytes,
-	"bpf_skb_store_bytes":  (*body).skbStoreBytes,
-	"bpf_skb_pull_data":    (*body).skbPullData,
-
-	"bpf_csum_diff":       (*body).csumDiff,
-	"bpf_l3_csum_replace": func(b *body) { b.replaceChecksum(false) },
-	"bpf_l4_csum_replace": func(b *body) { b.replaceChecksum(true) },
-
-	"bpf_redirect":       (*body).redirect,
-	"bpf_redirect_map":   func(b *body) { b.mapOfType(0, b.redirectMap, redirectMaps...) },
-	"bpf_redirect_peer":  (*body).redirectPeer,
-	"bpf_redirect_neigh": (*body).redirectNeigh,
-}
 
 // A body is a call of a helper that is being compiled. Its Host is the Run.
 type body struct {
 	*build.Call
 	system *System
+	helper *Helper
 }
 
 var aRun Run
@@ -82,15 +40,15 @@ func (b *body) family() build.Value {
 	return b.get(runFamily)
 }
 
-// admits is row.guarded. It reports false if the call is sure to be refused.
-func (b *body) admits(t traits) bool {
-	if t&(onXDP|onSKB) == 0 {
+// admits is Helper.guarded. It reports false if the call is sure to be refused.
+func (b *body) admits() bool {
+	first, last := uint64(abi.XDP), uint64(abi.SKB)
+	switch onXDP, onSKB := b.helper.packets(); {
+	case !onXDP && !onSKB:
 		return true
-	}
-	first, last := uint64(XDP), uint64(SKB)
-	if t&onXDP == 0 {
+	case !onXDP:
 		first = last
-	} else if t&onSKB == 0 {
+	case !onSKB:
 		last = first
 	}
 	family := b.family()
@@ -102,34 +60,30 @@ func (b *body) admits(t traits) bool {
 }
 
 // confine tells the compiler what memory a helper touches, if its parameters say.
-func (b *body) confine(h Helper) {
+func (b *body) confine() {
 	var buffers []build.Buffer
-	keySize, valueSize := build.UnknownSize, build.UnknownSize
-	for i, param := range h.Params {
-		buffer := build.Buffer{Address: b.Arg(i), Size: b.Int(build.UnknownSize)}
-		switch param.Kind {
-		case KindPointer, KindFunction:
+	var m *Map
+	for i, p := range b.helper.Params {
+		if p.followed {
 			return
-		case KindMap:
-			if m := b.certainMap(i); m != nil {
-				keySize, valueSize = m.KeySize, m.ValueSize
-			}
-			continue
-		case KindKey:
-			buffer.Size = b.Int(keySize)
-		case KindValue:
-			buffer.Size = b.Int(valueSize)
-		case KindIn, KindOut, KindInOut:
-			buffer.Size, buffer.Written = b.Arg(i+1).Uint32(), param.Kind != KindIn
-		case KindString:
-		default:
-			continue
 		}
-		buffers = append(buffers, buffer)
+		switch p.Kind {
+		case proof.ArgAnything, proof.ArgUnused, proof.ArgConstant, proof.ArgSize, proof.ArgContext:
+		case proof.ArgMap:
+			m = b.certainMap(i)
+		case proof.ArgKey, proof.ArgValue, proof.ArgMemory, proof.ArgString:
+			buffer := build.Buffer{Address: b.Arg(i), Size: b.Int(build.UnknownSize), Written: p.Flags&written != 0}
+			if n, known := p.fixedSize(m); known {
+				buffer.Size = b.Const(n)
+			} else if p.Kind == proof.ArgMemory {
+				buffer.Size = b.Arg(i + 1).Uint32()
+			}
+			buffers = append(buffers, buffer)
+		default:
+			return
+		}
 	}
-	if h.traits&formats == 0 {
-		b.Confine(buffers...)
-	}
+	b.Confine(buffers...)
 }
 
 // changes confines a helper whose first argument points to size bytes, which it may change, and reaches them.

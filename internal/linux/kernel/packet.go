@@ -3,6 +3,7 @@ package kernel
 import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // A packet is frame[start:end]. It stays in the caller's memory until it outgrows it.
@@ -123,7 +124,7 @@ func (r *Run) prependMeta() {
 
 // moved tells the program where its packet is now, pays for the bytes that were touched, and returns success.
 func (r *Run) moved(call *bpfvm.Call, touched int) (uint64, error) {
-	if r.eventful = true; r.family == XDP {
+	if r.eventful = true; r.family == abi.XDP {
 		r.publishXDP()
 	} else {
 		r.skbContext().publish(&r.packet)

@@ -4,6 +4,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 var (
@@ -107,9 +108,9 @@ func (b *body) requireHeadroom(delta, meta build.Value) {
 // movedXDP is Run.moved, for an input from lead to end that starts with so much metadata.
 func (b *body) movedXDP(lead, end, meta build.Value) {
 	context, length := b.HostOfContext(), end.Sub(lead)
-	context.Set(build.At(xdpData, 4), meta.Plus(bpfvm.InputAddress))
-	context.Set(build.At(xdpDataEnd, 4), length.Plus(bpfvm.InputAddress))
-	context.Set(build.At(xdpDataMeta, 4), b.Const(bpfvm.InputAddress))
+	context.Set(build.At(abi.XDPData, 4), meta.Plus(bpfvm.InputAddress))
+	context.Set(build.At(abi.XDPDataEnd, 4), length.Plus(bpfvm.InputAddress))
+	context.Set(build.At(abi.XDPDataMeta, 4), b.Const(bpfvm.InputAddress))
 	b.set(runEventful, b.Const(1))
 	b.MoveInput(b.get(packetFrame).Add(lead), length)
 }

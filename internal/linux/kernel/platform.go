@@ -7,7 +7,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
@@ -23,7 +23,7 @@ type Platform struct {
 
 // NewPlatform returns the platform for an object's code.
 func NewPlatform(m *loader.Manifest, system *System, mocked func(helper string) bool) *Platform {
-	withMeta := slices.ContainsFunc(m.HelpersCalled(), func(id int32) bool { return helpers.Name(id) == "bpf_xdp_adjust_meta" }) ||
+	withMeta := slices.ContainsFunc(m.HelpersCalled(), func(id int32) bool { return object.HelperName(id) == "bpf_xdp_adjust_meta" }) ||
 		slices.ContainsFunc(m.Object.Refs, func(ref object.Ref) bool { return ref.Name == "bpf_xdp_adjust_meta" })
 	return &Platform{system, mocked, withMeta, map[int][]*Program{}}
 }
@@ -40,9 +40,9 @@ func (l *Platform) Loaded(entry int, door *compiler.Door) {
 	}
 }
 
-var packetContexts = map[Family]*sandbox.PacketContext{
-	XDP: {Size: xdpSize, Data: xdpData, DataEnd: xdpDataEnd, DataMeta: xdpDataMeta, Len: sandbox.NoField},
-	SKB: {Size: skbSize, Data: skbData, DataEnd: skbDataEnd, DataMeta: skbDataMeta, Len: skbLen},
+var packetContexts = map[abi.Family]*sandbox.PacketContext{
+	abi.XDP: {Size: abi.XDPSize, Data: abi.XDPData, DataEnd: abi.XDPDataEnd, DataMeta: abi.XDPDataMeta, Len: sandbox.NoField},
+	abi.SKB: {Size: abi.SKBSize, Data: abi.SKBData, DataEnd: abi.SKBDataEnd, DataMeta: abi.SKBDataMeta, Len: abi.SKBLen},
 }
 
 // Program implements build.Platform.
@@ -56,8 +56,8 @@ func (l *Platform) Intrinsic(name string) build.Intrinsic {
 	if l.mocked(name) {
 		return nil
 	}
-	h, ok := Helpers()[name]
-	if !ok {
+	h := Helpers()[name]
+	if !h.IsBuiltIn() {
 		// One that we lack only faults, so anything is true of its result.
 		return func(c *build.Call) {
 			c.Takes(0)
@@ -66,12 +66,12 @@ func (l *Platform) Intrinsic(name string) build.Intrinsic {
 		}
 	}
 	return func(c *build.Call) {
-		b := &body{Call: c, system: l.system}
-		if c.Takes(len(h.Params)); h.traits&lends != 0 {
+		b := &body{Call: c, system: l.system, helper: h}
+		if c.Takes(len(h.Params)); h.Result.lends() {
 			c.YieldsPointer()
 		}
-		if b.confine(h); bodies[name] != nil && c.WantsBody() && b.admits(h.traits) {
-			bodies[name](b)
+		if b.confine(); h.Native != nil && c.WantsBody() && b.admits() {
+			h.Native(b)
 		}
 	}
 }

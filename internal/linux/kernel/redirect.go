@@ -4,8 +4,6 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
@@ -19,12 +17,6 @@ type Redirect struct {
 	Flags     uint64
 	Clone     []byte
 }
-
-// The verdicts that redirecting helpers return.
-const (
-	xdpAborted, xdpRedirect = 0, 4
-	tcShot, tcRedirect      = 2, 7
-)
 
 // The flags of redirects.
 const (
@@ -66,10 +58,10 @@ func (r *Run) aim(to destination) (uint64, error) {
 }
 
 func (r *Run) redirectVerdict() uint64 {
-	if r.family == XDP {
-		return xdpRedirect
+	if r.family == abi.XDP {
+		return abi.XDPRedirect
 	}
-	return tcRedirect
+	return abi.TCRedirect
 }
 
 func (r *Run) confirmDestination() {
@@ -84,10 +76,10 @@ func (r *Run) confirmDestination() {
 
 func redirect(call *bpfvm.Call) (uint64, error) {
 	switch r, flags := runOf(call), call.Arg(1); {
-	case r.family == XDP && flags != 0:
-		return xdpAborted, nil
+	case r.family == abi.XDP && flags != 0:
+		return abi.XDPAborted, nil
 	case flags&^redirectIngress != 0:
-		return tcShot, nil
+		return abi.TCShot, nil
 	default:
 		return r.aim(destination{by: byRedirect, iface: uint32(call.Arg(0)), flags: flags})
 	}
@@ -95,7 +87,7 @@ func redirect(call *bpfvm.Call) (uint64, error) {
 
 func redirectPeer(call *bpfvm.Call) (uint64, error) {
 	if call.Arg(1) != 0 {
-		return tcShot, nil
+		return abi.TCShot, nil
 	}
 	return runOf(call).aim(destination{by: byRedirectPeer, iface: uint32(call.Arg(0))})
 }
@@ -104,24 +96,16 @@ func redirectNeigh(call *bpfvm.Call) (uint64, error) {
 	const nextHopSize = 20
 	nextHop, err := inBuffer(call, 1)
 	if err != nil || call.Arg(3) != 0 || len(nextHop) > 0 && len(nextHop) < nextHopSize {
-		return tcShot, err
+		return abi.TCShot, err
 	}
 	return runOf(call).aim(destination{by: byRedirectNeigh, iface: uint32(call.Arg(0))})
 }
 
-var redirectMaps = []ebpf.MapType{ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap}
-
-func (m *Map) holdsDevices() bool { return m.Type == ebpf.DevMap || m.Type == ebpf.DevMapHash }
-
-func redirectMap(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 0, redirectMaps...)
-	if err != nil {
-		return 0, err
-	}
+func redirectMap(call *bpfvm.Call, m *Map) (uint64, error) {
 	r, to := runOf(call), destination{by: byRedirectMap, through: m, key: uint32(call.Arg(1)), flags: call.Arg(2)}
-	toDevice := m.holdsDevices()
+	toDevice := m.Has(abi.HoldsDevices)
 	if extra := to.flags &^ redirectFallback; extra != 0 && (!toDevice || extra&^(redirectBroadcast|redirectExcludeIngress) != 0) {
-		return xdpAborted, nil
+		return abi.XDPAborted, nil
 	}
 	if to.flags&redirectBroadcast == 0 {
 		value, e := m.Slots.Lookup(r.key32(to.key), 0)

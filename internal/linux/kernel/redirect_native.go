@@ -3,6 +3,7 @@ package kernel
 import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 var (
@@ -21,11 +22,11 @@ func (b *body) aim(by redirector, iface, key, flags build.Value, through *Map) {
 	b.set(destinationFlags, flags)
 	b.set(destinationThrough, b.Pointer(sandbox.Pointer(through)))
 	b.set(runEventful, b.Const(1))
-	b.Return(b.byFamily(xdpRedirect, tcRedirect))
+	b.Return(b.byFamily(abi.XDPRedirect, abi.TCRedirect))
 }
 
 func (b *body) byFamily(xdp, skb uint64) build.Value {
-	return b.Choose(b.family().Is(uint64(XDP)), b.Const(xdp), b.Const(skb))
+	return b.Choose(b.family().Is(uint64(abi.XDP)), b.Const(xdp), b.Const(skb))
 }
 
 func (b *body) redirect() {
@@ -46,7 +47,7 @@ func (b *body) redirectNeigh() {
 func (b *body) redirectMap(m *Map) {
 	key, flags, iface, empty := b.Arg(1).Uint32(), b.Arg(2), b.Const(0), b.Label(0)
 	b.Require(flags.AtMost(redirectFallback))
-	if value := m.Ref(b.Call).Find([]build.Value{key}, b.Const(0), empty); m.holdsDevices() {
+	if value := m.Ref(b.Call).Find([]build.Value{key}, b.Const(0), empty); m.Has(abi.HoldsDevices) {
 		iface = value.Get(build.At(0, 4))
 	}
 	b.aim(byRedirectMap, iface, key, flags, m)

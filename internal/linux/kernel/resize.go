@@ -71,7 +71,7 @@ func skbChangeProto(call *bpfvm.Call) (uint64, error) {
 		return fail(e)
 	}
 	r.setProtocol(to)
-	r.setField(skbHash, 0)
+	r.setField(abi.SKBHash, 0)
 	return r.moved(call, r.packet.len())
 }
 
@@ -189,20 +189,20 @@ const vlanOffset = 12
 func isVLAN(protocol uint16) bool { return protocol == ether8021Q || protocol == ether8021AD }
 
 func (r *Run) holdVLAN(present, protocol, tci uint16) {
-	r.setField(skbVLANPresent, uint32(present))
-	r.setField(skbVLANProto, uint32(r.swap16(protocol)))
-	r.setField(skbVLANTCI, uint32(tci))
+	r.setField(abi.SKBVLANPresent, uint32(present))
+	r.setField(abi.SKBVLANProto, uint32(r.swap16(protocol)))
+	r.setField(abi.SKBVLANTCI, uint32(tci))
 }
 
 func skbVLANPush(call *bpfvm.Call) (uint64, error) {
 	r := runOf(call)
-	if r.field(skbVLANPresent) != 0 {
+	if r.field(abi.SKBVLANPresent) != 0 {
 		if e := r.splice(vlanOffset, vlanSize); e != abi.OK {
 			return fail(e)
 		}
-		held, tag := r.swap16(uint16(r.field(skbVLANProto))), r.packet.data()[vlanOffset:]
+		held, tag := r.swap16(uint16(r.field(abi.SKBVLANProto))), r.packet.data()[vlanOffset:]
 		binary.BigEndian.PutUint16(tag, held)
-		binary.BigEndian.PutUint16(tag[2:], uint16(r.field(skbVLANTCI)))
+		binary.BigEndian.PutUint16(tag[2:], uint16(r.field(abi.SKBVLANTCI)))
 		r.setProtocol(held)
 	}
 	protocol := r.swap16(uint16(call.Arg(1)))
@@ -215,7 +215,7 @@ func skbVLANPush(call *bpfvm.Call) (uint64, error) {
 
 func skbVLANPop(call *bpfvm.Call) (uint64, error) {
 	r, e := runOf(call), abi.OK
-	if r.field(skbVLANPresent) == 0 {
+	if r.field(abi.SKBVLANPresent) == 0 {
 		e = r.liftVLAN()
 	}
 	if e == abi.OK {

@@ -75,7 +75,7 @@ func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 	}
 	order := r.Order.Binary()
 	length := int(order.Uint16(query[fibLength:]))
-	if length == 0 && r.family == SKB {
+	if length == 0 && r.family == abi.SKB {
 		length = len(r.networkBytes())
 	}
 	if route.MTU != 0 && length > int(route.MTU) {

@@ -18,6 +18,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -32,42 +33,11 @@ type System struct {
 	Routes []Route
 }
 
-// A Family is the types of program that take the same kind of input.
-type Family uint8
-
-// The families.
-const (
-	Plain       Family = iota // memory, with its length in r2
-	ContextOnly               // a context that the caller supplies
-	XDP                       // a packet, behind a struct xdp_md
-	SKB                       // a packet, behind a struct __sk_buff
-)
-
-func (f Family) hasPacket() bool { return f == XDP || f == SKB }
-
-// FamilyOf returns the family of a type of program.
-func FamilyOf(t ebpf.ProgramType) Family {
-	switch t {
-	case ebpf.UnspecifiedProgram:
-		return Plain
-	case ebpf.XDP:
-		return XDP
-	case ebpf.SchedCLS, ebpf.SchedACT, ebpf.SocketFilter, ebpf.CGroupSKB, ebpf.LWTIn, ebpf.LWTOut, ebpf.LWTXmit, ebpf.LWTSeg6Local:
-		return SKB
-	}
-	return ContextOnly
-}
-
-// StartsAtNetworkHeader reports whether a type of program never sees a packet's link header.
-func StartsAtNetworkHeader(t ebpf.ProgramType) bool {
-	return FamilyOf(t) == SKB && t != ebpf.SchedCLS && t != ebpf.SchedACT && t != ebpf.SocketFilter
-}
-
 // A Program is a loaded program of some type.
 type Program struct {
 	*bpfvm.Program
 	Type   ebpf.ProgramType
-	Family Family
+	Family abi.Family
 	System *System
 	// Host is the public package's own.
 	Host any
@@ -104,18 +74,19 @@ type Run struct {
 	program *Program
 	// These two repeat the program's, to save a load.
 	door   *compiler.Door
-	family Family
+	family abi.Family
 
-	setup    Setup
-	memory   memory
-	packet   packet
-	moves    xdpMoves
-	skb      skb
-	context  []byte
-	template []byte // the context before a packet is put in it
+	setup       Setup
+	memory      memory
+	packet      packet
+	moves       xdpMoves
+	skb         skb
+	context     []byte
+	contextSize int    // of the type's struct, or 0
+	template    []byte // the context before a packet is put in it
 	// xdp is the context again, and xdpRest what it starts as after the packet's bounds, if the run is direct.
-	xdp     *[xdpSize]byte
-	xdpRest [xdpSize - xdpDataMeta]byte
+	xdp     *[abi.XDPSize]byte
+	xdpRest [abi.XDPSize - abi.XDPDataMeta]byte
 	phase   phase
 	direct  bool // whether the setup lets compiled code be entered on a packet directly
 	batch   batch
@@ -148,53 +119,57 @@ func runOf(call *bpfvm.Call) *Run { return call.Host().(*Run) }
 
 // Configure readies r to run p. It keeps the slices and maps of setup.
 func (r *Run) Configure(p *Program, setup Setup) error {
+	kind := abi.Program(p.Type)
 	switch {
 	case setup.CPU < 0 || setup.CPU >= p.System.CPUs:
 		return fmt.Errorf("there is no CPU %d: the object was loaded for %d", setup.CPU, p.System.CPUs)
 	case len(setup.Meta)%4 != 0 || len(setup.Meta) > xdpHeadroom:
 		return fmt.Errorf("a packet's metadata must be a multiple of 4 bytes, up to %d, not %d", xdpHeadroom, len(setup.Meta))
-	case len(setup.Meta) > 0 && p.Family != XDP && p.Type != ebpf.SchedCLS && p.Type != ebpf.SchedACT:
+	case len(setup.Meta) > 0 && !kind.Has(abi.HasMetadata):
 		return errors.New("only XDP and TC programs take a packet's metadata")
 	case setup.Headroom < 0 || setup.Headroom > sandbox.MaxRegionSize:
 		return fmt.Errorf("there cannot be %d bytes of headroom", setup.Headroom)
-	case setup.Headroom > 0 && !p.Family.hasPacket():
+	case setup.Headroom > 0 && !p.Family.HasPacket():
 		return errors.New("only a program that is given a packet takes headroom")
-	case setup.SkipLinkHeader && p.Type != ebpf.SocketFilter && !StartsAtNetworkHeader(p.Type):
+	case setup.SkipLinkHeader && p.Type != ebpf.SocketFilter && !kind.Has(abi.AtNetworkHeader):
 		return errors.New("only a socket filter can be made to skip the link header")
-	case len(setup.Context) > 0 && p.Family == Plain:
+	case len(setup.Context) > 0 && p.Family == abi.Plain:
 		return errors.New("the program has no type, so it takes no context: say what type it is")
 	}
 	if r.program != p {
 		r.System, r.program, r.runner = p.System, p, p.NewRunner()
 		r.door, r.family, r.random = p.door, p.Family, 0
+		if r.contextSize = 0; kind.Context != nil {
+			r.contextSize = kind.Context.Size
+		}
 		if r.runner.SetHost(r); r.Random == nil {
 			r.random = rand.Uint64() | 1
 		}
 	}
-	setup.SkipLinkHeader = setup.SkipLinkHeader || StartsAtNetworkHeader(p.Type)
+	setup.SkipLinkHeader = setup.SkipLinkHeader || kind.Has(abi.AtNetworkHeader)
 	r.setup = setup
 	r.runner.SetLane(uint32(setup.CPU))
-	if p.Family.hasPacket() {
+	if p.Family.HasPacket() {
 		r.setPacketContext()
 	}
 	r.phase, r.packet.hidesLead = idle, setup.SkipLinkHeader
 	r.reset()
 	r.chooseEntry()
-	return r.memory.set(setup.Memory, p.Family == ContextOnly)
+	return r.memory.set(setup.Memory, p.Family == abi.ContextOnly)
 }
 
 // setPacketContext pads the caller's context, and fills in what every packet has alike.
 func (r *Run) setPacketContext() {
 	r.loadContext(r.setup.Context)
-	ifindex := xdpIngressIfindex
-	if r.family == SKB {
-		ifindex = skbIfindex
+	ifindex := abi.XDPIngressIfindex
+	if r.family == abi.SKB {
+		ifindex = abi.SKBIfindex
 	}
 	if r.field(ifindex) == 0 {
 		r.setField(ifindex, loopback)
 	}
-	if r.family == XDP {
-		r.setField(xdpDataMeta, bpfvm.InputAddress)
+	if r.family == abi.XDP {
+		r.setField(abi.XDPDataMeta, bpfvm.InputAddress)
 	}
 	r.template = append(r.template[:0], r.context...)
 }
@@ -204,7 +179,7 @@ const loopback = 1
 
 // loadContext makes the context a copy of supplied, padded to the type's size.
 func (r *Run) loadContext(supplied []byte) {
-	size := max(len(supplied), contextSizes[r.program.Type])
+	size := max(len(supplied), r.contextSize)
 	if size == 0 {
 		size = blankContextSize
 	}
@@ -212,16 +187,6 @@ func (r *Run) loadContext(supplied []byte) {
 	clear(r.context[copy(r.context, supplied):])
 	r.runner.SetContextData(r.context)
 	r.Result.Context = r.context
-}
-
-// contextSizes has the sizes of the contexts that are one struct. That of a
-// kprobe is the largest struct pt_regs of the common architectures.
-var contextSizes = map[ebpf.ProgramType]int{
-	ebpf.XDP: xdpSize, ebpf.SchedCLS: skbSize, ebpf.SchedACT: skbSize, ebpf.SocketFilter: skbSize, ebpf.CGroupSKB: skbSize,
-	ebpf.LWTIn: skbSize, ebpf.LWTOut: skbSize, ebpf.LWTXmit: skbSize, ebpf.LWTSeg6Local: skbSize,
-	ebpf.SkSKB: skbSize, ebpf.FlowDissector: skbSize, ebpf.Kprobe: 352, ebpf.PerfEvent: 368, ebpf.SockOps: 224,
-	ebpf.CGroupSock: 80, ebpf.CGroupSockAddr: 72, ebpf.CGroupSockopt: 40, ebpf.CGroupSysctl: 8, ebpf.CGroupDevice: 12,
-	ebpf.SkMsg: 80, ebpf.SkLookup: 72, ebpf.SkReuseport: 56,
 }
 
 // blankContextSize is how many zeros stand for any other context that the caller leaves out.
@@ -245,10 +210,10 @@ func (r *Run) SetTrace(trace func(*bpfvm.Step)) {
 
 func (r *Run) chooseEntry() {
 	r.direct = r.machine.Observer == nil && r.Order == isa.LittleEndian && len(r.setup.Meta) == 0 &&
-		(r.family == SKB || r.family == XDP && len(r.context) == xdpSize)
-	if r.xdp = nil; r.direct && r.family == XDP {
-		r.xdp = (*[xdpSize]byte)(r.context)
-		copy(r.xdpRest[:], r.template[xdpDataMeta:])
+		(r.family == abi.SKB || r.family == abi.XDP && len(r.context) == abi.XDPSize)
+	if r.xdp = nil; r.direct && r.family == abi.XDP {
+		r.xdp = (*[abi.XDPSize]byte)(r.context)
+		copy(r.xdpRest[:], r.template[abi.XDPDataMeta:])
 	}
 }
 

@@ -9,28 +9,6 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// The offsets of the fields of struct __sk_buff that we fill in, and its size.
-const (
-	skbLen         = 0
-	skbPktType     = 4
-	skbProtocol    = 16
-	skbVLANPresent = 20
-	skbVLANTCI     = 24
-	skbVLANProto   = 28
-	skbIfindex     = 40
-	skbHash        = 68
-	skbData        = 76
-	skbDataEnd     = 80
-	skbFamily      = 88
-	skbRemoteIP4   = 92
-	skbLocalIP4    = 96
-	skbRemoteIP6   = 100
-	skbLocalIP6    = 116
-	skbDataMeta    = 140
-	skbWireLen     = 160
-	skbSize        = 192
-)
-
 // Headers and their numbers.
 const (
 	ethernetSize, vlanSize, ipv4Size, ipv6Size = 14, 4, 20, 40
@@ -58,11 +36,11 @@ type skb struct {
 
 // An skbContext is a struct __sk_buff. Every packet fills one in, and at a fixed size no field needs a check.
 type skbContext struct {
-	bytes *[skbSize]byte
+	bytes *[abi.SKBSize]byte
 	order isa.ByteOrder
 }
 
-func (r *Run) skbContext() skbContext { return skbContext{(*[skbSize]byte)(r.context), r.Order} }
+func (r *Run) skbContext() skbContext { return skbContext{(*[abi.SKBSize]byte)(r.context), r.Order} }
 
 func (c skbContext) isZero(offset int) bool { return binary.LittleEndian.Uint32(c.bytes[offset:]) == 0 }
 
@@ -71,8 +49,8 @@ func (c skbContext) set(offset int, value uint32) { put32(c.bytes[offset:], valu
 // beginSKB describes a frame as Linux's test runs do.
 func (r *Run) beginSKB(frame []byte) []byte {
 	p, c := &r.packet, r.skbContext()
-	if *c.bytes = [skbSize]byte(r.template); len(r.template) > skbSize {
-		copy(r.context[skbSize:], r.template[skbSize:])
+	if *c.bytes = [abi.SKBSize]byte(r.template); len(r.template) > abi.SKBSize {
+		copy(r.context[abi.SKBSize:], r.template[abi.SKBSize:])
 	}
 	r.skb = skb{network: min(ethernetSize, len(frame))}
 	if len(frame) >= ethernetSize {
@@ -83,8 +61,8 @@ func (r *Run) beginSKB(frame []byte) []byte {
 	} else if len(r.setup.Meta) > 0 {
 		r.prependMeta()
 	}
-	if c.isZero(skbWireLen) {
-		c.set(skbWireLen, uint32(p.len()))
+	if c.isZero(abi.SKBWireLen) {
+		c.set(abi.SKBWireLen, uint32(p.len()))
 	}
 	c.publish(p)
 	return p.input()
@@ -94,27 +72,27 @@ func (r *Run) beginSKB(frame []byte) []byte {
 func (r *Run) classify(c skbContext, frame []byte) {
 	destination, payload := (*[6]byte)(frame), frame[ethernetSize:]
 	switch {
-	case !c.isZero(skbPktType), *destination == r.setup.HardwareAddr:
+	case !c.isZero(abi.SKBPktType), *destination == r.setup.HardwareAddr:
 	case destination[0]&1 == 0:
-		c.set(skbPktType, packetOtherHost)
+		c.set(abi.SKBPktType, packetOtherHost)
 	case *destination == [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}:
-		c.set(skbPktType, packetBroadcast)
+		c.set(abi.SKBPktType, packetBroadcast)
 	default:
-		c.set(skbPktType, packetMulticast)
+		c.set(abi.SKBPktType, packetMulticast)
 	}
 	protocol := etherType(binary.BigEndian.Uint16(frame[12:]), payload)
-	if c.isZero(skbProtocol) {
-		c.set(skbProtocol, uint32(r.swap16(protocol)))
+	if c.isZero(abi.SKBProtocol) {
+		c.set(abi.SKBProtocol, uint32(r.swap16(protocol)))
 	}
 	switch {
-	case !c.isZero(skbFamily):
+	case !c.isZero(abi.SKBFamily):
 	case protocol == etherIPv4:
-		if c.set(skbFamily, familyInet); len(payload) >= ipv4Size {
-			*(*[4]byte)(c.bytes[skbLocalIP4:]), *(*[4]byte)(c.bytes[skbRemoteIP4:]) = [4]byte(payload[12:]), [4]byte(payload[16:])
+		if c.set(abi.SKBFamily, familyInet); len(payload) >= ipv4Size {
+			*(*[4]byte)(c.bytes[abi.SKBLocalIP4:]), *(*[4]byte)(c.bytes[abi.SKBRemoteIP4:]) = [4]byte(payload[12:]), [4]byte(payload[16:])
 		}
 	case protocol == etherIPv6:
-		if c.set(skbFamily, familyInet6); len(payload) >= ipv6Size {
-			*(*[16]byte)(c.bytes[skbLocalIP6:]), *(*[16]byte)(c.bytes[skbRemoteIP6:]) = [16]byte(payload[8:]), [16]byte(payload[24:])
+		if c.set(abi.SKBFamily, familyInet6); len(payload) >= ipv6Size {
+			*(*[16]byte)(c.bytes[abi.SKBLocalIP6:]), *(*[16]byte)(c.bytes[abi.SKBRemoteIP6:]) = [16]byte(payload[8:]), [16]byte(payload[24:])
 		}
 	}
 }
@@ -132,14 +110,14 @@ func etherType(field uint16, payload []byte) uint16 {
 
 func (c skbContext) publish(p *packet) {
 	data, end := p.addresses()
-	c.set(skbLen, end-data)
-	c.set(skbData, data)
-	c.set(skbDataEnd, end)
-	c.set(skbDataMeta, bpfvm.InputAddress)
+	c.set(abi.SKBLen, end-data)
+	c.set(abi.SKBData, data)
+	c.set(abi.SKBDataEnd, end)
+	c.set(abi.SKBDataMeta, bpfvm.InputAddress)
 }
 
-func (r *Run) protocol() uint16            { return r.swap16(uint16(r.field(skbProtocol))) }
-func (r *Run) setProtocol(protocol uint16) { r.setField(skbProtocol, uint32(r.swap16(protocol))) }
+func (r *Run) protocol() uint16            { return r.swap16(uint16(r.field(abi.SKBProtocol))) }
+func (r *Run) setProtocol(protocol uint16) { r.setField(abi.SKBProtocol, uint32(r.swap16(protocol))) }
 
 func skbLoadBytes(call *bpfvm.Call) (uint64, error) {
 	to, err := outBuffer(call, 2)
@@ -194,7 +172,7 @@ func skbStoreBytes(call *bpfvm.Call) (uint64, error) {
 	case !ok:
 		return fail(abi.EFAULT)
 	case flags&storeInvalidateHash != 0:
-		r.setField(skbHash, 0)
+		r.setField(abi.SKBHash, 0)
 	}
 	copy(to, from)
 	return 0, nil
@@ -210,29 +188,29 @@ func skbPullData(call *bpfvm.Call) (uint64, error) {
 
 func skbChangeType(call *bpfvm.Call) (uint64, error) {
 	r, kind := runOf(call), uint32(call.Arg(1))
-	if kind > packetOtherHost || r.field(skbPktType) > packetOtherHost {
+	if kind > packetOtherHost || r.field(abi.SKBPktType) > packetOtherHost {
 		return fail(abi.EINVAL)
 	}
-	r.setField(skbPktType, kind)
+	r.setField(abi.SKBPktType, kind)
 	return 0, nil
 }
 
 func setHash(call *bpfvm.Call) (uint64, error) {
-	runOf(call).setField(skbHash, uint32(call.Arg(1)))
+	runOf(call).setField(abi.SKBHash, uint32(call.Arg(1)))
 	return 0, nil
 }
 
 func setHashInvalid(call *bpfvm.Call) (uint64, error) {
-	runOf(call).setField(skbHash, 0)
+	runOf(call).setField(abi.SKBHash, 0)
 	return 0, nil
 }
 
 func getHashRecalc(call *bpfvm.Call) (uint64, error) {
 	r := runOf(call)
-	if r.field(skbHash) == 0 {
-		r.setField(skbHash, flowHash(r.protocol(), r.networkBytes()))
+	if r.field(abi.SKBHash) == 0 {
+		r.setField(abi.SKBHash, flowHash(r.protocol(), r.networkBytes()))
 	}
-	return uint64(r.field(skbHash)), nil
+	return uint64(r.field(abi.SKBHash)), nil
 }
 
 // flowHash is, like Linux's, never 0, and the same for both directions of a flow.

@@ -1,120 +1,109 @@
 package kernel
 
-import "github.com/cilium/ebpf"
+import (
+	"fmt"
+	"slices"
+	"sync"
 
-// table has every helper and kfunc that we implement. To add one, write its
-// function and give it a row; docs/linux.md must list it too.
-//
-// Each argument is "name:kind", or just one word where the two are the same. The
-// kinds are those of Kind, and the compiler relies on them for which arguments and memory a helper touches.
-var table = []row{
-	{"bpf_map_lookup_elem", "map key", mapLookupElem, looksUpArrays | lends},
-	{"bpf_map_lookup_percpu_elem", "map key cpu:uint", mapLookupPercpuElem, lends},
-	{"bpf_map_update_elem", "map key value flags", mapUpdateElem, 0},
-	{"bpf_map_delete_elem", "map key", mapDeleteElem, 0},
-	{"bpf_map_push_elem", "map value flags", mapPushElem, 0},
-	{"bpf_map_pop_elem", "map value:pointer", mapPopElem, 0},
-	{"bpf_map_peek_elem", "map value:pointer", mapPeekElem, 0},
-	{"bpf_spin_lock", "lock:pointer", spinLock, 0},
-	{"bpf_spin_unlock", "lock:pointer", spinUnlock, 0},
-	{"bpf_sk_storage_get", "map sk:pointer value:pointer flags", storageGet(ebpf.SkStorage), lends},
-	{"bpf_sk_storage_delete", "map sk:pointer", storageDelete(ebpf.SkStorage), 0},
-	{"bpf_task_storage_get", "map task:pointer value:pointer flags", storageGet(ebpf.TaskStorage), lends},
-	{"bpf_task_storage_delete", "map task:pointer", storageDelete(ebpf.TaskStorage), 0},
-	{"bpf_inode_storage_get", "map inode:pointer value:pointer flags", storageGet(ebpf.InodeStorage), lends},
-	{"bpf_inode_storage_delete", "map inode:pointer", storageDelete(ebpf.InodeStorage), 0},
-	{"bpf_cgrp_storage_get", "map cgroup:pointer value:pointer flags", storageGet(ebpf.CgroupStorage), lends},
-	{"bpf_cgrp_storage_delete", "map cgroup:pointer", storageDelete(ebpf.CgroupStorage), 0},
-	{"bpf_get_local_storage", "map flags", getLocalStorage, lends},
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/proof"
+)
 
-	{"bpf_tail_call", "context map index:uint", tailCall, tailCalls},
-	{"bpf_loop", "count:uint callback:function data:pointer flags", loop, 0},
-	{"bpf_for_each_map_elem", "map callback:function data:pointer flags", forEachMapElem, 0},
-	{"bpf_iter_num_new", "iterator:pointer start:int end:int", iterNumNew, 0},
-	{"bpf_iter_num_next", "iterator:pointer", iterNumNext, 0},
-	{"bpf_iter_num_destroy", "iterator:pointer", iterNumDestroy, 0},
+// The table has a row for each of Linux's helpers, and for each kfunc that we know. To add
+// one, write its function, name it in its row, and run go generate for docs/helpers.md.
 
-	{"bpf_ringbuf_output", "map data:in size:uint flags", ringbufOutput, 0},
-	{"bpf_ringbuf_reserve", "map size:uint flags", ringbufReserve, lends},
-	{"bpf_ringbuf_submit", "record:pointer flags", ringbufSubmit, 0},
-	{"bpf_ringbuf_discard", "record:pointer flags", ringbufDiscard, 0},
-	{"bpf_ringbuf_query", "map flags", ringbufQuery, 0},
-	{"bpf_perf_event_output", "context map flags data:in size:uint", perfEventOutput, 0},
+//go:generate go test -run TestReferenceIsFresh -update
 
-	{"bpf_trace_printk", "format:string size:uint a:word b:word c:word", tracePrintk, formats},
-	{"bpf_trace_vprintk", "format:string size:uint args:in args_size:uint", traceVprintk, formats},
-	{"bpf_snprintf", "to:out size:uint format:string args:in args_size:uint", snprintf, formats},
-	{"bpf_strncmp", "a:in size:uint b:string", strncmp, 0},
-	{"bpf_strtol", "text:in size:uint base:uint result:pointer", strtol, 0},
-	{"bpf_strtoul", "text:in size:uint base:uint result:pointer", strtoul, 0},
-	{"memcpy", "to:pointer from:in size:uint", memmove, 0},
-	{"memmove", "to:pointer from:in size:uint", memmove, 0},
-	{"memset", "to:pointer byte:uint size:uint", memset, 0},
-	{"memcmp", "a:pointer b:in size:uint", memcmp, 0},
+// A subject is a part of the table, and a section of that page.
+type subject struct {
+	Title, Note string
+	Helpers     []Helper
+}
 
-	{"bpf_ktime_get_ns", "", ktimeGetNs, 0},
-	{"bpf_ktime_get_boot_ns", "", ktimeGetNs, 0},
-	{"bpf_ktime_get_coarse_ns", "", ktimeGetNs, 0},
-	{"bpf_ktime_get_tai_ns", "", ktimeGetNs, 0},
-	{"bpf_jiffies64", "", jiffies64, 0},
-	{"bpf_get_prandom_u32", "", getPrandomU32, 0},
-	{"bpf_get_smp_processor_id", "", getSMPProcessorID, 0},
-	{"bpf_get_numa_node_id", "", zero, 0},
-	{"bpf_rcu_read_lock", "", zero, 0},
-	{"bpf_rcu_read_unlock", "", zero, 0},
-	{"bpf_preempt_disable", "", zero, 0},
-	{"bpf_preempt_enable", "", zero, 0},
-	{"bpf_get_current_pid_tgid", "", getCurrentPidTgid, 0},
-	{"bpf_get_current_uid_gid", "", getCurrentUIDGID, 0},
-	{"bpf_get_current_comm", "to:out size:uint", getCurrentComm, 0},
-	{"bpf_get_current_cgroup_id", "", getCurrentCgroupID, 0},
-	{"bpf_get_current_task", "", getCurrentTask, 0},
-	{"bpf_get_current_task_btf", "", getCurrentTask, 0},
-	{"bpf_get_stack", "context to:out size:uint flags", getStack, 0},
-	{"bpf_get_stackid", "context map flags", getStackID, 0},
+var table = slices.Concat(coreHelpers, networkHelpers, tracingHelpers)
 
-	{"bpf_probe_read", "to:out size:uint from:pointer", userSpace.read, 0},
-	{"bpf_probe_read_kernel", "to:out size:uint from:pointer", kernelSpace.read, 0},
-	{"bpf_probe_read_user", "to:out size:uint from:pointer", userSpace.read, 0},
-	{"bpf_copy_from_user", "to:out size:uint from:pointer", userSpace.read, 0},
-	{"bpf_probe_read_str", "to:out size:uint from:pointer", userSpace.readString, 0},
-	{"bpf_probe_read_kernel_str", "to:out size:uint from:pointer", kernelSpace.readString, 0},
-	{"bpf_probe_read_user_str", "to:out size:uint from:pointer", userSpace.readString, 0},
+// Helpers returns the rows by name. Do not change them.
+var Helpers = sync.OnceValue(func() map[string]*Helper {
+	all := map[string]*Helper{}
+	for _, s := range table {
+		for i := range s.Helpers {
+			all[s.Helpers[i].Name] = &s.Helpers[i]
+		}
+	}
+	return all
+})
 
-	{"bpf_xdp_adjust_head", "context delta:int", xdpAdjustHead, onXDP | movesPacket},
-	{"bpf_xdp_adjust_meta", "context delta:int", xdpAdjustMeta, onXDP | movesPacket},
-	{"bpf_xdp_adjust_tail", "context delta:int", xdpAdjustTail, onXDP | movesPacket},
-	{"bpf_xdp_get_buff_len", "context", xdpGetBuffLen, onXDP},
-	{"bpf_xdp_load_bytes", "context offset:uint to:out size:uint", xdpLoadBytes, onXDP},
-	{"bpf_xdp_store_bytes", "context offset:uint from:in size:uint", xdpStoreBytes, onXDP},
+// Builtins returns those that we implement, as the root package takes them. Do not change the map.
+var Builtins = sync.OnceValue(func() map[string]bpfvm.Helper {
+	all := map[string]bpfvm.Helper{}
+	for name, h := range Helpers() {
+		if h.IsBuiltIn() {
+			all[name] = bpfvm.Helper{
+				Name: name, Func: h.guarded(h.function()), MovesInput: h.Has(resizes), TailCalls: h.Effects&proof.TailCalls != 0, LooksUp: h.Result == found,
+			}
+		}
+	}
+	return all
+})
 
-	{"bpf_skb_load_bytes", "context offset:uint to:out size:uint", skbLoadBytes, onSKB},
-	{"bpf_skb_load_bytes_relative", "context offset:uint to:out size:uint header:uint", skbLoadBytesRelative, onSKB},
-	{"bpf_skb_store_bytes", "context offset:uint from:in size:uint flags", skbStoreBytes, onSKB},
-	{"bpf_skb_pull_data", "context size:uint", skbPullData, onSKB},
-	{"bpf_skb_change_head", "context size:uint flags", skbChangeHead, onSKB | movesPacket},
-	{"bpf_skb_change_tail", "context size:uint flags", skbChangeTail, onSKB | movesPacket},
-	{"bpf_skb_change_proto", "context protocol:word flags", skbChangeProto, onSKB | movesPacket},
-	{"bpf_skb_change_type", "context type:uint", skbChangeType, onSKB},
-	{"bpf_skb_adjust_room", "context delta:int mode:uint flags", skbAdjustRoom, onSKB | movesPacket},
-	{"bpf_skb_vlan_push", "context protocol:word tci:uint", skbVLANPush, onSKB | movesPacket},
-	{"bpf_skb_vlan_pop", "context", skbVLANPop, onSKB | movesPacket},
-	{"bpf_skb_get_tunnel_key", "context to:out size:uint flags", skbGetTunnelKey, onSKB},
-	{"bpf_skb_set_tunnel_key", "context from:in size:uint flags", skbSetTunnelKey, onSKB},
-	{"bpf_get_hash_recalc", "context", getHashRecalc, onSKB},
-	{"bpf_set_hash", "context hash:word", setHash, onSKB},
-	{"bpf_set_hash_invalid", "context", setHashInvalid, onSKB},
+// Serves reports whether an object calls any of Linux's helpers, or any other function that we supply.
+func Serves(o *object.Object) bool {
+	for id := range loader.DirectCalls(o.Code) {
+		if object.HelperName(id) != "" {
+			return true
+		}
+	}
+	return slices.ContainsFunc(o.Refs, func(r object.Ref) bool { return r.Kind == object.ExternFunction && Helpers()[r.Name].IsBuiltIn() })
+}
 
-	{"bpf_csum_diff", "from:in from_size:uint to:in to_size:uint seed:word", csumDiff, 0},
-	{"bpf_l3_csum_replace", "context offset:uint from:word to:word size:uint", l3CsumReplace, onSKB},
-	{"bpf_l4_csum_replace", "context offset:uint from:word to:word flags", l4CsumReplace, onSKB},
-	{"bpf_csum_update", "context sum:word", csumUpdate, onSKB},
-	{"bpf_csum_level", "context level:uint", csumLevel, onSKB},
+// mapParam returns the position of the parameter that is a map.
+func (h *Helper) mapParam() int {
+	return slices.IndexFunc(h.Params, func(p Param) bool { return p.Kind == proof.ArgMap })
+}
 
-	{"bpf_redirect", "ifindex:uint flags", redirect, onXDP | onSKB},
-	{"bpf_redirect_map", "map index:uint flags", redirectMap, onXDP},
-	{"bpf_redirect_peer", "ifindex:uint flags", redirectPeer, onSKB},
-	{"bpf_redirect_neigh", "ifindex:uint next_hop:in size:uint flags", redirectNeigh, onSKB},
-	{"bpf_clone_redirect", "context ifindex:uint flags", cloneRedirect, onSKB},
-	{"bpf_fib_lookup", "context query:inout size:uint flags", fibLookup, onXDP | onSKB},
+func (h *Helper) function() Func {
+	if h.OnMap == nil {
+		return h.Func
+	}
+	arg := h.mapParam()
+	return func(call *bpfvm.Call) (uint64, error) {
+		m, err := MapArg(call, arg)
+		switch {
+		case err != nil:
+			return 0, err
+		case !slices.Contains(h.Params[arg].Maps, m.Spec.Type):
+			return 0, m.unsuitable()
+		}
+		return h.OnMap(call, m)
+	}
+}
+
+// packets reports which kinds of packet a helper works on. It is neither for one that needs none.
+func (h *Helper) packets() (onXDP, onSKB bool) {
+	for t := range h.Only.All {
+		onXDP, onSKB = onXDP || t.Family == abi.XDP, onSKB || t.Family == abi.SKB
+	}
+	needed := h.Has(onPacket | resizes)
+	return onXDP && needed, onSKB && needed
+}
+
+// guarded keeps a helper that works on a packet from programs that lack its kind of packet.
+func (h *Helper) guarded(function Func) Func {
+	if !h.Has(onPacket | resizes) {
+		return function
+	}
+	onXDP, onSKB := h.packets()
+	return func(call *bpfvm.Call) (uint64, error) {
+		switch p := runOf(call).program; {
+		case p.Family == abi.XDP && onXDP, p.Family == abi.SKB && onSKB:
+			return function(call)
+		case p.Type == 0:
+			return 0, fmt.Errorf("%s has no type, and so no packet: say what type it is", p.Name())
+		default:
+			return 0, fmt.Errorf("a program of type %s cannot call this helper", abi.Program(p.Type).Name())
+		}
+	}
 }

@@ -6,8 +6,6 @@ import (
 	"math/bits"
 	"time"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
@@ -109,11 +107,10 @@ func getStack(call *bpfvm.Call) (uint64, error) {
 	return fail(abi.EFAULT)
 }
 
-func getStackID(call *bpfvm.Call) (uint64, error) {
-	m, err := mapOfType(call, 1, ebpf.StackTrace)
+func getStackID(call *bpfvm.Call, m *Map) (uint64, error) {
 	r, flags := runOf(call), call.Arg(2)
-	if err != nil || flags&^(stackSkip|stackUser|stackFast|stackReuse) != 0 {
-		return abi.EINVAL.R0(), err
+	if flags&^(stackSkip|stackUser|stackFast|stackReuse) != 0 {
+		return fail(abi.EINVAL)
 	}
 	if err := charge(call, 4*m.ValueSize); err != nil {
 		return 0, err

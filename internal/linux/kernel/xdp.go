@@ -7,15 +7,6 @@ import (
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
-// The offsets of the fields of struct xdp_md, and its size.
-const (
-	xdpData           = 0
-	xdpDataEnd        = 4
-	xdpDataMeta       = 8
-	xdpIngressIfindex = 12
-	xdpSize           = 24
-)
-
 // A packet has the room that Linux's test runs give it, in a page of 4,096 bytes.
 const (
 	xdpHeadroom = 216
@@ -47,16 +38,16 @@ func (r *Run) beginXDP() []byte {
 // describeXDP is beginXDP for a direct run.
 func (r *Run) describeXDP(length int) {
 	context := r.xdp
-	binary.LittleEndian.PutUint64(context[xdpData:], bpfvm.InputAddress|uint64(bpfvm.InputAddress+length)<<32)
-	*(*[xdpSize - xdpDataMeta]byte)(context[xdpDataMeta:]) = r.xdpRest
+	binary.LittleEndian.PutUint64(context[abi.XDPData:], bpfvm.InputAddress|uint64(bpfvm.InputAddress+length)<<32)
+	*(*[abi.XDPSize - abi.XDPDataMeta]byte)(context[abi.XDPDataMeta:]) = r.xdpRest
 }
 
 func (r *Run) publishXDP() {
 	data, end := r.packet.addresses()
-	context, order := (*[xdpSize]byte)(r.context), r.Order
-	put32(context[xdpData:], data, order)
-	put32(context[xdpDataEnd:], end, order)
-	put32(context[xdpDataMeta:], bpfvm.InputAddress, order)
+	context, order := (*[abi.XDPSize]byte)(r.context), r.Order
+	put32(context[abi.XDPData:], data, order)
+	put32(context[abi.XDPDataEnd:], end, order)
+	put32(context[abi.XDPDataMeta:], bpfvm.InputAddress, order)
 }
 
 func xdpAdjustHead(call *bpfvm.Call) (uint64, error) {

@@ -13,6 +13,7 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -43,7 +44,7 @@ func FromCollectionSpec(spec *ebpf.CollectionSpec) (*Manifest, error) {
 	if err := a.addVariables(); err != nil {
 		return nil, err
 	}
-	hooks := map[string]Hook{}
+	hooks := map[string]abi.Hook{}
 	for _, name := range slices.Sorted(maps.Keys(spec.Programs)) {
 		p := spec.Programs[name]
 		if p == nil || len(p.Instructions) == 0 {
@@ -53,7 +54,7 @@ func FromCollectionSpec(spec *ebpf.CollectionSpec) (*Manifest, error) {
 			return nil, fmt.Errorf("program %s: %w", name, err)
 		}
 		const sleepable = 1 << 4
-		hooks[name], a.Object.License = Hook{p.Type, p.AttachType, p.AttachTo, p.Flags&sleepable != 0}, p.License
+		hooks[name], a.Object.License = abi.Hook{Type: p.Type, Attach: p.AttachType, Target: p.AttachTo, Sleepable: p.Flags&sleepable != 0}, p.License
 	}
 	for i := range a.Object.Functions {
 		if f := &a.Object.Functions[i]; f.Program {
@@ -71,7 +72,6 @@ func (a *adapter) addRef(ref object.Ref, spec *ebpf.MapSpec) int {
 
 // addMaps turns the maps that stand for data sections back into data.
 func (a *adapter) addMaps() error {
-	const readOnlyProg = 1 << 7
 	for _, name := range slices.Sorted(maps.Keys(a.spec.Maps)) {
 		if a.spec.Maps[name] == nil {
 			return fmt.Errorf("map %s has no definition", name)
@@ -93,7 +93,7 @@ func (a *adapter) addMaps() error {
 			}
 			copy(contents, data)
 		}
-		a.addRef(object.Ref{Kind: object.Data, Name: name, Size: len(contents), Contents: contents, ReadOnly: spec.Flags&readOnlyProg != 0}, nil)
+		a.addRef(object.Ref{Kind: object.Data, Name: name, Size: len(contents), Contents: contents, ReadOnly: spec.Flags&abi.ReadOnlyProg != 0}, nil)
 	}
 	return nil
 }

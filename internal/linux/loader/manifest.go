@@ -13,7 +13,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -36,7 +36,7 @@ type Manifest struct {
 // A Program is a function that Linux can run, and where it is meant to run.
 type Program struct {
 	*object.Function
-	Hook
+	abi.Hook
 }
 
 // Read returns the manifest of o, which it does not change.
@@ -62,7 +62,7 @@ func Declares(o *object.Object) bool {
 	return slices.ContainsFunc(o.Refs, func(r object.Ref) bool {
 		return r.Kind == object.Map || r.Section == ".kconfig" || r.Section == ".ksyms"
 	}) ||
-		slices.ContainsFunc(o.Functions, func(f object.Function) bool { return HookOf(f.Section).Type != ebpf.UnspecifiedProgram })
+		slices.ContainsFunc(o.Functions, func(f object.Function) bool { return abi.HookOf(f.Section).Type != ebpf.UnspecifiedProgram })
 }
 
 // Choose keeps the programs named, by function or by section, and those that the
@@ -154,8 +154,8 @@ func (m *Manifest) HelpersCalled() []int32 {
 	called := DirectCalls(m.Object.Code)
 	// Unoptimised code calls helpers through registers.
 	if slices.ContainsFunc(m.Object.Code, func(ins isa.Instruction) bool { return ins.Opcode == opcodeCallRegister }) {
-		for id := int32(1); helpers.Name(id) != ""; id++ {
-			called[id] = true
+		for id := range int32(object.LastHelper) {
+			called[id+1] = true
 		}
 	}
 	return slices.Sorted(maps.Keys(called))
@@ -173,7 +173,7 @@ func DirectCalls(code []isa.Instruction) map[int32]bool {
 }
 
 // HelperName returns Linux's name for a helper, or one like "helper_1000" if it has none.
-func HelperName(id int32) string { return cmp.Or(helpers.Name(id), fmt.Sprint("helper_", id)) }
+func HelperName(id int32) string { return cmp.Or(object.HelperName(id), fmt.Sprint("helper_", id)) }
 
 // VariableType returns the type of a global, a map or an extern, or nil if BTF does not say.
 func (m *Manifest) VariableType(name string) btf.Type {

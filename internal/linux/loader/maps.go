@@ -11,22 +11,9 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
-
-// mapTypes are the names that bpftool gives the types of map, by number.
-var mapTypes = strings.Fields(`unspec hash array prog_array perf_event_array percpu_hash percpu_array stack_trace cgroup_array
-	lru_hash lru_percpu_hash lpm_trie array_of_maps hash_of_maps devmap sockmap cpumap xskmap sockhash cgroup_storage
-	reuseport_sockarray percpu_cgroup_storage queue stack sk_storage devmap_hash struct_ops ringbuf inode_storage task_storage
-	bloom_filter user_ringbuf cgrp_storage arena`)
-
-// MapTypeName returns the name of a type of map, such as "prog_array".
-func MapTypeName(t ebpf.MapType) string {
-	if uint64(t) < uint64(len(mapTypes)) {
-		return mapTypes[t]
-	}
-	return fmt.Sprint(uint32(t))
-}
 
 func (m *Manifest) readMaps() error {
 	refs := m.Object.Refs
@@ -210,7 +197,7 @@ func (m *Manifest) linkLegacyMaps(legacy []int) {
 	delete(byID, 0)
 	for _, i := range legacy {
 		ref, spec := &m.Object.Refs[i], m.Maps[i]
-		if spec.Type != ebpf.ArrayOfMaps && spec.Type != ebpf.HashOfMaps {
+		if !abi.Map(spec.Type).Has(abi.HoldsMaps) {
 			continue
 		}
 		var inner *ebpf.MapSpec
@@ -219,7 +206,7 @@ func (m *Manifest) linkLegacyMaps(legacy []int) {
 		} else if ref.Size > 4*wordID && uint64(position) < uint64(len(legacy)) {
 			inner = m.Maps[legacy[position]]
 		}
-		if spec.ValueSize = 4; inner != nil && inner.Type != ebpf.ArrayOfMaps && inner.Type != ebpf.HashOfMaps {
+		if spec.ValueSize = 4; inner != nil && !abi.Map(inner.Type).Has(abi.HoldsMaps) {
 			spec.InnerMap = inner
 		}
 	}

@@ -4,8 +4,6 @@ import (
 	"encoding/binary"
 	"sync/atomic"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
@@ -62,7 +60,6 @@ func newHash(shape Shape) *Hash {
 }
 
 // evicts reports whether a full map makes room, rather than refuse.
-func (s *Shape) evicts() bool { return s.Type == ebpf.LRUHash || s.Type == ebpf.LRUCPUHash }
 
 func (s *Shape) keyWords() int     { return (s.KeySize + 7) / 8 }
 func (s *Shape) objectOffset() int { return entryHeader + 8*s.keyWords() }
@@ -125,7 +122,7 @@ func (h *Hash) Find(key []byte, lane int) []byte {
 	if e == nil {
 		return nil
 	}
-	if h.evicts() && e.used.Load() == 0 {
+	if h.Has(abi.Evicts) && e.used.Load() == 0 {
 		e.used.Store(1)
 	}
 	return h.lane(h.valuesOf(e), lane)
@@ -186,11 +183,11 @@ func (h *Hash) put(key, value []byte, lane int, flags uint64, object *Object) ab
 	switch err := checkPresence(old != nil, flags); {
 	case err != abi.OK:
 		return err
-	case old != nil && IsPerCPU(h.Type):
+	case old != nil && h.Has(abi.PerCPU):
 		old.used.Store(1)
 		h.writeLane(h.valuesOf(old), value, lane)
 		return abi.OK
-	case old == nil && full && !h.evicts():
+	case old == nil && full && !h.Has(abi.Evicts):
 		return abi.E2BIG
 	case h.free == nil && !h.allocate(), old == nil && !full && h.count >= h.room && !h.grow():
 		return abi.ENOMEM

@@ -80,7 +80,7 @@ func (h nativeHash) find(key []build.Value, miss *build.Label, read func(e build
 // value is Find.
 func (h nativeHash) value(key []build.Value, lane build.Value, miss *build.Label) build.Value {
 	e := h.find(key, miss, func(build.Value) {})
-	if h.evicts() {
+	if h.Has(abi.Evicts) {
 		// Marking a use changes nothing that Go would not, should the call yet be left to it.
 		h.c.If(e.Get(entryUsed).Is(0), func() { e.Set(entryUsed, h.c.Const(1)) })
 	}
@@ -123,7 +123,7 @@ func (h nativeHash) update(key []build.Value, value build.Source, lane, flags bu
 		// The entry that is written is filled and entered in one place, whatever it displaces.
 		b, absent, enter := h.bucket(hash), c.Label(0), c.Label(3)
 		link, old := h.linkTo(b, key, absent)
-		if c.GotoIf(flags.Is(NoExist), done, c.Const(abi.EEXIST.R0())); IsPerCPU(h.Type) {
+		if c.GotoIf(flags.Is(NoExist), done, c.Const(abi.EEXIST.R0())); h.Has(abi.PerCPU) {
 			old.Set(entryUsed, c.Const(1))
 			value.CopyTo(h.laneOf(old, lane))
 			c.Goto(done, c.Const(0))
@@ -155,10 +155,10 @@ func (h nativeHash) update(key []build.Value, value build.Source, lane, flags bu
 func (h nativeHash) makeRoom(done, decline *build.Label) build.Value {
 	c, count := h.c, h.at.Get(hashCount)
 	e, full, ready := h.at.Get(hashFree), count.Eq(h.maxEntries()), c.Label(0)
-	if !h.evicts() {
+	if !h.Has(abi.Evicts) {
 		c.GotoIf(full, done, c.Const(abi.E2BIG.R0()))
 	}
-	if c.GotoIf(e.Is(0), decline); h.evicts() {
+	if c.GotoIf(e.Is(0), decline); h.Has(abi.Evicts) {
 		c.If(full, func() {
 			victim := h.victim(decline)
 			h.at.Set(hashFree, e.Get(entryNewer))
@@ -209,7 +209,7 @@ func (h nativeHash) fill(e, hash build.Value, key []build.Value, value build.Sou
 }
 
 func (h nativeHash) enter(e, link, rest, newer build.Value, used uint64) {
-	if h.evicts() {
+	if h.Has(abi.Evicts) {
 		e.Set(entryUsed, h.c.Const(used))
 	}
 	linkBefore(e, newer)

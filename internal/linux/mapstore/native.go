@@ -5,6 +5,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // A Ref is a map as the native body of a helper sees it. Its methods add code
@@ -46,16 +47,16 @@ func (s *Shape) signature() [2]uint64 {
 }
 
 // IsArray reports whether every key below MaxEntries has a value.
-func (s *Shape) IsArray() bool { return s.Type == ebpf.Array || s.Type == ebpf.PerCPUArray }
+func (s *Shape) IsArray() bool { return s.storage() == abi.Array }
 
-func (s *Shape) isHash() bool { return s.Type == ebpf.Hash || s.Type == ebpf.PerCPUHash || s.evicts() }
+func (s *Shape) isHash() bool { return s.storage() == abi.Hash && s.Type != ebpf.StackTrace }
 
 // CanFind reports whether a Ref to such a map has Find, or else Object if it holds those.
 func (s *Shape) CanFind() bool {
 	if s.Type == ebpf.LPMTrie {
 		return s.KeySize <= prefixSize+8*prefixWords
 	}
-	return s.KeySize <= maxShortKey && (s.IsArray() || s.isHash() || s.hasSlots())
+	return s.KeySize <= maxShortKey && (s.IsArray() || s.isHash() || s.storage() == abi.Slots)
 }
 
 // CanDelete reports whether it has Delete.

@@ -10,22 +10,14 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
-	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/isa"
-)
-
-// The flags of a map.
-const (
-	NoPrealloc    = 1 << 0
-	ReadOnlyProg  = 1 << 7
-	WriteOnlyProg = 1 << 8
 )
 
 // Linux's limits on sizes.
 const (
 	maxEntrySize   = 4 << 20 // what it can allocate in one piece
 	maxPerCPUValue = 32 << 10
-	maxTrieKey     = prefixSize + 256
 	pageSize       = 4096
 )
 
@@ -39,7 +31,6 @@ const perfCapacity = 4 << 20
 // if we do not model that type.
 type Map struct {
 	Shape
-	PerCPU bool
 	// Unsized is set if the object leaves max_entries to its loader, which has not
 	// given it. Such a map has no contents, and using it is ErrUnsized.
 	Unsized bool
@@ -67,15 +58,16 @@ var ErrUnsized = errors.New("its max_entries is 0: give it a size when the objec
 // Complete returns a definition as a loader would hand it on, without its contents.
 func Complete(spec *ebpf.MapSpec, cpus int) *ebpf.MapSpec {
 	own := *spec
-	switch own.Contents = nil; own.Type {
+	own.Contents = nil
+	switch kind := abi.Map(own.Type); {
 	// The value type of a map of events describes the events.
-	case ebpf.PerfEventArray:
+	case kind.Storage == abi.PerfEvents:
 		own.KeySize, own.ValueSize, own.MaxEntries = 4, 4, cmp.Or(own.MaxEntries, uint32(cpus))
-	case ebpf.RingBuf:
+	case kind.Storage == abi.Ring:
 		own.ValueSize = 0
-	case ebpf.ArrayOfMaps, ebpf.HashOfMaps:
+	case kind.Has(abi.HoldsMaps):
 		own.ValueSize = cmp.Or(own.ValueSize, 4)
-	case ebpf.SkStorage, ebpf.InodeStorage, ebpf.TaskStorage, ebpf.CgroupStorage, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage:
+	case kind.Storage == abi.Local:
 		own.Key, own.KeySize = nil, 8 // the owner's address or ID, as we have no file descriptors
 	}
 	return &own
@@ -88,41 +80,36 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 	} else if err != nil {
 		return nil, err
 	}
-	m := &Map{PerCPU: IsPerCPU(spec.Type), Shape: ShapeOf(spec, cpus, order)}
-	if m.limit, m.signed = limit, m.signature(); m.hasSlots() {
+	m := &Map{Shape: ShapeOf(spec, cpus, order)}
+	m.limit, m.signed = limit, m.signature()
+	switch m.storage() {
+	case abi.Slots:
 		m.Slots = newSlots(m.Shape)
 		m.Table, m.hashed = m.Slots, m.Slots.Hash
-	}
-	switch spec.Type {
-	case ebpf.Array, ebpf.PerCPUArray:
+	case abi.Array:
 		m.Array = newArray(m.Shape)
 		if m.Table, m.hashed = m.Array, m.Array.sparse; m.hashed == nil {
 			m.dense = &m.Array.Dense[0]
 		}
-	case ebpf.SkStorage, ebpf.InodeStorage, ebpf.TaskStorage, ebpf.CgroupStorage, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage:
+	case abi.Local:
 		m.MaxEntries = math.MaxUint32
 		fallthrough
-	case ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash, ebpf.StackTrace:
+	case abi.Hash:
 		m.Hash = newHash(m.Shape)
 		m.Table, m.hashed = m.Hash, m.Hash
-	case ebpf.LPMTrie:
+	case abi.Trie:
 		m.Trie = &Trie{Shape: m.Shape}
 		m.Table = m.Trie
-	case ebpf.Queue, ebpf.Stack:
+	case abi.Queue:
 		m.Queue = &Queue{Shape: m.Shape, isStack: spec.Type == ebpf.Stack}
-	case ebpf.BloomFilter:
+	case abi.Bloom:
 		m.Set = newHash(Shape{KeySize: m.ValueSize, Lanes: 1, MaxEntries: math.MaxUint32, LockOffset: -1, limit: limit})
-	case ebpf.RingBuf:
+	case abi.Ring:
 		m.Stream = &Stream{capacity: uint64(spec.MaxEntries), limit: limit}
-	case ebpf.PerfEventArray:
+	case abi.PerfEvents:
 		m.Stream = &Stream{capacity: perfCapacity, limit: limit}
 	}
 	return m, nil
-}
-
-// IsPerCPU reports whether a type of map has a value for each CPU.
-func IsPerCPU(t ebpf.MapType) bool {
-	return t == ebpf.PerCPUArray || t == ebpf.PerCPUHash || t == ebpf.LRUCPUHash || t == ebpf.PerCPUCGroupStorage
 }
 
 // ShapeOf returns the layout of a Complete definition's entries.
@@ -132,9 +119,9 @@ func ShapeOf(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder) Shape {
 		MaxEntries: spec.MaxEntries, LockOffset: -1, Order: order,
 	}
 	switch {
-	case IsPerCPU(s.Type):
+	case s.Has(abi.PerCPU):
 		s.Lanes = cpus
-	case s.hasSlots(), s.Type == ebpf.LPMTrie, s.KeySize == 0, spec.Value == nil:
+	case s.storage() == abi.Slots, s.storage() == abi.Trie, s.KeySize == 0, spec.Value == nil:
 	default:
 		s.findLock(spec)
 	}
@@ -154,56 +141,28 @@ func (s *Shape) findLock(spec *ebpf.MapSpec) {
 
 // Check says why Linux would refuse a definition, if it would.
 func Check(spec *ebpf.MapSpec) error {
-	key, value, entries := spec.KeySize, spec.ValueSize, spec.MaxEntries
-	var keyRule, valueRule string
-	switch spec.Type {
-	case ebpf.Array, ebpf.PerCPUArray, ebpf.StackTrace:
-		keyRule, valueRule = unless(key == 4, "4"), unless(value > 0, "at least 1")
-	case ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash, ebpf.LRUCPUHash, ebpf.HashOfMaps, ebpf.SockHash:
-		keyRule, valueRule = unless(key > 0, "at least 1"), unless(value > 0, "at least 1")
-	case ebpf.ProgramArray, ebpf.ArrayOfMaps, ebpf.CGroupArray, ebpf.PerfEventArray, ebpf.XSKMap:
-		keyRule, valueRule = unless(key == 4, "4"), unless(value == 4, "4")
-	case ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.SockMap, ebpf.ReusePortSockArray:
-		keyRule, valueRule = unless(key == 4, "4"), unless(value == 4 || value == 8, "4 or 8")
-	case ebpf.LPMTrie:
-		keyRule, valueRule = unless(key > prefixSize && key <= maxTrieKey, "5 to 260"), unless(value > 0, "at least 1")
-	case ebpf.Queue, ebpf.Stack, ebpf.BloomFilter:
-		keyRule, valueRule = unless(key == 0, "0"), unless(value > 0, "at least 1")
-	case ebpf.RingBuf, ebpf.UserRingbuf:
-		keyRule, valueRule = unless(key == 0, "0"), unless(value == 0, "0")
-		if entries != 0 && (entries < pageSize || bits.OnesCount32(entries) != 1) {
-			return fmt.Errorf("a ring buffer's max_entries must be a power of two and at least %d, not %d", pageSize, entries)
-		}
-	case ebpf.SkStorage, ebpf.InodeStorage, ebpf.TaskStorage, ebpf.CgroupStorage, ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage:
-		valueRule, entries = unless(value > 0, "at least 1"), 1
-	case ebpf.StructOpsMap, ebpf.Arena:
-	default:
+	kind, key, value, entries := abi.Map(spec.Type), spec.KeySize, spec.ValueSize, spec.MaxEntries
+	switch lazy := spec.Flags&abi.NoPrealloc != 0; {
+	case !abi.IsMapType(spec.Type):
 		return fmt.Errorf("%d is not a type of map", uint32(spec.Type))
-	}
-	switch evicts, lazy := spec.Type == ebpf.LRUHash || spec.Type == ebpf.LRUCPUHash, spec.Flags&NoPrealloc != 0; {
-	case keyRule != "":
-		return fmt.Errorf("the key of a map of type %s must have %s bytes, not %d", loader.MapTypeName(spec.Type), keyRule, key)
-	case valueRule != "":
-		return fmt.Errorf("the value of a map of type %s must have %s bytes, not %d", loader.MapTypeName(spec.Type), valueRule, value)
-	case entries == 0:
+	case kind.Has(abi.Paged) && entries != 0 && (entries < pageSize || bits.OnesCount32(entries) != 1):
+		return fmt.Errorf("a ring buffer's max_entries must be a power of two and at least %d, not %d", pageSize, entries)
+	case !kind.Key.Allow(key):
+		return fmt.Errorf("the key of a map of type %s must have %s bytes, not %d", kind.Name, kind.Key, key)
+	case !kind.Value.Allow(value):
+		return fmt.Errorf("the value of a map of type %s must have %s bytes, not %d", kind.Name, kind.Value, value)
+	case entries == 0 && kind.Storage != abi.Local:
 		return ErrUnsized
-	case IsPerCPU(spec.Type) && value > maxPerCPUValue:
+	case kind.Has(abi.PerCPU) && value > maxPerCPUValue:
 		return fmt.Errorf("a per-CPU value can have at most %d bytes, not %d", maxPerCPUValue, value)
 	case uint64(key)+uint64(value) > maxEntrySize && (spec.Type != ebpf.Array || value > maxArrayValue):
 		return fmt.Errorf("an entry of %d bytes is too large", uint64(key)+uint64(value))
-	case spec.Type == ebpf.LPMTrie && !lazy:
+	case kind.Storage == abi.Trie && !lazy:
 		return errors.New("an LPM trie needs the flag BPF_F_NO_PREALLOC")
-	case lazy && (evicts || spec.Type == ebpf.Array || spec.Type == ebpf.PerCPUArray || spec.Type == ebpf.Queue || spec.Type == ebpf.Stack):
-		return fmt.Errorf("a map of type %s cannot have the flag BPF_F_NO_PREALLOC", loader.MapTypeName(spec.Type))
-	case spec.Flags&ReadOnlyProg != 0 && spec.Flags&WriteOnlyProg != 0:
+	case kind.Has(abi.Preallocated) && lazy:
+		return fmt.Errorf("a map of type %s cannot have the flag BPF_F_NO_PREALLOC", kind.Name)
+	case spec.Flags&abi.ReadOnlyProg != 0 && spec.Flags&abi.WriteOnlyProg != 0:
 		return errors.New("a map cannot have both BPF_F_RDONLY_PROG and BPF_F_WRONLY_PROG")
 	}
 	return nil
-}
-
-func unless(ok bool, rule string) string {
-	if ok {
-		return ""
-	}
-	return rule
 }

@@ -16,7 +16,7 @@ type Slots struct{ *Hash }
 func newSlots(shape Shape) *Slots {
 	const maxDirect = 1024
 	s := &Slots{newHash(shape)}
-	if s.HoldsObjects() && s.indexed() && s.Order == isa.LittleEndian && s.MaxEntries <= maxDirect && s.limit.takeBelow(8*int64(s.MaxEntries), s.limit.max/2) {
+	if s.HoldsObjects() && s.Has(abi.Indexed) && s.Order == isa.LittleEndian && s.MaxEntries <= maxDirect && s.limit.takeBelow(8*int64(s.MaxEntries), s.limit.max/2) {
 		s.direct = make([]atomic.Pointer[Object], s.MaxEntries)
 	}
 	return s
@@ -25,28 +25,8 @@ func newSlots(shape Shape) *Slots {
 // An Object is the program or the map in a slot. Each of those has just one.
 type Object struct{ Value any }
 
-func (s *Shape) hasSlots() bool {
-	switch s.Type {
-	case ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap, ebpf.SockMap, ebpf.SockHash, ebpf.ReusePortSockArray, ebpf.CGroupArray:
-		return true
-	}
-	return s.HoldsObjects()
-}
-
 // HoldsObjects reports whether the map is of programs or of maps.
-func (s *Shape) HoldsObjects() bool {
-	return s.Type == ebpf.ProgramArray || s.Type == ebpf.ArrayOfMaps || s.Type == ebpf.HashOfMaps
-}
-
-// indexed reports whether keys are indexes below MaxEntries.
-func (s *Slots) indexed() bool {
-	return s.Type != ebpf.HashOfMaps && s.Type != ebpf.DevMapHash && s.Type != ebpf.SockHash
-}
-
-// holdsFiles reports whether Linux keeps the map as an array of file descriptors.
-func (s *Slots) holdsFiles() bool {
-	return s.Type == ebpf.ProgramArray || s.Type == ebpf.ArrayOfMaps || s.Type == ebpf.CGroupArray
-}
+func (s *Shape) HoldsObjects() bool { return s.Has(abi.HoldsPrograms | abi.HoldsMaps) }
 
 // Update implements Table.
 func (s *Slots) Update(key, value []byte, _ int, flags uint64) abi.Errno {
@@ -60,9 +40,9 @@ func (s *Slots) SetObject(key []byte, object *Object, flags uint64) abi.Errno {
 
 func (s *Slots) set(key, value []byte, flags uint64, object *Object) abi.Errno {
 	switch {
-	case flags > Exist, flags != Any && s.holdsFiles():
+	case flags > Exist, flags != Any && s.Has(abi.HoldsFiles):
 		return abi.EINVAL
-	case s.indexed() && s.index(key) >= s.MaxEntries:
+	case s.Has(abi.Indexed) && s.index(key) >= s.MaxEntries:
 		return abi.E2BIG
 	}
 	switch s.Type {
@@ -93,11 +73,11 @@ func (s *Slots) Object(key []byte) any {
 // Delete implements Table.
 func (s *Slots) Delete(key []byte) abi.Errno {
 	switch {
-	case !s.indexed():
+	case !s.Has(abi.Indexed):
 		return s.Hash.Delete(key)
-	case s.index(key) < s.MaxEntries && s.holdsFiles():
+	case s.index(key) < s.MaxEntries && s.Has(abi.HoldsFiles):
 		return s.Hash.Delete(key)
-	case s.holdsFiles():
+	case s.Has(abi.HoldsFiles):
 		return abi.E2BIG
 	case s.index(key) >= s.MaxEntries:
 		return abi.EINVAL

@@ -69,6 +69,11 @@ type Shape struct {
 	limit *Limit
 }
 
+// Has reports whether the map's type has any of some traits.
+func (s *Shape) Has(traits abi.MapTraits) bool { return abi.Map(s.Type).Has(traits) }
+
+func (s *Shape) storage() abi.Storage { return abi.Map(s.Type).Storage }
+
 // EntrySize returns the size of all the lanes of an entry.
 func (s *Shape) EntrySize() int { return s.Lanes * s.Stride }
 

@@ -83,7 +83,7 @@ func TestTrieAgainstModel(t *testing.T) {
 		return binary.BigEndian.AppendUint64(binary.LittleEndian.AppendUint32(nil, uint32(p.length)), p.bits)
 	}
 	cut := func(p prefix, length int) prefix { return prefix{length, p.bits &^ (1<<(64-length) - 1)} }
-	trie, model, random := create(t, ebpf.LPMTrie, 12, 8, 1<<20, NoPrealloc).Trie, map[prefix][]byte{}, rand.New(rand.NewPCG(2, 0))
+	trie, model, random := create(t, ebpf.LPMTrie, 12, 8, 1<<20, abi.NoPrealloc).Trie, map[prefix][]byte{}, rand.New(rand.NewPCG(2, 0))
 	for i := range uint64(30000) {
 		p := prefix{random.IntN(65), random.Uint64() & 0x8100_c001_0000_1803}
 		var want []byte
@@ -116,7 +116,7 @@ func TestReadersDuringWrites(t *testing.T) {
 		kind ebpf.MapType
 		size int
 	}{{ebpf.Hash, 8}, {ebpf.LRUHash, 12}, {ebpf.Hash, 27}, {ebpf.LPMTrie, 8}} {
-		m := create(t, test.kind, uint32(test.size), 8, 1<<20, map[ebpf.MapType]uint32{ebpf.LPMTrie: NoPrealloc}[test.kind])
+		m := create(t, test.kind, uint32(test.size), 8, 1<<20, map[ebpf.MapType]uint32{ebpf.LPMTrie: abi.NoPrealloc}[test.kind])
 		key := func(n int) []byte {
 			return binary.LittleEndian.AppendUint32(append([]byte{32, 0, 0, 0}, make([]byte, test.size-8)...), uint32(n))
 		}
@@ -192,11 +192,11 @@ func TestBadDefinitions(t *testing.T) {
 		"must have 0 bytes":           {Type: ebpf.Queue, KeySize: 4, ValueSize: 4, MaxEntries: 1},
 		"5 to 260":                    {Type: ebpf.LPMTrie, KeySize: 4, ValueSize: 4, MaxEntries: 1},
 		"needs the flag":              {Type: ebpf.LPMTrie, KeySize: 8, ValueSize: 4, MaxEntries: 1},
-		"cannot have the flag":        {Type: ebpf.LRUHash, KeySize: 8, ValueSize: 4, MaxEntries: 1, Flags: NoPrealloc},
+		"cannot have the flag":        {Type: ebpf.LRUHash, KeySize: 8, ValueSize: 4, MaxEntries: 1, Flags: abi.NoPrealloc},
 		"power of two":                {Type: ebpf.RingBuf, MaxEntries: 2048},
 		"per-CPU value":               {Type: ebpf.PerCPUHash, KeySize: 4, ValueSize: 1 << 16, MaxEntries: 1},
 		"too large":                   {Type: ebpf.Hash, KeySize: 1<<32 - 1, ValueSize: 4, MaxEntries: 1},
-		"cannot have both":            {Type: ebpf.Hash, KeySize: 4, ValueSize: 4, MaxEntries: 1, Flags: ReadOnlyProg | WriteOnlyProg},
+		"cannot have both":            {Type: ebpf.Hash, KeySize: 4, ValueSize: 4, MaxEntries: 1, Flags: abi.ReadOnlyProg | abi.WriteOnlyProg},
 	} {
 		if err := Check(&spec); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -208,7 +208,7 @@ func TestBadDefinitions(t *testing.T) {
 func TestARouteTakesLittleMemory(t *testing.T) {
 	const routes = 1000
 	for keySize, each := range map[uint32]int64{8: 168, 20: 192} {
-		spec := &ebpf.MapSpec{Type: ebpf.LPMTrie, KeySize: keySize, ValueSize: 4, MaxEntries: routes, Flags: NoPrealloc}
+		spec := &ebpf.MapSpec{Type: ebpf.LPMTrie, KeySize: keySize, ValueSize: 4, MaxEntries: routes, Flags: abi.NoPrealloc}
 		m, err := New(spec, 1, isa.LittleEndian, NewLimit(routes*each))
 		if err != nil {
 			t.Fatal(err)

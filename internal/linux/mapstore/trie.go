@@ -158,7 +158,7 @@ func (n *node) adopt(other *node) *node {
 
 // Update implements Table.
 func (t *Trie) Update(key, value []byte, _ int, flags uint64) abi.Errno {
-	var snapshot [maxTrieKey]byte // since another run may be changing the key
+	var snapshot [abi.MaxTrieKey]byte // since another run may be changing the key
 	key = snapshot[:copy(snapshot[:], key)]
 	length := t.index(key)
 	if flags > Exist || length > t.maxLength() {

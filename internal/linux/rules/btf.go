@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/isa"
@@ -67,7 +68,7 @@ func (r *rules) reservedInSection(ref int, section *btf.Datasec) (parts []proof.
 
 // findStruct returns the kernel's struct of a name, or without the kernel's types, the object's.
 func (r *rules) findStruct(name string) *btf.Struct {
-	types := r.kernel
+	types := r.vmlinux
 	if types == nil && r.Types != nil {
 		types = r.Types.Spec
 	}
@@ -182,7 +183,7 @@ func (r *rules) shapeOf(t btf.Type) proof.Shape {
 func (p *programRules) prototype() (*btf.FuncProto, error) {
 	if p.Attach == ebpf.AttachTraceRawTp {
 		var typedef *btf.Typedef
-		if err := p.kernel.TypeByName("btf_trace_"+p.Target, &typedef); err != nil {
+		if err := p.vmlinux.TypeByName("btf_trace_"+p.Target, &typedef); err != nil {
 			return nil, err
 		}
 		if pointer, ok := btf.As[*btf.Pointer](typedef); ok {
@@ -196,7 +197,7 @@ func (p *programRules) prototype() (*btf.FuncProto, error) {
 	if p.Type == ebpf.LSM {
 		name = "bpf_lsm_" + name
 	}
-	if err := p.kernel.TypeByName(name, &function); err != nil {
+	if err := p.vmlinux.TypeByName(name, &function); err != nil {
 		return nil, err
 	}
 	if proto, ok := function.Type.(*btf.FuncProto); ok {
@@ -206,19 +207,19 @@ func (p *programRules) prototype() (*btf.FuncProto, error) {
 }
 
 // functionContext describes a program whose context is the arguments of a kernel function.
-func (p *programRules) functionContext() (*proof.Type, *proof.Returns, *proof.Refusal) {
+func (p *programRules) functionContext() (*proof.Type, *proof.Refusal) {
 	switch {
 	case p.Attach == ebpf.AttachTraceIter:
-		return nil, nil, proof.NotModelled("", "iterator programs are not modelled")
-	case p.kernel == nil:
-		return nil, nil, proof.NotModelled(btfFix, "the arguments of %s are known only from the kernel's types", p.Target)
+		return nil, proof.NotModelled("", "iterator programs are not modelled")
+	case p.vmlinux == nil:
+		return nil, proof.NotModelled(btfFix, "the arguments of %s are known only from the kernel's types", p.Target)
 	}
 	proto, err := p.prototype()
 	if errors.Is(err, btf.ErrNotFound) {
-		return nil, nil, proof.NotModelled("check the name in the program's section; a module's function or another program needs its own BTF",
+		return nil, proof.NotModelled("check the name in the program's section; a module's function or another program needs its own BTF",
 			"the kernel's types have no %q to attach to", p.Target)
 	} else if err != nil {
-		return nil, nil, proof.NotModelled("", "%s: %v", p.Target, err)
+		return nil, proof.NotModelled("", "%s: %v", p.Target, err)
 	}
 	var slots []btf.Type
 	for _, param := range proto.Params {
@@ -227,7 +228,7 @@ func (p *programRules) functionContext() (*proof.Type, *proof.Returns, *proof.Re
 			slots = append(slots, nil)
 		}
 	}
-	if p.at(ebpf.AttachTraceFExit, ebpf.AttachModifyReturn, ebpf.AttachLSMMac) {
+	if p.At(ebpf.AttachTraceFExit, ebpf.AttachModifyReturn, ebpf.AttachLSMMac) {
 		slots = append(slots, proto.Return)
 	}
 	arguments := &proof.Type{Name: "the arguments of " + p.Target, Field: func(a proof.Access) (proof.Shape, *proof.Refusal) {
@@ -237,22 +238,16 @@ func (p *programRules) functionContext() (*proof.Type, *proof.Returns, *proof.Re
 		case a.Offset < 0 || a.Offset%8 != 0 || a.Offset/8 >= len(slots):
 			return proof.Shape{}, proof.Refuse("declare the same parameters as the kernel does", "%s has no argument %d", p.Target, a.Offset/8+1)
 		case p.Attach == ebpf.AttachLSMMac && a.Offset/8 == len(slots)-1:
-			return errorNumber, nil
+			return proof.NumberIn(bounds.Signed(-proof.MaxErrno, 0)), nil
 		case a.Size < 8:
 			return proof.AnyNumber(), nil
 		}
 		return p.shapeOf(slots[a.Offset/8]), nil
 	}}
-	_, void := proto.Return.(*btf.Void)
-	switch {
-	case p.at(ebpf.AttachTraceFEntry, ebpf.AttachTraceFExit):
-		return arguments, returns(0, 0), nil
-	case p.Attach == ebpf.AttachLSMMac && !void:
-		return arguments, &proof.Returns{Min: -4095, Max: 0, Width: isa.Width32}, nil
-	case p.Attach == ebpf.AttachLSMCgroup:
-		return arguments, returns(0, 1), nil
+	if _, void := proto.Return.(*btf.Void); p.Attach == ebpf.AttachLSMMac && !void {
+		p.target.Returns = &proof.Returns{Min: -proof.MaxErrno, Max: 0, Width: isa.Width32}
 	}
-	return arguments, nil, nil
+	return arguments, nil
 }
 
 // global returns the contract that BTF gives a function that is not static.
@@ -306,7 +301,7 @@ func (p *programRules) globalParam(param btf.FuncParam, tags []string) (proof.Ar
 	target := btf.UnderlyingType(pointer.Target)
 	switch name := target.TypeName(); {
 	case slices.Contains(tags, "arg:ctx"), "a struct "+name == p.target.Context.Name, name == "sk_buff" && p.target.Context.Name == "a struct __sk_buff":
-		return ctx, nil
+		return proof.Arg{Kind: proof.ArgContext}, nil
 	case name == "bpf_dynptr", slices.ContainsFunc(tags, func(tag string) bool { return strings.HasPrefix(tag, "arg:") && tag != "arg:nonnull" }):
 		return proof.Arg{}, proof.NotModelled("make the function static", "is of a kind that is not modelled")
 	}

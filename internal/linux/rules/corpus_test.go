@@ -11,8 +11,8 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -90,6 +90,6 @@ func compareWithLinux(t *testing.T, files []string) {
 
 func callsOptionalHelper(code []isa.Instruction) bool {
 	return slices.ContainsFunc(code, func(ins isa.Instruction) bool {
-		return ins.Opcode == 0x85 && ins.Src == 0 && slices.Contains(optionalHelpers, strings.TrimPrefix(helpers.Name(ins.Imm), "bpf_"))
+		return ins.Opcode == 0x85 && ins.Src == 0 && slices.Contains(optionalHelpers, strings.TrimPrefix(object.HelperName(ins.Imm), "bpf_"))
 	})
 }

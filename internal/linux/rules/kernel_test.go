@@ -14,6 +14,7 @@ import (
 	kasm "github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/proof"
@@ -115,7 +116,7 @@ func loadLinked(m *loader.Manifest, p loader.Program) error {
 				Name: ref.Name, Type: ebpf.Array, KeySize: 4, ValueSize: uint32(ref.Size), MaxEntries: 1, Contents: []ebpf.MapKV{{Key: uint32(0), Value: contents}},
 			}
 			if ref.ReadOnly {
-				spec.Maps[name].Flags = readOnlyToPrograms
+				spec.Maps[name].Flags = abi.ReadOnlyProg
 			}
 			instructions[i] = kasm.LoadMapValue(ins.Dst, 0, uint32(ins.Constant>>32)).WithReference(name)
 		default:

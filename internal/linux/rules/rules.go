@@ -1,6 +1,5 @@
-// Package rules describes Linux 6.18 to the verifier, as a privileged loader
-// finds it: each type of program's context and result, the helpers that it may
-// call, their contracts, and what each type of map allows.
+// Package rules puts Linux 6.18 in the verifier's terms, as a privileged loader finds it. Its
+// facts come from package abi, the table of helpers, and the BTF of the object and the kernel.
 package rules
 
 import (
@@ -10,7 +9,8 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/base/bounds"
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/proof"
@@ -27,7 +27,7 @@ const (
 // rules holds what the programs of one object share.
 type rules struct {
 	*loader.Manifest
-	kernel  *btf.Spec     // nil if the caller named none
+	vmlinux *btf.Spec     // the kernel's types, or nil if the caller named none
 	refs    []*proof.Type // of data sections and maps, like Object.Refs
 	flaws   []error       // in the definitions of maps, likewise
 	structs map[btf.Type]*proof.Type
@@ -36,13 +36,13 @@ type rules struct {
 // A programRules holds what depends on one program's hook.
 type programRules struct {
 	*rules
-	loader.Hook
+	abi.Hook
 	target *proof.Target
 }
 
-// Describe returns the programs of m with their rules. kernel may be nil.
-func Describe(m *loader.Manifest, kernel *btf.Spec) *proof.Description {
-	r := &rules{Manifest: m, kernel: kernel, refs: proof.DataTypes(m.Object), structs: map[btf.Type]*proof.Type{}}
+// Describe returns the programs of m with their rules. vmlinux may be nil.
+func Describe(m *loader.Manifest, vmlinux *btf.Spec) *proof.Description {
+	r := &rules{Manifest: m, vmlinux: vmlinux, refs: proof.DataTypes(m.Object), structs: map[btf.Type]*proof.Type{}}
 	r.flaws = make([]error, len(r.refs))
 	for i, ref := range m.Object.Refs {
 		switch {
@@ -63,12 +63,12 @@ func Describe(m *loader.Manifest, kernel *btf.Spec) *proof.Description {
 	return description
 }
 
-func (r *rules) targetOf(hook loader.Hook) *proof.Target {
+func (r *rules) targetOf(hook abi.Hook) *proof.Target {
 	p := &programRules{rules: r, Hook: hook}
 	if hook.Type == ebpf.UnspecifiedProgram {
 		p.target = proof.PlainTarget()
 	} else {
-		p.target = &proof.Target{Name: loader.TypeName(hook.Type), MaxFrames: maxFrames, MaxPending: maxPending, MaxMaps: maxMaps, Global: p.global}
+		p.target = &proof.Target{Name: abi.Program(hook.Type).Name(), MaxFrames: maxFrames, MaxPending: maxPending, MaxMaps: maxMaps, Global: p.global}
 		p.describeType()
 	}
 	p.target.Helper, p.target.Address = p.helper, p.address
@@ -87,29 +87,21 @@ func (p *programRules) helper(op isa.Op, id int32) *proof.Contract {
 		return refusing("a failed relocation", proof.Refuse("guard the use with bpf_core_field_exists or bpf_core_type_exists",
 			"the kernel's types have no %s", p.Unresolved[missing]))
 	}
-	name := helpers.Name(id)
+	name := object.HelperName(id)
 	if name == "" {
 		return refusing(fmt.Sprint("helper ", id), proof.Refuse("check the number against linux/bpf.h", "Linux has no helper %d", id))
 	}
-	h, modelled := helperTable[name[len("bpf_"):]]
-	switch {
-	case !p.mayCall(name[len("bpf_"):]):
-		return refusing(name, proof.Refuse(p.unavailableFix(name[len("bpf_"):]), "%s programs cannot call %s", p.target.Name, name))
-	case !modelled:
+	h := kernel.Helpers()[name]
+	switch refusal := p.unavailable(h); {
+	case refusal != nil:
+		return refusing(name, refusal)
+	case h.Has(kernel.Unverified):
 		return refusing(name, proof.NotModelled("", "%s is not modelled", name))
-	case h.gpl && p.Type != ebpf.UnspecifiedProgram && !gplCompatible[p.Object.License]:
+	case h.Has(kernel.GPLOnly) && p.Type != ebpf.UnspecifiedProgram && !gplCompatible[p.Object.License]:
 		return refusing(name, proof.Refuse(`declare char LICENSE[] SEC("license") = "GPL"; or "Dual BSD/GPL"`,
 			"%s is only for programs under the GPL, and this one's licence is %q", name, p.Object.License))
 	}
-	contract := h.Contract
-	contract.Name = name
-	if h.kernelResult != "" {
-		contract.Result.Type = p.namedStruct(h.kernelResult)
-	}
-	if h.adapt != nil {
-		h.adapt(p, &contract)
-	}
-	return &contract
+	return p.contract(h)
 }
 
 var gplCompatible = map[string]bool{
@@ -122,9 +114,8 @@ func (p *programRules) kfunc(index int32) *proof.Contract {
 		return refusing(name, proof.NotModelled("", "%s is not modelled", name))
 	}
 	ref := p.Object.Refs[index]
-	if contract, ok := kfuncTable[ref.Name]; ok {
-		contract.Name = ref.Name
-		return &contract
+	if h := knownKfunc(ref.Name); h != nil {
+		return p.contract(h)
 	}
 	if p.kernelLacks(ref.Name) {
 		return refusing(ref.Name, proof.Refuse("check its name, or declare it __weak and test it with bpf_ksym_exists", "the kernel has no function %s", ref.Name))
@@ -134,10 +125,10 @@ func (p *programRules) kfunc(index int32) *proof.Contract {
 
 // kernelLacks reports whether the kernel's types are known, and have nothing of a name.
 func (r *rules) kernelLacks(name string) bool {
-	if r.kernel == nil {
+	if r.vmlinux == nil {
 		return false
 	}
-	_, err := r.kernel.AnyTypesByName(name)
+	_, err := r.vmlinux.AnyTypesByName(name)
 	return err != nil
 }
 
@@ -149,7 +140,7 @@ func (p *programRules) address(op isa.Op, index, offset int32) (proof.Shape, *pr
 	switch {
 	case t == nil:
 		return p.extern(ref)
-	case p.forbidsLocks() && holdsLockOrTimer(t):
+	case abi.Program(p.Type).Has(abi.NoLocks) && holdsLockOrTimer(t):
 		return proof.Shape{}, proof.Refuse("use atomics, or a per-CPU map", "%s holds a spin lock or a timer, which %s programs cannot use", t.Name, p.target.Name)
 	case ref.Kind == object.Data:
 		return proof.Shape{Kind: proof.Memory, Type: t, Offset: offset}, nil
@@ -163,11 +154,11 @@ func (p *programRules) address(op isa.Op, index, offset int32) (proof.Shape, *pr
 
 // extern returns the address of something that the caller has not supplied.
 func (p *programRules) extern(ref object.Ref) (proof.Shape, *proof.Refusal) {
-	_, known := kfuncTable[ref.Name]
+	known := knownKfunc(ref.Name) != nil
 	switch {
 	case ref.Weak && !known && p.kernelLacks(ref.Name):
 		return proof.NumberIn(bounds.Const(0)), nil
-	case known || ref.Kind == object.ExternFunction && p.kernel != nil:
+	case known || ref.Kind == object.ExternFunction && p.vmlinux != nil:
 		return proof.NumberIn(bounds.Unsigned(1, 1<<64-1)), nil
 	case ref.Kind == object.ExternFunction:
 		return proof.AnyNumber(), nil // it may or may not exist, so both cases are checked

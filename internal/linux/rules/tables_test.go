@@ -3,7 +3,6 @@ package rules
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -11,7 +10,8 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm/asm"
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/proof"
@@ -37,7 +37,7 @@ func manifestOf(section, license, code string) *loader.Manifest {
 	for i := range testMaps {
 		o.Refs = append(o.Refs, object.Ref{Kind: object.Map, Name: fmt.Sprint(i)})
 	}
-	return &loader.Manifest{Object: o, Maps: testMaps, Programs: []loader.Program{{Function: &o.Functions[0], Hook: loader.HookOf(section)}}}
+	return &loader.Manifest{Object: o, Maps: testMaps, Programs: []loader.Program{{Function: &o.Functions[0], Hook: abi.HookOf(section)}}}
 }
 
 // agree checks that code gets Linux's verdict, and reports whether it is accepted.
@@ -63,21 +63,20 @@ func TestContextsMatchLinux(t *testing.T) {
 			agree(t, section, "GPL", fmt.Sprintf("r0 = %d; exit", result))
 		}
 		agree(t, section, "GPL", "r6 = r1; r0 = *(u8 *)skb[0]"+finish)
-		rules := programRules{rules: &rules{Manifest: &loader.Manifest{}}, Hook: loader.HookOf(section)}
-		c, _ := rules.context()
-		for _, f := range c.fields {
-			for _, size := range []int{1, f.unit} {
-				agree(t, section, "GPL", fmt.Sprintf("r2 = *(u%d *)(r1 + %d)", 8*size, f.offset)+finish)
-				agree(t, section, "GPL", fmt.Sprintf("*(u%d *)(r1 + %d) = r10", 8*size, f.offset)+finish)
+		context, _ := abi.HookOf(section).Rules()
+		for _, f := range context.Fields {
+			for _, size := range []int{1, f.Unit} {
+				agree(t, section, "GPL", fmt.Sprintf("r2 = *(u%d *)(r1 + %d)", 8*size, f.Offset)+finish)
+				agree(t, section, "GPL", fmt.Sprintf("*(u%d *)(r1 + %d) = r10", 8*size, f.Offset)+finish)
 			}
-			if f.yields == nil {
+			if f.Points == abi.NoPointer {
 				continue
 			}
-			load := fmt.Sprintf("r2 = *(u%d *)(r1 + %d); ", 8*f.size, f.offset)
+			load := fmt.Sprintf("r2 = *(u%d *)(r1 + %d); ", 8*f.Size, f.Offset)
 			agree(t, section, "GPL", load+"r2 = *(u32 *)(r2 + 8)"+finish)
 			agree(t, section, "GPL", load+"if r2 == 0 goto +1; r2 = *(u32 *)(r2 + 8)"+finish)
-			if f.yields.Kind == proof.Packet {
-				checked := load + fmt.Sprintf("r3 = *(u%d *)(r1 + %d); r2 += 1; if r2 > r3 goto +1; ", 8*f.size, f.offset+f.size)
+			if f.Points == abi.ToPacket {
+				checked := load + fmt.Sprintf("r3 = *(u%d *)(r1 + %d); r2 += 1; if r2 > r3 goto +1; ", 8*f.Size, f.Offset+f.Size)
 				agree(t, section, "GPL", checked+"r2 = *(u8 *)(r2 - 1)"+finish)
 				agree(t, section, "GPL", checked+"*(u8 *)(r2 - 1) = 0"+finish)
 			}
@@ -90,6 +89,8 @@ func arguments(c *proof.Contract) (lines []string, ok bool) {
 	for i, arg := range c.Args {
 		r, line := i+1, ""
 		switch arg.Kind {
+		case proof.ArgUnused:
+			continue
 		case proof.ArgAnything:
 			line = fmt.Sprintf("r%d = 0", r)
 		case proof.ArgSize, proof.ArgConstant:
@@ -116,27 +117,21 @@ func arguments(c *proof.Contract) (lines []string, ok bool) {
 // accepted, each part of the contract is then put to the test.
 func TestHelpersMatchLinux(t *testing.T) {
 	needKernel(t)
-	for _, name := range slices.Sorted(maps.Keys(helperTable)) {
-		id, ok := helpers.ID("bpf_" + name)
-		if !ok {
-			t.Errorf("Linux has no helper %s", name)
-		}
-		if slices.Contains(optionalHelpers, name) {
+	for _, name := range object.HelperNames() {
+		id, _ := object.HelperID(name)
+		if slices.Contains(optionalHelpers, strings.TrimPrefix(name, "bpf_")) || kernel.Helpers()[name].Has(kernel.Unverified) {
 			continue
 		}
 		varied := false
 		for _, section := range sections {
-			h := helperTable[name]
-			if h.adapt != nil {
-				h.adapt(&programRules{Hook: loader.HookOf(section)}, &h.Contract)
-			}
-			args, simple := arguments(&h.Contract)
-			if !simple || h.Effects&proof.Acquires != 0 {
+			c := (&programRules{rules: &rules{Manifest: &loader.Manifest{}}, Hook: abi.HookOf(section)}).contract(kernel.Helpers()[name])
+			args, simple := arguments(c)
+			if !simple || c.Effects&proof.Acquires != 0 {
 				break
 			}
 			if agree(t, section, "GPL", callWith("", args, id, "")) && !varied {
 				varied = true
-				vary(t, section, &h.Contract, args, id)
+				vary(t, section, c, args, id)
 			}
 		}
 	}
@@ -155,25 +150,12 @@ func vary(t *testing.T, section string, c *proof.Contract, args []string, id int
 	if before != "" {
 		agree(t, section, "GPL", callWith(before, args, id, "r7 = *(u8 *)(r7 - 1);"))
 	}
-	for i, arg := range c.Args {
+	for i, arg := range c.Args[:len(args)] {
 		with := func(line string) []string { return slices.Concat(args[:i], []string{line}, args[i+1:]) }
 		agree(t, section, "GPL", callWith("", with(""), id, ""))
 		agree(t, section, "GPL", callWith("", with(fmt.Sprintf("r%d = 0", i+1)), id, ""))
 		if arg.Kind == proof.ArgMemory && before != "" {
 			agree(t, section, "GPL", callWith(before, with(fmt.Sprintf("r%d = r7; r%[1]d += -64", i+1)), id, ""))
 		}
-	}
-}
-
-func TestListsNameRealHelpers(t *testing.T) {
-	for _, list := range append(slices.Collect(maps.Values(helpersByType)), everywhere, whenSleepable) {
-		for name := range strings.FieldsSeq(list) {
-			if _, ok := helpers.ID("bpf_" + name); !ok || !lists(list, name) {
-				t.Errorf("%s is not a helper, or is not found in its list", name)
-			}
-		}
-	}
-	if lists("skb_load_bytes_relative xdp_load_bytes", "skb_load_bytes") || lists("sk_redirect_map", "redirect_map") {
-		t.Error("part of a word is taken for a word")
 	}
 }

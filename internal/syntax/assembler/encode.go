@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
+	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -80,7 +80,7 @@ func (p *parser) undefined(name string, v value, at site) error {
 	if strings.Contains(name, ":") {
 		return at.line.Errorf(v.offset, "there is no such numbered label in that direction")
 	}
-	known := slices.Collect(helpers.Names())
+	known := slices.Clone(object.HelperNames())
 	for _, s := range p.symbols {
 		if s.defined() {
 			known = append(known, s.name)
@@ -174,7 +174,7 @@ func (at site) nearestExit() *symbol {
 // encodeCall encodes a call by name: to a label, a helper of Linux's, or an extern.
 func (p *parser) encodeCall(ins *isa.Instruction, v value, at site) error {
 	callee := p.named[v.plus]
-	if id, ok := helpers.ID(v.plus); ok && ins.Src == 0 && v.n.Sign() == 0 && (callee == nil || !callee.defined() && !callee.declared) {
+	if id, ok := object.HelperID(v.plus); ok && ins.Src == 0 && v.n.Sign() == 0 && (callee == nil || !callee.defined() && !callee.declared) {
 		ins.Imm = id
 		return nil
 	}

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
+	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -136,7 +136,7 @@ func (p *parser) bpftoolInstruction(from int, wide bool) error {
 	line := p.line.Text
 	if m := callSuffix.FindStringSubmatchIndex(line); m != nil {
 		// After a helper's name comes its address in that kernel, which is of no use.
-		if _, known := helpers.ID(line[m[2]:m[3]]); !known {
+		if _, known := object.HelperID(line[m[2]:m[3]]); !known {
 			line = line[:m[2]] + strings.Repeat(" ", m[4]-m[2]) + line[m[4]:]
 		}
 	}
@@ -230,7 +230,7 @@ func (p *parser) settleCalls() error {
 			usesHelpers = true
 		default:
 			p.makeLocal(call.site)
-			if helper := helpers.Name(ins.Imm); helper != "" {
+			if helper := object.HelperName(ins.Imm); helper != "" {
 				doubt = call.line.Errorf(0, "this may call %s or %s: write the name, or make the listing with its bytes", callee, helper)
 			}
 		}

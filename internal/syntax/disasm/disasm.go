@@ -7,7 +7,6 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/bpfvm/bpfvm/internal/linux/helpers"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/isa"
@@ -138,7 +137,7 @@ func (p *printer) instruction(at int) (text, note string) {
 		before, after, _ := strings.Cut(strings.NewReplacer("pc{far}", "\n", "{far}", "\n", "{jump}", "\n").Replace(template), "\n")
 		return isa.Expand(before, p.Code, at) + label + after, ""
 	case form.Op == isa.CallHelper:
-		note = helpers.Name(ins.Imm)
+		note = object.HelperName(ins.Imm)
 	case form.Op == isa.LoadPacket && ins.Imm == 0:
 		template = strings.Replace(template, " + {imm}", "", 1) // the only way that LLVM reads it
 	}

@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
 // This file defines maps and fills them.
@@ -107,7 +109,7 @@ func (g *generator) define(kind ebpf.MapType) *table {
 			t.Flags |= noPrealloc
 		}
 	}
-	if kind == ebpf.ArrayOfMaps || kind == ebpf.HashOfMaps {
+	if abi.Map(kind).Has(abi.HoldsMaps) {
 		t.inner = g.define(pick(g, valueTypes...))
 		t.inner.Name, t.InnerMap = "inner_"+strings.ToLower(t.inner.Type.String()), t.inner.MapSpec
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
@@ -114,7 +115,7 @@ func describeMap(spec *ebpf.MapSpec) *Map {
 		return nil
 	}
 	return &Map{
-		spec.Name, loader.MapTypeName(spec.Type), spec.KeySize, spec.ValueSize, spec.MaxEntries, spec.Flags,
+		spec.Name, abi.MapName(spec.Type), spec.KeySize, spec.ValueSize, spec.MaxEntries, spec.Flags,
 		marshal.TypeName(spec.Key), marshal.TypeName(spec.Value), describeMap(spec.InnerMap),
 	}
 }
@@ -155,7 +156,7 @@ type graph struct {
 }
 
 func (g *graph) describe(p loader.Program) Program {
-	described := Program{Name: p.Name, Section: p.Section, Type: loader.TypeName(p.Type), Missing: []string{}}
+	described := Program{Name: p.Name, Section: p.Section, Type: abi.Program(p.Type).Name(), Missing: []string{}}
 	all := newUses()
 	all.functions[p.Function] = true
 	for pending := []*object.Function{p.Function}; len(pending) > 0 && g.steps >= 0; pending = pending[1:] {
@@ -174,7 +175,7 @@ func (g *graph) describe(p loader.Program) Program {
 	}
 	described.Groups, described.Helpers, described.Maps = append([]string{}, all.groups.Names()...), names(all.helpers), names(all.maps)
 	for _, name := range described.Helpers {
-		if _, ok := kernel.Helpers()[name]; !ok {
+		if _, ok := kernel.Builtins()[name]; !ok {
 			described.Missing = append(described.Missing, name)
 		}
 	}

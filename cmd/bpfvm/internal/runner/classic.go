@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/classic"
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
@@ -52,12 +54,7 @@ func (t *filter) Run(p *capture.Packet) (uint64, error) {
 	return t.runner.Run(p.Data)
 }
 
-func (*filter) Verdict(r0 uint64) abi.Verdict {
-	if r0 == 0 {
-		return abi.Verdict{Name: "reject", Keep: false}
-	}
-	return abi.Verdict{Name: "accept", Keep: true}
-}
+func (*filter) Verdict(r0 uint64) abi.Verdict { return abi.Program(ebpf.SocketFilter).Verdict(r0) }
 
 // ParseAncillary reads a list such as "proto=0x800,mark=7".
 func ParseAncillary(list string) (Ancillary, error) {

@@ -18,7 +18,6 @@ import (
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/setupfile"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/linux"
@@ -32,7 +31,7 @@ const defaultUptime = 24 * time.Hour
 type Linux struct {
 	*linux.Collection
 	program loader.Program
-	family  kernel.Family
+	family  abi.Family
 	runner  *linux.Runner
 	setup   *setupfile.File
 	types   setupfile.Types
@@ -71,7 +70,7 @@ func LoadLinux(spec *bpfvm.Spec, name string, options linux.Options, file *setup
 	if file.Time != nil {
 		t.uptime = time.Duration(*file.Time)
 	}
-	t.family = kernel.FamilyOf(t.program.Type)
+	t.family = abi.Program(t.program.Type).Family
 	options.Programs, options.Clock = append([]string{t.program.Name}, file.Programs(types.Manifest)...), t.clock
 	if t.Collection, err = linux.Load(spec, &options); err != nil {
 		return nil, err
@@ -94,7 +93,7 @@ func (t *Linux) prepare() error {
 		return err
 	}
 	for _, name := range t.types.MapNames() {
-		if m := t.Maps[name]; m.Type() == ebpf.RingBuf || m.Type() == ebpf.PerfEventArray {
+		if m := t.Maps[name]; abi.Map(m.Type()).CarriesEvents() {
 			t.streams = append(t.streams, m)
 		}
 	}
@@ -114,7 +113,7 @@ func (t *Linux) clock() time.Duration {
 func (t *Linux) Program() loader.Program { return t.program }
 
 // TakesPackets reports whether the program's input is a packet.
-func (t *Linux) TakesPackets() bool { return t.family == kernel.XDP || t.family == kernel.SKB }
+func (t *Linux) TakesPackets() bool { return t.family.HasPacket() }
 
 // SetTrace implements Target.
 func (t *Linux) SetTrace(trace func(*bpfvm.Step)) { t.runner.SetTrace(trace) }
@@ -126,10 +125,10 @@ func (t *Linux) Run(p *capture.Packet) (r0 uint64, err error) {
 		if t.now = &p.Time; t.first == nil {
 			t.first = new(p.Time)
 		}
-		if t.family == kernel.ContextOnly {
-			return 0, fmt.Errorf("%s is of type %s, which takes no packets: give its context with --setup or --mem", t.program.Name, loader.TypeName(t.program.Type))
+		if t.family == abi.ContextOnly {
+			return 0, fmt.Errorf("%s is of type %s, which takes no packets: give its context with --setup or --mem", t.program.Name, abi.Program(t.program.Type).Name())
 		}
-		if reframed = t.family != kernel.Plain && p.Link != layers.LinkTypeEthernet; reframed {
+		if reframed = t.family != abi.Plain && p.Link != layers.LinkTypeEthernet; reframed {
 			if input, err = t.reframe(p); err != nil {
 				return 0, err
 			}
@@ -163,7 +162,7 @@ func (t *Linux) reframe(p *capture.Packet) ([]byte, error) {
 		if t.program.Type == ebpf.SocketFilter {
 			hint = `if it starts at the IP header, say "skip_link_header": true in --setup`
 		}
-		return nil, fmt.Errorf("the link type is %v, but a program of type %s takes Ethernet frames: %s", p.Link, loader.TypeName(t.program.Type), hint)
+		return nil, fmt.Errorf("the link type is %v, but a program of type %s takes Ethernet frames: %s", p.Link, abi.Program(t.program.Type).Name(), hint)
 	}
 	protocol, payload := uint16(ipv4), p.Data
 	switch link := p.Link; {
@@ -186,7 +185,7 @@ func (t *Linux) reframe(p *capture.Packet) ([]byte, error) {
 }
 
 // Verdict implements Target.
-func (t *Linux) Verdict(r0 uint64) abi.Verdict { return abi.VerdictOf(t.program.Type, r0) }
+func (t *Linux) Verdict(r0 uint64) abi.Verdict { return abi.Program(t.program.Type).Verdict(r0) }
 
 // An Effect is something that a run did besides return: it sent an event, or asked for a redirect.
 type Effect struct {

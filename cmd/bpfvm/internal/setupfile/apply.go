@@ -14,9 +14,8 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
-	"github.com/bpfvm/bpfvm/internal/linux/kernel"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
-	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/linux"
 )
@@ -199,7 +198,7 @@ func (f filler) fill(path string, m *linux.Map, entries []entry) error {
 // value returns what Map.Put takes for an entry.
 func (f filler) value(path string, m *linux.Map, spec *ebpf.MapSpec, e entry) (any, error) {
 	name, isName := e.Value.(string)
-	switch holdsMaps := spec.Type == ebpf.ArrayOfMaps || spec.Type == ebpf.HashOfMaps; {
+	switch holdsMaps := abi.Map(spec.Type).Has(abi.HoldsMaps); {
 	case spec.Type == ebpf.ProgramArray && isName:
 		p, err := f.collection.Program(name)
 		return p, within(path, err)
@@ -216,11 +215,11 @@ func (f filler) value(path string, m *linux.Map, spec *ebpf.MapSpec, e entry) (a
 		return inner, f.fill(path+".entries", inner, e.Entries)
 	case holdsMaps:
 		return nil, within(path, errors.New(`it needs the name of a map as its "value", or "entries" for a new map`))
-	case e.Entries != nil, e.Values != nil && (e.Value != nil || !mapstore.IsPerCPU(spec.Type)):
+	case e.Entries != nil, e.Values != nil && (e.Value != nil || !abi.Map(spec.Type).Has(abi.PerCPU)):
 		return nil, within(path, errors.New(`it needs a "value", or just "values" if the map is per CPU`))
 	case e.Values == nil:
 		value, err := f.parse(path+".value", e.Value, spec.Value, int(spec.ValueSize))
-		if mapstore.IsPerCPU(spec.Type) {
+		if abi.Map(spec.Type).Has(abi.PerCPU) {
 			return slices.Repeat([][]byte{value}, f.cpus), err
 		}
 		return value, err
@@ -273,11 +272,9 @@ func (f *File) RunOptions(p loader.Program, t Types) (o *linux.RunOptions, err e
 // contextType returns the struct that p takes, as the running code lays it out, or nil.
 func (t Types) contextType(p loader.Program) (btf.Type, int) {
 	own, ok := t.ContextType(p.Function).(*btf.Struct)
-	switch family := kernel.FamilyOf(p.Type); {
-	case family == kernel.XDP:
-		own = packetContext("xdp_md", "data data_end data_meta ingress_ifindex rx_queue_index egress_ifindex")
-	case family == kernel.SKB && (!ok || own.Name != "__sk_buff"):
-		own = packetContext("__sk_buff", "len pkt_type mark queue_mapping protocol vlan_present vlan_tci vlan_proto priority ingress_ifindex ifindex tc_index")
+	switch kind := abi.Program(p.Type); {
+	case kind.Family == abi.XDP, kind.Family == abi.SKB && (!ok || own.Name != kind.Context.Name):
+		own = leadingWords(kind.Context)
 	case !ok || own.Size > maxTypeSize:
 		return nil, 0
 	case t.Kernel != nil:
@@ -288,11 +285,14 @@ func (t Types) contextType(p loader.Program) (btf.Type, int) {
 	return own, int(own.Size)
 }
 
-// packetContext describes the first fields of a context, for an object without BTF.
-func packetContext(name, fields string) *btf.Struct {
-	s := &btf.Struct{Name: name}
-	for field := range strings.FieldsSeq(fields) {
-		s.Members = append(s.Members, btf.Member{Name: field, Type: &btf.Int{Size: 4}, Offset: btf.Bits(8 * s.Size)})
+// leadingWords describes the 32-bit fields that a context starts with, for an object without BTF.
+func leadingWords(context *abi.Struct) *btf.Struct {
+	s := &btf.Struct{Name: context.Name}
+	for _, field := range context.Fields {
+		if field.Size != 4 {
+			break
+		}
+		s.Members = append(s.Members, btf.Member{Name: field.Name, Type: &btf.Int{Size: 4}, Offset: btf.Bits(8 * field.Offset)})
 		s.Size += 4
 	}
 	return s

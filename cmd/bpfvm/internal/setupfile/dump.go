@@ -131,13 +131,13 @@ func (d *dumper) entries(m *linux.Map) error {
 		for program := new(linux.Program); it.Next(&key, &program); {
 			d.item(`{"key":%s,"value":%s}`, d.format(spec.Key, key), quote(program.Name()))
 		}
-	case spec.Type == ebpf.ArrayOfMaps || spec.Type == ebpf.HashOfMaps:
+	case abi.Map(spec.Type).Has(abi.HoldsMaps):
 		for inner := new(linux.Map); it.Next(&key, &inner); {
 			if err := d.innerMap(d.format(spec.Key, key), inner); err != nil {
 				return err
 			}
 		}
-	case loaded.PerCPU:
+	case loaded.Has(abi.PerCPU):
 		for values := [][]byte{}; it.Next(&key, &values); {
 			d.entry(spec, key, values...)
 		}

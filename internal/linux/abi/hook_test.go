@@ -1,4 +1,4 @@
-package loader
+package abi
 
 import (
 	"testing"
@@ -30,8 +30,16 @@ func TestHookOf(t *testing.T) {
 
 func TestTypeNamesParseBack(t *testing.T) {
 	for kind := ebpf.SocketFilter; kind <= ebpf.Netfilter; kind++ {
-		if got, err := ParseType(TypeName(kind)); got != kind {
-			t.Errorf("%v is called %q, which is %v (%v)", kind, TypeName(kind), got, err)
+		if got, err := ParseType(Program(kind).Name()); got != kind {
+			t.Errorf("%v is called %q, which is %v (%v)", kind, Program(kind).Name(), got, err)
+		}
+	}
+}
+
+func TestEachSectionHasOneHook(t *testing.T) {
+	for section, want := range sections {
+		if got := HookOf(section); got.Type != want.Type || got.Attach != want.Attach {
+			t.Errorf("%s is listed for %+v, but gives %+v", section, want, got)
 		}
 	}
 }

@@ -1,0 +1,101 @@
+package kernel
+
+import (
+	"cmp"
+	"flag"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
+)
+
+var update = flag.Bool("update", false, "rewrite docs/helpers.md")
+
+func TestReferenceIsFresh(t *testing.T) {
+	path := testenv.Root(t, "docs", "helpers.md")
+	if *update {
+		if err := os.WriteFile(path, []byte(reference()), 0o666); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if page, err := os.ReadFile(path); err != nil || string(page) != reference() {
+		t.Errorf("docs/helpers.md is not what the table gives (%v): run go generate ./internal/linux/kernel", err)
+	}
+}
+
+const introduction = `<!-- Generated from the table in internal/linux/kernel. Do not edit: run go generate there. -->
+
+# Helpers and kfuncs
+
+Of Linux's %d helpers, %d are supported, %d are partly supported and %d are absent. This page lists them all, with the kfuncs that are built in.
+A name such as ~Clock~ is a field of ~linux.Options~. [Differences from Linux](linux.md#differences-from-linux) has what applies to them all.
+
+An object that names an absent helper, or a kfunc that is not here, still loads. A call of it faults with its name, and ~bpfvm inspect~ lists it
+as missing. ~Options.Helpers~ supplies or replaces any function by name, and ~linux.Builtin~ returns ours for wrapping. On the command line,
+~--helper NAME=VALUE~ gives one a fixed result.
+
+Helpers charge the budget for the bytes that they copy and the entries that they walk. "Native" says which calls are compiled with the program.
+The others return to Go, which gives the same result [more slowly](linux.md#speed). The verifier judges calls of absent helpers too, except
+where a note says that it has no rules.
+`
+
+const (
+	supported = "Supported"
+	partly    = "Partly"
+	absent    = "Absent"
+)
+
+func support(h *Helper) string {
+	switch {
+	case !h.IsBuiltIn():
+		return absent
+	case h.Lacks != "":
+		return partly
+	}
+	return supported
+}
+
+func reference() string {
+	counts := map[string]int{}
+	for _, name := range object.HelperNames() {
+		counts[support(Helpers()[name])]++
+	}
+	var page strings.Builder
+	fmt.Fprintf(&page, introduction, object.LastHelper, counts[supported], counts[partly], counts[absent])
+	for _, s := range table {
+		fmt.Fprintf(&page, "\n## %s\n\n", s.Title)
+		if s.Note != "" {
+			fmt.Fprintf(&page, "%s\n\n", s.Note)
+		}
+		page.WriteString("| Function | Number | Support | Notes | Native |\n|---|---|---|---|---|\n")
+		for _, h := range s.Helpers {
+			page.WriteString(referenceRow(&h))
+		}
+	}
+	return strings.ReplaceAll(page.String(), "~", "`")
+}
+
+func referenceRow(h *Helper) string {
+	var number, native string
+	if id, ok := object.HelperID(h.Name); ok {
+		number = fmt.Sprint(id)
+	} else if strings.HasPrefix(h.Name, "bpf_") {
+		number = "kfunc"
+	}
+	if h.Native != nil {
+		native = cmp.Or(h.NativeFor, "Yes")
+	}
+	var notes []string
+	for _, note := range []string{h.Lacks, h.Note} {
+		if note != "" {
+			notes = append(notes, note)
+		}
+	}
+	if h.Has(Unverified) {
+		notes = append(notes, "The verifier has no rules for it")
+	}
+	return fmt.Sprintf("| ~%s~ | %s | %s | %s | %s |\n", h.Name, number, support(h), strings.Join(notes, ". "), native)
+}

@@ -1,0 +1,67 @@
+package kernel
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/proof"
+)
+
+func TestEachHelperHasOneRow(t *testing.T) {
+	rows := map[string]int{}
+	for _, s := range table {
+		for _, h := range s.Helpers {
+			rows[h.Name]++
+		}
+	}
+	for _, name := range object.HelperNames() {
+		rows[name] += 0
+	}
+	for name, n := range rows {
+		if n != 1 {
+			t.Errorf("%s has %d rows", name, n)
+		}
+	}
+}
+
+func TestRowsAreWellFormed(t *testing.T) {
+	for name, h := range Helpers() {
+		onXDP, onSKB := h.packets()
+		for flaw, has := range map[string]bool{
+			"has both Func and OnMap":                          h.Func != nil && h.OnMap != nil,
+			"has OnMap, but takes no map":                      h.OnMap != nil && h.mapParam() < 0,
+			"has a native body, but no function to leave to":   h.Native != nil && !h.IsBuiltIn(),
+			"says when it is native, but has no native body":   h.NativeFor != "" && h.Native == nil,
+			"works on a packet, but no type with one may call": h.Has(onPacket|resizes) && !onXDP && !onSKB,
+			"has a variant for a type that may not call it":    h.Only != 0 && h.Variant.For&^h.Only != 0,
+			"has a callback that it does not describe":         slices.Contains(kinds(h.Params), proof.ArgCallback) != (h.Callback != nil),
+			"has parameters that do not fit together":          !fitTogether(h.Params) || !fitTogether(h.Variant.Params),
+		} {
+			if has {
+				t.Errorf("%s %s", name, flaw)
+			}
+		}
+	}
+}
+
+func kinds(params []Param) (all []proof.ArgKind) {
+	for _, p := range params {
+		all = append(all, p.Kind)
+	}
+	return all
+}
+
+// fitTogether reports whether each size follows its memory, and each key or value its map.
+func fitTogether(params []Param) bool {
+	all := append(kinds(params), proof.ArgUnused)
+	for i, p := range params {
+		if needsSize := p.Kind == proof.ArgMemory && p.Type == nil; needsSize != (all[i+1] == proof.ArgSize) {
+			return false
+		}
+		if (p.Kind == proof.ArgKey || p.Kind == proof.ArgValue) && !slices.Contains(all[:i], proof.ArgMap) {
+			return false
+		}
+	}
+	return len(params) <= 5 && all[0] != proof.ArgSize
+}

@@ -1,0 +1,90 @@
+package kernel
+
+import "github.com/cilium/ebpf"
+
+const (
+	noTask          = "Is null unless `Task.Address` is given"
+	oneAddressSpace = "Reads addresses of the kernel and of the process alike"
+)
+
+var tracingHelpers = []subject{
+	{Title: "Tasks", Note: "The current one is `RunOptions.Task`.", Helpers: []Helper{
+		{Name: "bpf_get_current_pid_tgid", Func: getCurrentPidTgid},
+		{Name: "bpf_get_current_uid_gid", Func: getCurrentUIDGID},
+		{Name: "bpf_get_current_comm", Params: takes(out("to"), size), Func: getCurrentComm},
+		{Name: "bpf_get_current_task", Traits: GPLOnly, Func: getCurrentTask, Lacks: noTask},
+		{Name: "bpf_get_current_task_btf", Result: aStruct("task_struct"), Traits: GPLOnly, Func: getCurrentTask,
+			Lacks: noTask},
+		{Name: "bpf_get_ns_current_pid_tgid", Params: takes(word("dev"), word("ino"), out("nsdata"), size)},
+		{Name: "bpf_task_pt_regs", Params: takes(task), Result: aStruct("pt_regs"), Traits: GPLOnly},
+		{Name: "bpf_find_vma", Params: takes(address("task"), word("addr"), address("callback_fn"), address("callback_ctx"), flags), Traits: Unverified},
+		{Name: "bpf_send_signal", Params: takes(u32("sig"))},
+		{Name: "bpf_send_signal_thread", Params: takes(u32("sig"))},
+		{Name: "bpf_get_stack", Params: takes(ctx, out("to"), size0, flags), Result: upToSize, Traits: GPLOnly, Only: tracers, Func: getStack,
+			Lacks: "Gives one stack for the kernel and the process, and no build IDs"},
+		{Name: "bpf_get_stackid", Params: takes(ctx, mapOf(ebpf.StackTrace), flags), Traits: GPLOnly, Only: tracers, OnMap: getStackID,
+			Lacks: "Uses another hash function"},
+		{Name: "bpf_get_task_stack", Params: takes(task, out("buf"), size0, flags), Result: upToSize},
+	}},
+	{Title: "Cgroups", Helpers: []Helper{
+		{Name: "bpf_get_current_cgroup_id", Func: getCurrentCgroupID},
+		{Name: "bpf_get_current_ancestor_cgroup_id", Params: takes(i32("ancestor_level"))},
+		{Name: "bpf_current_task_under_cgroup", Params: takes(mapOf(ebpf.CGroupArray), u32("index"))},
+		{Name: "bpf_get_cgroup_classid", Variant: Variant{tc | lwt, takes(ctx)}},
+		{Name: "bpf_skb_cgroup_id", Params: takes(ctx), Only: tc | cgroupSKB},
+		{Name: "bpf_skb_ancestor_cgroup_id", Params: takes(ctx, i32("ancestor_level")), Only: tc | cgroupSKB},
+		{Name: "bpf_skb_cgroup_classid", Params: takes(ctx), Only: tc},
+		{Name: "bpf_skb_under_cgroup", Params: takes(ctx, mapOf(ebpf.CGroupArray), u32("index")), Only: tc | lwt},
+		{Name: "bpf_sk_cgroup_id", Params: takes(socket), Only: cgroupSKB},
+		{Name: "bpf_sk_ancestor_cgroup_id", Params: takes(socket, i32("ancestor_level")), Only: cgroupSKB},
+	}},
+	{Title: "Memory of the kernel and the process", Note: "It is `RunOptions.Memory`. The end of a piece also ends a string.", Helpers: []Helper{
+		{Name: "bpf_probe_read", Params: takes(out("to"), size0, address("from")), Traits: GPLOnly, Only: tracers, Func: userSpace.read},
+		{Name: "bpf_probe_read_kernel", Params: takes(out("to"), size0, address("from")), Traits: GPLOnly, Func: kernelSpace.read, Lacks: oneAddressSpace},
+		{Name: "bpf_probe_read_user", Params: takes(out("to"), size0, address("from")), Traits: GPLOnly, Func: userSpace.read, Lacks: oneAddressSpace},
+		{Name: "bpf_probe_read_str", Params: takes(out("to"), size0, address("from")), Result: upToSize, Traits: GPLOnly, Only: tracers,
+			Func: userSpace.readString},
+		{Name: "bpf_probe_read_kernel_str", Params: takes(out("to"), size0, address("from")), Result: upToSize, Traits: GPLOnly, Func: kernelSpace.readString,
+			Lacks: oneAddressSpace},
+		{Name: "bpf_probe_read_user_str", Params: takes(out("to"), size0, address("from")), Result: upToSize, Traits: GPLOnly, Func: userSpace.readString,
+			Lacks: oneAddressSpace},
+		{Name: "bpf_probe_write_user", Params: takes(address("dst"), in("src"), size), Traits: GPLOnly, Only: tracers},
+		{Name: "bpf_copy_from_user", Params: takes(out("to"), size0, address("from")), Traits: Sleeps, Func: userSpace.read, Lacks: oneAddressSpace},
+		{Name: "bpf_copy_from_user_task", Params: takes(out("dst"), size0, address("user_ptr"), task, flags), Traits: GPLOnly | Sleeps},
+	}},
+	{Title: "Traced functions and counters", Helpers: []Helper{
+		{Name: "bpf_get_func_ip", Params: takes(ctx), Traits: GPLOnly, Only: kprobe | tracing | lsm},
+		{Name: "bpf_get_func_arg", Params: takes(ctx, u32("n"), integer("value", 8)), Only: tracing | lsm},
+		{Name: "bpf_get_func_ret", Params: takes(ctx, integer("value", 8)), Only: tracing | lsm},
+		{Name: "bpf_get_func_arg_cnt", Params: takes(ctx), Only: tracing | lsm},
+		{Name: "bpf_get_attach_cookie", Params: takes(ctx), Only: tracers},
+		{Name: "bpf_perf_event_read", Params: takes(perfMap, flags), Traits: GPLOnly},
+		{Name: "bpf_perf_event_read_value", Params: takes(perfMap, flags, out("buf"), size), Traits: GPLOnly},
+		{Name: "bpf_perf_prog_read_value", Params: takes(ctx, out("buf"), size), Traits: GPLOnly, Only: perfEvent},
+		{Name: "bpf_read_branch_records", Params: takes(ctx, out("buf").with(orNull), size0, flags), Traits: GPLOnly, Only: perfEvent},
+		{Name: "bpf_get_branch_snapshot", Params: takes(out("entries"), size0), Traits: GPLOnly},
+	}},
+	{Title: "Files and iterators", Helpers: []Helper{
+		{Name: "bpf_d_path", Params: takes(address("path"), address("buf"), u32("sz")), Traits: Unverified, Only: tracing | lsm},
+		{Name: "bpf_ima_inode_hash", Params: takes(inode, out("dst"), size), Traits: Sleeps},
+		{Name: "bpf_ima_file_hash", Params: takes(pointerTo("file", "file"), out("dst"), size), Traits: Sleeps},
+		{Name: "bpf_bprm_opts_set", Params: takes(pointerTo("bprm", "linux_binprm"), flags), Only: lsm},
+		{Name: "bpf_seq_printf", Params: takes(address("m"), address("fmt"), u32("fmt_size"), address("data"), u32("data_len")), Traits: Unverified, Only: tracing,
+			At: iterates},
+		{Name: "bpf_seq_write", Params: takes(address("m"), address("data"), u32("len")), Traits: Unverified, Only: tracing, At: iterates},
+		{Name: "bpf_seq_printf_btf", Params: takes(address("m"), address("ptr"), u32("ptr_size"), flags), Traits: Unverified, Only: tracing, At: iterates},
+	}},
+	{Title: "Sysctls, system calls and remote controls", Helpers: []Helper{
+		{Name: "bpf_sysctl_get_name", Params: takes(ctx, out("buf"), size, flags), Only: sysctl},
+		{Name: "bpf_sysctl_get_current_value", Params: takes(ctx, out("buf"), size), Only: sysctl},
+		{Name: "bpf_sysctl_get_new_value", Params: takes(ctx, out("buf"), size), Only: sysctl},
+		{Name: "bpf_sysctl_set_new_value", Params: takes(ctx, in("buf"), size), Only: sysctl},
+		{Name: "bpf_sys_bpf", Params: takes(u32("cmd"), address("attr"), u32("attr_size")), Traits: Unverified, Only: syscall},
+		{Name: "bpf_sys_close", Params: takes(u32("fd")), Only: syscall},
+		{Name: "bpf_btf_find_by_name_kind", Params: takes(in("name"), size, u32("kind"), flags), Only: syscall},
+		{Name: "bpf_kallsyms_lookup_name", Params: takes(in("name"), size0, flags, integer("res", 8)), Only: syscall},
+		{Name: "bpf_rc_repeat", Params: takes(address("ctx")), Traits: Unverified, Only: lirc},
+		{Name: "bpf_rc_keydown", Params: takes(address("ctx"), u32("protocol"), word("scancode"), u32("toggle")), Traits: Unverified, Only: lirc},
+		{Name: "bpf_rc_pointer_rel", Params: takes(address("ctx"), i32("rel_x"), i32("rel_y")), Traits: Unverified, Only: lirc},
+	}},
+}
