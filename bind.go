@@ -200,7 +200,7 @@ func (b *binder) bindMap(m *Map, name string) error {
 			return fmt.Errorf("%s cannot hold %d entries of %d bytes in its %d bytes of Values", name, m.Entries, m.Stride, len(m.Values))
 		}
 		lanes := len(m.Values) / (m.Entries * m.Stride)
-		entry.Array = sandbox.Array{Start: bound.values, Stride: uint64(m.Stride), Entries: uint64(m.Entries), Lanes: uint64(lanes)}
+		entry.Array = sandbox.Array{Start: bound.values, Stride: uint64(m.Stride), Entries: uint64(m.Entries), CPUs: uint64(lanes)}
 	}
 	if m.Find != nil {
 		if m.KeySize <= 0 || m.KeySize > sandbox.FrameSize || m.Entries != 0 {

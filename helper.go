@@ -108,7 +108,7 @@ func (c *Call) LendReadOnly(name string, data []byte) (uint64, error) {
 	return c.machine().Lend(name, data, true)
 }
 
-// Release ends the loan at address early, and reports whether there was one.
+// Release takes back the memory that was lent at address early, and reports whether there was any.
 func (c *Call) Release(address uint64) bool { return c.machine().Release(address) }
 
 // Input returns the run's input.

@@ -61,7 +61,7 @@ func TestHelperReachesMemory(t *testing.T) {
 	})
 }
 
-func TestLoansEndWithTheRun(t *testing.T) {
+func TestLentMemoryEndsWithTheRun(t *testing.T) {
 	// With an empty input it borrows and writes. Otherwise it reads at the address in the input.
 	const source = `
 		if r2 != 0 goto stale
@@ -72,13 +72,13 @@ func TestLoansEndWithTheRun(t *testing.T) {
 		lent := make([]byte, 2)
 		runner := mustProgram(t, source, withHelpers(engine, func(c *bpfvm.Call) (uint64, error) {
 			if c.Release(bpfvm.InputAddress) {
-				return 0, errors.New("the input is not a loan")
+				return 0, errors.New("the input is not a lent region")
 			}
 			return c.Lend("scratch", lent)
 		})).NewRunner()
 		address, err := runner.Run(nil)
 		if err != nil || lent[1] != 9 {
-			t.Fatalf("got error %v, and the loan holds %v", err, lent)
+			t.Fatalf("got error %v, and the lent region holds %v", err, lent)
 		}
 		wantFault(t, runner, word(address), bpfvm.OutOfBounds, "not in any region")
 	})
@@ -258,7 +258,7 @@ func TestPanicAfterFailedCallback(t *testing.T) {
 	})
 }
 
-func TestEmptyLoan(t *testing.T) {
+func TestEmptyDynamicRegion(t *testing.T) {
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
 		lend := func(c *bpfvm.Call) (uint64, error) { return c.Lend("nothing", nil) }
 		wantFault(t, mustProgram(t, "call 1; r0 = *(u8 *)(r0 + 0); exit", withHelpers(engine, lend)), nil, bpfvm.OutOfBounds, "nothing has 0 bytes")

@@ -21,7 +21,7 @@ const (
 type Program struct {
 	module *Module
 	index  int
-	entry  compiler.Door
+	entry  compiler.AtomicEntry
 }
 
 // Name returns the function's name.
@@ -163,6 +163,6 @@ func (r *Runner) SetHost(value any) {
 // no effect during a run.
 func (r *Runner) SetLane(lane uint32) {
 	if !r.machine.Running {
-		r.machine.Lane = uint64(lane)
+		r.machine.CPU = uint64(lane)
 	}
 }

@@ -77,20 +77,20 @@ func underRaceDetector() bool {
 
 func TestRunsDoNotAllocate(t *testing.T) {
 	sources := map[string]string{
-		"empty":     "exit",
-		"loop":      "r3 = *(u8 *)(r1 + 0); r0 += 1; if r0 < 30000 goto -3; exit",
-		"calls":     "call f; r2 = code_addr(f); callx r2; exit; f: lock *(u64 *)(r10 - 8) += r0; exit",
-		"halt":      "r0 = *(u8 *)skb[100]; exit",
-		"memory":    "call 1; exit",
-		"loan":      "call 2; r0 = *(u8 *)(r0 + 0); exit",
-		"callback":  "r1 = code_addr(f); call 3; exit; f: exit",
-		"tail call": "call 4; exit",
+		"empty":       "exit",
+		"loop":        "r3 = *(u8 *)(r1 + 0); r0 += 1; if r0 < 30000 goto -3; exit",
+		"calls":       "call f; r2 = code_addr(f); callx r2; exit; f: lock *(u64 *)(r10 - 8) += r0; exit",
+		"halt":        "r0 = *(u8 *)skb[100]; exit",
+		"memory":      "call 1; exit",
+		"lent memory": "call 2; r0 = *(u8 *)(r0 + 0); exit",
+		"callback":    "r1 = code_addr(f); call 3; exit; f: exit",
+		"tail call":   "call 4; exit",
 	}
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
 		input, lent, next := make([]byte, 8), make([]byte, 8), mustProgram(t, "exit", bpfvm.Options{Engine: engine})
 		options := withHelpers(engine,
 			func(c *bpfvm.Call) (uint64, error) { _, err := c.Writable(c.Arg(0), c.Arg(1)); return 0, err },
-			func(c *bpfvm.Call) (uint64, error) { return c.Lend("loan", lent) },
+			func(c *bpfvm.Call) (uint64, error) { return c.Lend("lent memory", lent) },
 			func(c *bpfvm.Call) (uint64, error) { return c.Invoke(c.Arg(0), 1, 2) },
 			func(c *bpfvm.Call) (uint64, error) { return c.TailCall(next) },
 		)

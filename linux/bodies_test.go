@@ -66,7 +66,7 @@ func TestAnEmptyPacketPointsAtItsFrame(t *testing.T) {
 	})
 }
 
-// A tail call's target can give back its caller's record, but cannot end the caller's loan of it.
+// A tail call's target can give back its caller's record, but cannot take it out of the caller's address space.
 func TestARecordThatIsStillLentIsNotReused(t *testing.T) {
 	const reserve = "r1 = m0 ll; r2 = 8; r3 = 0; call bpf_ringbuf_reserve;"
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {

@@ -136,9 +136,9 @@ func (m *Map) update(key, value any, flags uint64) error {
 	case m.loaded().Table == nil:
 		return m.loaded().Push(v, flags)
 	case flags&mapstore.Locked == 0, m.loaded().LockOffset < 0:
-		return m.loaded().Table.Update(k, v, mapstore.AllLanes, flags)
+		return m.loaded().Table.Update(k, v, mapstore.AllCPUs, flags)
 	}
-	e, err := m.loaded().UpdateLocked(k, v, flags, kernel.PatientHost())
+	e, err := m.loaded().UpdateLocked(k, v, flags, kernel.HostBackoff())
 	return cmp.Or[error](err, e)
 }
 
@@ -267,8 +267,8 @@ func (m *Map) encodeValue(value any) ([]byte, error) {
 		return marshal.Bytes(value, shape.ValueSize, shape.Order)
 	}
 	values := reflect.Indirect(reflect.ValueOf(value))
-	if values.Kind() != reflect.Slice || values.Len() > shape.Lanes {
-		return nil, fmt.Errorf("it is per CPU, so it needs a slice of up to %d values, not this %T", shape.Lanes, value)
+	if values.Kind() != reflect.Slice || values.Len() > shape.CPUs {
+		return nil, fmt.Errorf("it is per CPU, so it needs a slice of up to %d values, not this %T", shape.CPUs, value)
 	}
 	entry := make([]byte, shape.EntrySize())
 	for cpu := range values.Len() {
@@ -288,12 +288,12 @@ func (m *Map) decodeValue(out any, entry []byte) error {
 	}
 	values := reflect.Indirect(reflect.ValueOf(out))
 	if values.Kind() == reflect.Slice && values.CanSet() {
-		values.Set(reflect.MakeSlice(values.Type(), shape.Lanes, shape.Lanes))
+		values.Set(reflect.MakeSlice(values.Type(), shape.CPUs, shape.CPUs))
 	}
-	if values.Kind() != reflect.Slice || values.Len() != shape.Lanes {
-		return fmt.Errorf("it is per CPU, so it needs a pointer to a slice, or a slice of %d values, not this %T", shape.Lanes, out)
+	if values.Kind() != reflect.Slice || values.Len() != shape.CPUs {
+		return fmt.Errorf("it is per CPU, so it needs a pointer to a slice, or a slice of %d values, not this %T", shape.CPUs, out)
 	}
-	for cpu := range shape.Lanes {
+	for cpu := range shape.CPUs {
 		value := values.Index(cpu)
 		if value.Kind() != reflect.Pointer {
 			value = value.Addr()

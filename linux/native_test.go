@@ -124,7 +124,7 @@ func TestALookUpCountsAsAUse(t *testing.T) {
 
 // However many values a run finds, each has the next slot the first time, and the same one after that.
 func TestLookUpsLendAlike(t *testing.T) {
-	const n = 3 * sandbox.FewLoans
+	const n = 3 * sandbox.FewDynamic
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
 		c, p := assemble(t, linux.Options{Engine: engine}, fmt.Sprintf(`r7 = 0; r8 = 0
 			next: r6 = r7; r6 %%= %d; *(u32 *)(r10 - 4) = r6; %s

@@ -38,7 +38,7 @@ func TestAComparisonWithDataEndLeavesNoCheck(t *testing.T) {
 			if after != "budget" || !f.Root {
 				return
 			}
-			if compiled = true; f.Has(ir.Guard, ir.Steer) {
+			if compiled = true; f.Has(ir.Guard, ir.Speculate) {
 				t.Errorf("%v: %s\nhas a check:\n%v", e.kind, e.code, f)
 			}
 		}}

@@ -50,7 +50,7 @@ const (
 	Map                     // a map's handle
 	Context                 // the context that a Platform gives the program
 	Callback                // a function that the helper may call any number of times
-	Release                 // memory from a Result with MustRelease, whose loan ends here
+	Release                 // memory from a Result with MustRelease, which is given back here
 )
 
 // A Result is what a helper returns: a number, or if Size is set, memory that it lends.

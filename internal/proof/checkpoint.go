@@ -29,7 +29,7 @@ type checkpoint struct {
 	loopsTo   int
 	waiting   []*checkpoint
 	finished  bool
-	continued bool // the search has moved on from the way out of its loop to the next turn
+	continued bool // the search has moved on from the way out of its loop to the next iteration
 }
 
 // A follower is a state that an unfinished checkpoint covered.
@@ -123,7 +123,7 @@ func (p *prover) arriveAtJoin() *Refusal {
 	if p.prune(s) {
 		return nil
 	}
-	if s.open != nil && s.open.turns == p.turns && p.same(&s.open.snapshot) {
+	if s.open != nil && s.open.iterations == p.iterations && p.same(&s.open.snapshot) {
 		return p.endlessLoop()
 	}
 	spacing := sparseSpacing

@@ -191,19 +191,19 @@ func (p *prover) endlessLoop() *Refusal {
 
 // tooComplex gives up, at the loop that the current path has gone round most.
 func (p *prover) tooComplex(format string, args ...any) *Refusal {
-	turns := map[int32]int{}
+	iterations := map[int32]int{}
 	for _, d := range p.trail {
 		if ins := &p.code[d.pc]; d.taken && (!ins.jumps() || ins.target <= d.pc) {
-			turns[d.pc]++
+			iterations[d.pc]++
 		}
 	}
 	var loops []int32
-	for pc, n := range turns {
+	for pc, n := range iterations {
 		if n > 1 {
 			loops = append(loops, pc)
 		}
 	}
-	slices.SortFunc(loops, func(a, b int32) int { return cmp.Or(turns[b]-turns[a], int(a-b)) })
+	slices.SortFunc(loops, func(a, b int32) int { return cmp.Or(iterations[b]-iterations[a], int(a-b)) })
 	limit := fmt.Sprintf(format, args...)
 	if len(loops) == 0 {
 		return &Refusal{
@@ -213,10 +213,10 @@ func (p *prover) tooComplex(format string, args ...any) *Refusal {
 	}
 	p.pc = loops[0]
 	refusal := &Refusal{Verdict: TooComplex, Reason: "this loop is too complex: " + limit, Fix: loopFix}
-	refusal.Notes = []string{fmt.Sprintf("the last path had gone round it %d times", turns[loops[0]])}
+	refusal.Notes = []string{fmt.Sprintf("the last path had gone round it %d times", iterations[loops[0]])}
 	for _, pc := range loops[1:min(len(loops), shownBranches)] {
 		if p.position(pc) != p.position(p.pc) {
-			refusal.Notes = append(refusal.Notes, fmt.Sprintf("and %d times round the loop at %s", turns[pc], p.cite(pc)))
+			refusal.Notes = append(refusal.Notes, fmt.Sprintf("and %d times round the loop at %s", iterations[pc], p.cite(pc)))
 		}
 	}
 	if p.code[p.pc].repeats() {

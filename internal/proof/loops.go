@@ -6,9 +6,9 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// Most loops are proved by following every turn. Those that the platform ends
+// Most loops are proved by following every iteration. Those that the platform ends
 // (may_goto, iterators, and helpers that call back) need only a state that covers
-// all later turns. This file finds one.
+// all later iterations. This file finds one.
 
 // maxEarlierTurns bounds how far back a loop's head looks for such a state.
 const maxEarlierTurns = 8
@@ -18,7 +18,7 @@ func (ins *instruction) repeats() bool {
 	return ins.op == isa.MayGoto || ins.contract != nil && (ins.contract.Callback != nil || ins.contract.Derived == NextItem)
 }
 
-// arriveAtLoop ends the path if an earlier turn covers it. Otherwise it forgets
+// arriveAtLoop ends the path if an earlier iteration covers it. Otherwise it forgets
 // what the loop changes and the proof has not needed, and saves the state.
 func (p *prover) arriveAtLoop(ins *instruction) *Refusal {
 	if ins.contract != nil && ins.contract.Callback != nil && p.top.calling == 0 {

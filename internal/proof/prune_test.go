@@ -89,7 +89,7 @@ func TestPruningChangesNoVerdict(t *testing.T) {
 			compared++
 		case refusal.Verdict != proof.Unsafe:
 		case strings.Contains(tr.String(), "may_goto"):
-			// Loops are widened at different turns, so only a run can tell which verdict is right.
+			// Loops are widened at different iterations, so only a run can tell which verdict is right.
 			tr.spacing = 1
 			tr.check(100, func() int { return tr.random.IntN(5) })
 		default:

@@ -14,7 +14,7 @@ func (p *prover) acquire(v *value) *Refusal {
 		refusal.Verdict = TooComplex
 		return refusal
 	}
-	p.holds, p.held[free], v.ref = p.holds|1<<free, lease{p.pc, v.region}, uint8(free+1)
+	p.holds, p.held[free], v.ref = p.holds|1<<free, reference{p.pc, v.region}, uint8(free+1)
 	if v.is(maybeNull) {
 		v.traits |= owner
 	}

@@ -183,7 +183,7 @@ func (p *prover) takeOtherPath(ins *instruction) *Refusal {
 	if !ins.repeats() {
 		return p.completeTailCall()
 	}
-	p.turns++
+	p.iterations++
 	p.last().continued = true
 	switch {
 	case ins.op == isa.MayGoto:

@@ -39,12 +39,12 @@ const (
 	shrink
 )
 
-const tableSize, loanSize = 16, 8
+const tableSize, regionSize = 16, 8
 
 var contracts = map[int32]*proof.Contract{
 	random: {Result: proof.AnyNumber()},
 	lendOrNull: {
-		Args: []proof.Arg{{Kind: proof.ArgAnything}}, Result: proof.Shape{Kind: proof.Memory, Type: &proof.Type{Size: loanSize}, MaybeNull: true},
+		Args: []proof.Arg{{Kind: proof.ArgAnything}}, Result: proof.Shape{Kind: proof.Memory, Type: &proof.Type{Size: regionSize}, MaybeNull: true},
 	},
 	fill: {Args: []proof.Arg{{Kind: proof.ArgMemory, Flags: proof.Written}, {Kind: proof.ArgSize, Flags: proof.OrZero}}},
 	repeat: {
@@ -134,14 +134,14 @@ func (tr *trial) setLength(n int) {
 }
 
 func (tr *trial) helpers() map[int32]bpfvm.Helper {
-	loan := make([]byte, loanSize)
+	lent := make([]byte, regionSize)
 	return map[int32]bpfvm.Helper{
 		random: {Func: func(*bpfvm.Call) (uint64, error) { return tr.value(), nil }},
 		lendOrNull: {Func: func(c *bpfvm.Call) (uint64, error) {
 			if tr.random.IntN(2) == 0 {
 				return 0, nil
 			}
-			return c.Lend("a loan", loan)
+			return c.Lend("lent memory", lent)
 		}},
 		fill: {Func: func(c *bpfvm.Call) (uint64, error) {
 			memory, err := c.Writable(c.Arg(0), c.Arg(1))

@@ -26,15 +26,15 @@ type state struct {
 }
 
 type header struct {
-	pc    int32
-	turns int32 // how often the path has gone on with a loop that the platform ends
-	lock  lock
-	holds uint16         // a bit for each reference
-	held  [maxHeld]lease // where each came from
+	pc         int32
+	iterations int32 // how often the path has gone on with a loop that the platform ends
+	lock       lock
+	holds      uint16             // a bit for each reference
+	held       [maxHeld]reference // where each came from
 }
 
-// A lease is an acquired reference.
-type lease struct{ pc, region int32 }
+// A reference is where one was acquired.
+type reference struct{ pc, region int32 }
 
 // A lock is the spin lock that a path holds.
 type lock struct {

@@ -29,14 +29,14 @@ func (e *Entry) Run(m *sandbox.Machine) (uint64, error) {
 	return e.Code.Finish(m)
 }
 
-// A Door holds a program's Entry for as long as its module is open, if that is compiled.
-type Door = atomic.Pointer[Entry]
+// An AtomicEntry holds a program's Entry for as long as its module is open, if that is compiled.
+type AtomicEntry = atomic.Pointer[Entry]
 
 // A Platform is a build.Platform that starts programs and jumps to them by itself.
 type Platform interface {
 	build.Platform
-	// Loaded gives it the Door of the program at an entry.
-	Loaded(entry int, door *Door)
+	// Loaded gives it the AtomicEntry of the program that starts at an instruction.
+	Loaded(start int, entry *AtomicEntry)
 }
 
 // A Driver is a Runner's host that starts its runs by itself.

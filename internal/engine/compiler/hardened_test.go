@@ -93,7 +93,7 @@ func unclamped(v *ir.Value) *ir.Value {
 	switch {
 	case v.Op == ir.Const, v.Op == ir.State, v.Op == ir.Select && isClamp(v):
 		return nil
-	case v.Op == ir.Peek && v.Args[0].Op == ir.State && v.Aux == uint64(ir.TableWord):
+	case v.Op == ir.LoadStable && v.Args[0].Op == ir.State && v.Aux == uint64(ir.TableWord):
 		return nil
 	case !v.Op.IsPure(), v.Op == ir.Select:
 		return v
@@ -117,7 +117,7 @@ func TestHardenedCodeClampsEveryAccess(t *testing.T) {
 					for _, v := range b.Values {
 						var address []*ir.Value
 						switch v.Op {
-						case ir.Load, ir.Peek, ir.Store, ir.WithLoad, ir.Update:
+						case ir.Load, ir.LoadStable, ir.Store, ir.WithLoad, ir.Update:
 							address = v.Args[:2]
 						case ir.Atomic, ir.Clear:
 							address = v.Args[:1]

@@ -38,7 +38,7 @@ func install(from *compilation, image *native.Image, layout *sandbox.Layout) (*C
 	}
 	for i, root := range image.Roots {
 		target := from.targets[i]
-		target.Body, target.FirstLoan = uint64(c.base)+uint64(root.Body), uint64(layout.FirstLoan())
+		target.Body, target.FirstDynamicSlot = uint64(c.base)+uint64(root.Body), uint64(layout.FirstDynamicSlot())
 		c.entries[i] = Entry{target, c, c.base + uintptr(root.Start), plan.ReadsTable, !plan.ReadsTable && target.Context == nil}
 	}
 	if slices.ContainsFunc(from.targets, func(t sandbox.Target) bool { return t.Context != nil }) {
@@ -176,14 +176,14 @@ func (c *Code) suspended(m *sandbox.Machine, s *stop, control *native.Control) e
 	if r, ok := site.Operand.Reg(); ok {
 		operand = &control.Saved[r]
 	}
-	if site.Op == ir.Tick {
+	if site.Op == ir.SpendFuel {
 		m.Fuel = int64(*operand)
 		err := m.Refuel()
 		*operand = uint64(m.Fuel)
 		return err
 	}
 	slot, address := sandbox.Slot(site.Aux), *operand+site.Aux
-	if site.Op == ir.Steer {
+	if site.Op == ir.Speculate {
 		address = *operand + slot.Start()
 	}
 	for range site.Neighbours {

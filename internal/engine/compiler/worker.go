@@ -44,11 +44,11 @@ func (w *worker) prove(plan build.Plan, minInput uint64) *ir.Func {
 	plan.Allowance = w.left
 	const lastTry = 2
 	var previous []*ir.Frame
-	spoilers := map[ir.Pos]bool{}
+	clobberers := map[ir.Pos]bool{}
 	for try := 0; ; try++ {
 		f, left := w.module.Translate(plan)
 		proves := w.enabled("prove")
-		f.MinInput, f.TrustsContext, f.Spoilers = minInput, proves && try <= lastTry && f.Context != nil, spoilers
+		f.MinInput, f.TrustsContext, f.Clobberers = minInput, proves && try <= lastTry && f.Context != nil, clobberers
 		for i, frame := range f.Frames {
 			if frame.Function.Frame.Exposed && (try >= lastTry || !proves) {
 				frame.Pinned = ir.WholeFrame
@@ -59,13 +59,13 @@ func (w *worker) prove(plan build.Plan, minInput uint64) *ir.Func {
 		f.Tidy()
 		w.check(f, "build")
 		w.run(f, passes.Early)
-		if len(f.NewSpoilers) == 0 && !slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Promoted.Overlaps(frame.Reached) }) {
+		if len(f.NewClobberers) == 0 && !slices.ContainsFunc(f.Frames, func(frame *ir.Frame) bool { return frame.Promoted.Overlaps(frame.Reached) }) {
 			w.left = left
 			return f
 		}
 		previous = f.Frames
-		for _, pos := range f.NewSpoilers {
-			spoilers[pos] = true
+		for _, pos := range f.NewClobberers {
+			clobberers[pos] = true
 		}
 	}
 }

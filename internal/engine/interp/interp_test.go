@@ -30,8 +30,8 @@ func TestEveryBudgetStopsAtItsInstruction(t *testing.T) {
 		call f; may_goto +0; r6 += 1; if w6 < 3 goto top; exit
 		f: r0 = be16 r0; exit`
 	code := asm.MustAssemble(strings.ReplaceAll(source, ";", "\n"))
-	turn := []int{2, 3, 4, 5, 6, 11, 12, 7, 8, 9}
-	path := slices.Concat([]int{0}, turn, turn, turn, []int{10})
+	iteration := []int{2, 3, 4, 5, 6, 11, 12, 7, 8, 9}
+	path := slices.Concat([]int{0}, iteration, iteration, iteration, []int{10})
 	for _, order := range []isa.ByteOrder{isa.LittleEndian, isa.BigEndian} {
 		for _, observed := range []bool{false, true} {
 			for budget := 1; budget <= len(path); budget++ {

@@ -76,7 +76,7 @@ func (m *Machine) outOfBudget() error {
 		"the budget of %d instructions is spent: the program may be in an endless loop, or need a larger budget", m.budget)}
 }
 
-// MayGoto spends one of may_goto's turns, and reports whether there was none left.
+// MayGoto spends one of may_goto's iterations, and reports whether there was none left.
 func (m *Machine) MayGoto() (jump bool) {
 	if m.MayGotoLeft == 0 {
 		return true

@@ -37,14 +37,14 @@ func (m *Machine) lookUp(h *Helper, in *Map) (uint64, error) {
 		if err != nil {
 			return 0, err
 		}
-		return in.Array.Value(Decode(key, m.Layout.Order()), m.Lane), nil
+		return in.Array.Value(Decode(key, m.Layout.Order()), m.CPU), nil
 	}
 	key := m.Readable(m.Registers[2], in.KeySize)
 	if key == nil {
 		return 0, helperError(h, m.violation(m.Registers[2], in.KeySize, Read))
 	}
 	m.helper = h
-	value := in.Find(shortBytes(key, in.KeySize), int(m.Lane))
+	value := in.Find(shortBytes(key, in.KeySize), int(m.CPU))
 	if m.helper = nil; value == nil {
 		return 0, nil
 	}

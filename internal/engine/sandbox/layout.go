@@ -46,8 +46,8 @@ func (l *Layout) Static(slot Slot) *Static {
 	return nil
 }
 
-// FirstLoan returns the slot of a run's first loan.
-func (l *Layout) FirstLoan() Slot { return FirstStaticSlot + Slot(len(l.Statics)) }
+// FirstDynamicSlot returns the slot of a run's first dynamic region.
+func (l *Layout) FirstDynamicSlot() Slot { return FirstStaticSlot + Slot(len(l.Statics)) }
 
 // A Static is memory that keeps its address and size for the life of a module.
 type Static struct {
@@ -76,7 +76,7 @@ type Map struct {
 
 // A Finder finds the values of a map that is not an Array, unless Find is nil.
 type Finder struct {
-	Find      func(key []byte, lane int) []byte
+	Find      func(key []byte, cpu int) []byte
 	KeySize   uint64
 	ValueName string
 	ReadOnly  bool
@@ -95,16 +95,16 @@ func (l *Layout) Searchable(handle uint64) *Map {
 // An Array is a map whose values the runtime can find by itself. The zero Array
 // stands for any other map.
 type Array struct {
-	Start                  uint64 // the guest address of the first value
-	Stride, Entries, Lanes uint64
+	Start                 uint64 // the guest address of the first value
+	Stride, Entries, CPUs uint64
 }
 
 // Value returns the address of the value at key, or 0.
-func (a *Array) Value(key, lane uint64) uint64 {
+func (a *Array) Value(key, cpu uint64) uint64 {
 	if key >= a.Entries {
 		return 0
 	}
-	return a.Start + (min(lane, a.Lanes-1)*a.Entries+key)*a.Stride
+	return a.Start + (min(cpu, a.CPUs-1)*a.Entries+key)*a.Stride
 }
 
 // A Helper is a host function. The root package's Helper explains the flags.

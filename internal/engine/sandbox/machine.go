@@ -38,7 +38,7 @@ type State struct {
 	// TailCalls counts those that the run has made, in either way.
 	TailCalls   uint64
 	MayGotoLeft uint64
-	Lane        uint64
+	CPU         uint64
 	// Returning is set by a helper whose result is to be its caller's too.
 	Returning uint64
 
@@ -104,14 +104,14 @@ type Machine struct {
 	// Tally is where an interpreter that counts instructions keeps this machine's counts.
 	Tally *counters.Tally
 
-	frames    []byte
-	regions   []Region
-	firstLoan int // the slot
-	loans     map[loan]Slot
-	maps      []AddedMap
-	held      [FewMaps]AddedMap
-	holding   bool   // whether held has any
-	chain     *Chain // or nil, if no run on this machine can jump
+	frames       []byte
+	regions      []Region
+	firstDynamic int // the slot
+	dynamic      map[regionKey]Slot
+	maps         []AddedMap
+	held         [FewMaps]AddedMap
+	holding      bool   // whether held has any
+	chain        *Chain // or nil, if no run on this machine can jump
 
 	budget  uint64 // the layout's, or in a tail call the first program's
 	reserve uint64 // the budget that is not yet Fuel
@@ -140,11 +140,11 @@ func (m *Machine) SetHost(host any) {
 
 // NewMachine returns a machine with scratch bytes of memory for its engine.
 func NewMachine(layout *Layout, scratch int) *Machine {
-	m := &Machine{Layout: layout, firstLoan: int(layout.FirstLoan())}
+	m := &Machine{Layout: layout, firstDynamic: int(layout.FirstDynamicSlot())}
 	m.guest.machine = m
 	m.allocate(scratch)
 	m.resetBudget()
-	m.regions = make([]Region, m.firstLoan, m.firstLoan+FewLoans)
+	m.regions = make([]Region, m.firstDynamic, m.firstDynamic+FewDynamic)
 	m.regions[InputSlot].Name, m.regions[ContextSlot].Name = "input", "context"
 	if layout.ContextInR1 {
 		m.regions[InputSlot].Name = "packet"
@@ -192,7 +192,7 @@ func (m *Machine) Attach(input []byte) {
 // and sets Running only before it has Go serve the code.
 func (m *Machine) Reattach(input []byte) {
 	s := m.State
-	s.TableLen, s.MapsLen, s.TailCalls = uint64(m.firstLoan), 0, 0
+	s.TableLen, s.MapsLen, s.TailCalls = uint64(m.firstDynamic), 0, 0
 	m.regions[InputSlot].set(input, false)
 }
 
@@ -207,7 +207,7 @@ func (m *Machine) End() {
 // reachable until later runs overwrite it, but is out of the address space.
 func (m *Machine) Detach() {
 	m.regions[InputSlot].set(nil, true)
-	m.Running, m.TableLen, m.MapsLen, m.TailCalls = false, uint64(m.firstLoan), 0, 0
+	m.Running, m.TableLen, m.MapsLen, m.TailCalls = false, uint64(m.firstDynamic), 0, 0
 }
 
 func (m *Machine) resetBudget() {

@@ -44,12 +44,12 @@ func TestAccessAtEveryEdge(t *testing.T) {
 	m.Begin(input[:7])
 	m.EnterFrame(0, Frame{Exposed: true, Size: FrameSize})
 	m.EnterFrame(1, Frame{Size: FrameSize})
-	loan, _ := m.Lend("loan", lent, false)
+	dynamic, _ := m.Lend("lent memory", lent, false)
 	released, _ := m.Lend("released", make([]byte, 8), false)
 	m.Release(released)
 	mappings := []mapping{
 		{InputSlot.Start(), input[:7], false}, {ContextSlot.Start(), context, false}, {FrameSlot(0).Start(), m.Frame(0)[:], false},
-		{FirstStaticSlot.Start(), data, false}, {(FirstStaticSlot + 1).Start(), constant, true}, {loan, lent, false},
+		{FirstStaticSlot.Start(), data, false}, {(FirstStaticSlot + 1).Start(), constant, true}, {dynamic, lent, false},
 	}
 	var addresses []uint64
 	for _, slot := range []Slot{0, 1, 2, 3, 4, FirstStaticSlot - 1, 66, 67, 68, 69, 70, 71, 1<<24 - 1} {
@@ -117,13 +117,13 @@ func TestHandles(t *testing.T) {
 	}
 }
 
-func TestLoans(t *testing.T) {
-	m, memory := newMachine(1), make([]byte, 3*FewLoans)
+func TestDynamicRegions(t *testing.T) {
+	m, memory := newMachine(1), make([]byte, 3*FewDynamic)
 	lendAll := func() (addresses []uint64) {
 		for i := range memory {
-			address, err := m.Lend("loan", memory[i:], false)
+			address, err := m.Lend("lent memory", memory[i:], false)
 			if got, _ := m.Bytes(address, 1, Write); err != nil || len(got) != 1 || &got[0] != &memory[i] {
-				t.Fatalf("loan %d at %#x leads elsewhere (error: %v)", i, address, err)
+				t.Fatalf("lent region %d at %#x leads elsewhere (error: %v)", i, address, err)
 			}
 			addresses = append(addresses, address)
 		}
@@ -137,12 +137,12 @@ func TestLoans(t *testing.T) {
 	if m.Table != uint64(uintptr(unsafe.Pointer(&m.regions[0]))) || m.TableLen != uint64(len(m.regions)) {
 		t.Error("generated code would see an old table of regions")
 	}
-	if readOnly, _ := m.Lend("loan", memory, true); readOnly == first[0] {
-		t.Error("a read-only loan has the address of a writable one")
+	if readOnly, _ := m.Lend("lent memory", memory, true); readOnly == first[0] {
+		t.Error("a read-only lent region has the address of a writable one")
 	}
 	for _, address := range first {
 		if m.Release(address+1) || !m.Release(address) || m.Release(address) {
-			t.Errorf("the loan at %#x can be released other than once, at its start", address)
+			t.Errorf("the lent region at %#x can be released other than once, at its start", address)
 		}
 	}
 	// A pointer to what was released must stay dead.
@@ -152,21 +152,21 @@ func TestLoans(t *testing.T) {
 	m.End()
 	m.Begin(nil)
 	if _, err := m.Bytes(first[0], 1, Read); err == nil {
-		t.Error("a loan outlives its run")
+		t.Error("a lent region outlives its run")
 	}
 	if !slices.Equal(lendAll(), first) {
 		t.Error("addresses depend on an earlier run")
 	}
 }
 
-func TestLoanLimit(t *testing.T) {
+func TestDynamicRegionLimit(t *testing.T) {
 	if testing.Short() {
-		t.Skip("makes a million loans")
+		t.Skip("makes a million lent regions")
 	}
-	m, memory := newMachine(1), make([]byte, MaxLoans+1)
+	m, memory := newMachine(1), make([]byte, MaxDynamic+1)
 	for i := range memory {
-		if _, err := m.Lend("loan", memory[i:], false); (err != nil) != (i == MaxLoans) {
-			t.Fatalf("loan %d gives error %v", i, err)
+		if _, err := m.Lend("lent memory", memory[i:], false); (err != nil) != (i == MaxDynamic) {
+			t.Fatalf("lent region %d gives error %v", i, err)
 		}
 	}
 }

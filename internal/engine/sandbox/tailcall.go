@@ -152,7 +152,7 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 	next.takeOver(m)
 	next.forgetJumps(0)
 	next.SetContextBytes(m.ContextBytes())
-	next.Host, next.NativeHost, next.Observer, next.Lane = m.Host, m.NativeHost, m.Observer, m.Lane
+	next.Host, next.NativeHost, next.Observer, next.CPU = m.Host, m.NativeHost, m.Observer, m.CPU
 	next.ctx, next.done, next.waiting = m.ctx, m.done, m.waiting+1
 
 	r0, err := run(next)
@@ -170,7 +170,7 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 	}
 	next.End()
 	next.SetContextBytes(nil)
-	next.Host, next.NativeHost, next.Observer, next.Lane = nil, 0, nil, 0
+	next.Host, next.NativeHost, next.Observer, next.CPU = nil, 0, nil, 0
 	next.ctx, next.done, next.waiting = nil, nil, 0
 	return r0, m.stopOn(err)
 }
@@ -184,8 +184,8 @@ func (m *Machine) takeOver(from *Machine) {
 
 // A Target is what generated code needs in order to jump to a program.
 type Target struct {
-	Body      uint64 // the address of its code
-	FirstLoan uint64 // its layout's
+	Body             uint64 // the address of its code
+	FirstDynamicSlot uint64 // its layout's
 	// Class is its module's ID shifted by KindBits, plus the kind of program. Programs jump only to those of their own kind.
 	Class uint64
 	// Context, unless nil, must describe the input, with at most MaxMeta bytes of metadata.

@@ -78,7 +78,7 @@ func (m *Machine) violation(address, size uint64, access Access) *Violation {
 	case uint64(offset) <= region.Readable && size <= region.Readable-uint64(offset):
 		v.Kind = ReadOnly
 		v.Region, where = region.Name, fmt.Sprintf("%s%+d, which is read-only", region.Name, offset)
-	case slot >= Slot(m.firstLoan) && region.Host == nil:
+	case slot >= Slot(m.firstDynamic) && region.Host == nil:
 		v.Region, where = region.Name, fmt.Sprintf("%s%+d, which has been released", region.Name, offset)
 	default:
 		subject := region.Name

@@ -7,14 +7,14 @@ import (
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
-// A batch holds the results of RunBatch. They point into its keeps, which last from call to call.
+// A batch holds the results of RunBatch. They point into its buffers, which last from call to call.
 type batch struct {
 	results []Result
-	keeps   []*keep
+	buffers []*resultBuffer
 }
 
-// A keep is what one result would otherwise share with the next run.
-type keep struct {
+// A resultBuffer is what one result would otherwise share with the next run.
+type resultBuffer struct {
 	buffer []byte
 	tunnel Tunnel
 }
@@ -26,7 +26,7 @@ func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
 	}
 	b := &r.batch
 	for len(b.results) < len(inputs) {
-		b.results, b.keeps = append(b.results, Result{}), append(b.keeps, new(keep))
+		b.results, b.buffers = append(b.results, Result{}), append(b.buffers, new(resultBuffer))
 	}
 	results := b.results[:len(inputs):len(inputs)]
 	for i, input := range inputs {
@@ -39,7 +39,7 @@ func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
 			to.Value, to.Data = from.Value, from.Data
 		}
 		if from != to || to.Meta != nil || len(to.Redirects) > 0 || to.Tunnel != r.Result.Tunnel {
-			r.keepRest(to, b.keeps[i])
+			r.copyRest(to, b.buffers[i])
 		}
 		if context := r.xdp; context != nil && len(to.Context) == abi.XDPSize {
 			// In the pieces that it was written in, or the loads would wait for those stores.
@@ -52,8 +52,8 @@ func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
 	return results, nil
 }
 
-// keepRest copies the parts of the result that only an eventful run changes.
-func (r *Run) keepRest(to *Result, k *keep) {
+// copyRest copies the parts of the result that only a dirty run changes.
+func (r *Run) copyRest(to *Result, k *resultBuffer) {
 	from, p := &r.Result, &r.packet
 	to.Meta, to.Tunnel, to.Redirects = from.Meta, from.Tunnel, to.Redirects[:0]
 	if len(from.Redirects) > 0 {

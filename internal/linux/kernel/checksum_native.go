@@ -53,7 +53,7 @@ func (b *body) csumDiff() {
 }
 
 func (b *body) replaceChecksum(transport bool) {
-	from, to, flags := b.Arg(2), b.Arg(3), b.Settle(b.Arg(4))
+	from, to, flags := b.Arg(2), b.Arg(3), b.Specialize(b.Arg(4))
 	size, word := flags.Mask(checksumFieldSize), build.At(0, 2)
 	b.Require(flags.Mask(^checksumFlags(transport)).Or(b.Arg(1).Mask(1)).Is(0))
 	field := b.span(b.Const(2))

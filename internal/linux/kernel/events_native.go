@@ -22,7 +22,7 @@ func (b *body) reservation(i build.Value) build.Value {
 
 func (b *body) ringbufOutput(m *Map) {
 	b.Require(b.Arg(3).AtMost(wakeupFlags))
-	data := b.Source(b.Arg(1), b.Settle(b.Arg(2)))
+	data := b.Source(b.Arg(1), b.Specialize(b.Arg(2)))
 	m.Stream.EmitNatively(b.Call, data, b.cpu())
 	b.charge(data.Size)
 	b.succeed()
@@ -33,7 +33,7 @@ type recordSize uint64
 
 // ringbufReserve reuses the memory that Go has made for an earlier record.
 func (b *body) ringbufReserve(m *Map) {
-	size := b.Settle(b.Arg(1))
+	size := b.Specialize(b.Arg(1))
 	if n, ok := size.Constant(); ok {
 		b.Hint(recordSize(n))
 	}
@@ -47,7 +47,7 @@ func (b *body) ringbufReserve(m *Map) {
 	slot, data := b.RequireRoomToLend(), pending.Get(reservationData)
 	pending.Set(reservationPosition, m.Stream.ReserveNatively(b.Call, size, b.cpu()))
 	b.Clear(data, size)
-	address := b.Lend(build.Loan{Host: data, Size: size, Name: b.Text(recordName)}, slot)
+	address := b.Lend(build.Region{Host: data, Size: size, Name: b.Text(recordName)}, slot)
 	pending.Set(reservationStream, b.Pointer(sandbox.Pointer(m.Stream)))
 	pending.Set(reservationAddress, address)
 	pending.Set(reservationData.Len(), size)
@@ -72,7 +72,7 @@ func (b *body) finishRecord(submit bool) {
 		}
 	}
 	b.Require(size.AtMost(build.MaxCopy))
-	slot := b.RequireLoan(b.Arg(0), data)
+	slot := b.RequireRegion(b.Arg(0), data)
 	mapstore.SettleNatively(b.Call, pending.Get(reservationStream), pending.Get(reservationPosition), data, size, submit)
 	b.Release(slot)
 	b.set(runReservations.Len(), held.Minus(1))

@@ -7,7 +7,7 @@ import (
 
 var (
 	aProgram      Program
-	programDoor   = build.FieldOf(&aProgram, &aProgram.door)
+	programEntry  = build.FieldOf(&aProgram, &aProgram.entry)
 	programObject = build.FieldOf(&aProgram, &aProgram.object)
 )
 
@@ -20,9 +20,9 @@ func (b *body) tailCall() {
 func (b *body) jumpThrough(m *Map) {
 	empty := b.Label(0)
 	next := m.Ref(b.Call).Object([]build.Value{b.Arg(2).Uint32()}, empty).Container(programObject)
-	entry := next.Get(programDoor).Acquire(build.At(0, 8))
+	entry := next.Get(programEntry).Acquire(build.At(0, 8))
 	b.Require(entry.IsNot(0))
-	b.Require(b.get(runLock).Is(0)) // or the loan that keeps its memory alive would be overwritten
+	b.Require(b.get(runLock).Is(0)) // or the dynamic region that keeps its memory alive would be overwritten
 	b.Jump(entry)
 	b.Bind(empty)
 	b.Return(b.Const(abi.ENOENT.R0()))
@@ -30,7 +30,7 @@ func (b *body) jumpThrough(m *Map) {
 
 // loop leaves nothing to Go, which could reach all of the stack through the callback.
 func (b *body) loop() {
-	callback, ok := b.Settle(b.Arg(1)).Constant()
+	callback, ok := b.Specialize(b.Arg(1)).Constant()
 	if !ok || !b.IsCallback(callback) {
 		return
 	}

@@ -29,8 +29,8 @@ type phase uint8
 const (
 	idle phase = iota
 	running
-	// poised is idle and direct, with nothing left of the last run. It lasts through a run that stays in native code.
-	poised
+	// clean is idle and direct, with nothing left of the last run. It lasts through a run that stays in native code.
+	clean
 )
 
 var errRunning = errors.New("the Runner is in a run: use one for each goroutine, and Program.Run from a helper")
@@ -45,24 +45,24 @@ func (r *Run) RunContext(ctx context.Context, input []byte) (*Result, error) {
 	return r.Run(input, &r.Result)
 }
 
-// Run runs the program on a packet or a context. If the run is uneventful, it sets the Value and
-// the Data of brief, and returns that. Otherwise it returns r's own Result, which brief may be.
+// Run runs the program on a packet or a context. If the run stays clean, it sets the Value and
+// the Data of verdict, and returns that. Otherwise it returns r's own Result, which verdict may be.
 //
 // It does for the usual packet what runGenerally does for any input, less every
 // step that can wait until the code has returned to Go, which it seldom does.
-func (r *Run) Run(input []byte, brief *Result) (*Result, error) {
-	entry, room := r.door.Load(), r.setup.Headroom
-	if entry == nil || r.phase != poised && (r.phase == running || !r.direct) || uint(room) > uint(len(input)) || uint64(len(input)) > sandbox.MaxRegionSize {
+func (r *Run) Run(input []byte, verdict *Result) (*Result, error) {
+	entry, room := r.entry.Load(), r.setup.Headroom
+	if entry == nil || r.phase != clean && (r.phase == running || !r.direct) || uint(room) > uint(len(input)) || uint64(len(input)) > sandbox.MaxRegionSize {
 		return r.runGenerally(context.Background(), input)
 	}
-	if r.phase != poised {
+	if r.phase != clean {
 		r.reset()
-		r.phase = poised
+		r.phase = clean
 	}
 	packet := input[room:]
-	if brief.Data = packet; r.xdp == nil {
+	if verdict.Data = packet; r.xdp == nil {
 		r.packet.frame, r.packet.end = input, len(input)
-		return r.runSKB(entry, brief)
+		return r.runSKB(entry, verdict)
 	}
 	m := r.machine
 	if r.describeXDP(len(packet)); entry.ReadsTable {
@@ -75,12 +75,12 @@ func (r *Run) Run(input []byte, brief *Result) (*Result, error) {
 	if r.needsEnd() {
 		return r.end(m.Registers[0], nil)
 	}
-	brief.Value = uint64(uint32(m.Registers[0]))
-	return brief, nil
+	verdict.Value = uint64(uint32(m.Registers[0]))
+	return verdict, nil
 }
 
-func (r *Run) runSKB(entry *compiler.Entry, brief *Result) (*Result, error) {
-	m, frame, packet := r.machine, r.packet.frame, r.beginSKB(brief.Data)
+func (r *Run) runSKB(entry *compiler.Entry, verdict *Result) (*Result, error) {
+	m, frame, packet := r.machine, r.packet.frame, r.beginSKB(verdict.Data)
 	m.Reattach(packet)
 	if entry.Start(m.Show(packet)); m.Site != sandbox.Finished {
 		return r.serve(entry, frame)
@@ -88,12 +88,12 @@ func (r *Run) runSKB(entry *compiler.Entry, brief *Result) (*Result, error) {
 	if r.needsEnd() {
 		return r.end(m.Registers[0], nil)
 	}
-	brief.Value = uint64(uint32(m.Registers[0]))
-	return brief, nil
+	verdict.Value = uint64(uint32(m.Registers[0]))
+	return verdict, nil
 }
 
 // needsEnd reports whether native code has left more than a verdict and the packet's bytes.
-func (r *Run) needsEnd() bool { return r.eventful || r.lock != nil || len(r.reservations) > 0 }
+func (r *Run) needsEnd() bool { return r.dirty || r.lock != nil || len(r.reservations) > 0 }
 
 // serve completes a run that has returned to Go.
 func (r *Run) serve(entry *compiler.Entry, input []byte) (*Result, error) {
@@ -158,6 +158,6 @@ func (r *Run) end(r0 uint64, err error) (*Result, error) {
 func (r *Run) reset() {
 	p, room := &r.packet, r.setup.Headroom
 	p.low, p.lead, p.start, r.moves = room, room, room, xdpMoves{}
-	r.eventful, r.destination.by, r.clonedBytes = false, 0, 0
+	r.dirty, r.destination.by, r.clonedBytes = false, 0, 0
 	r.Result.Meta, r.Result.Redirects, r.Result.Tunnel = nil, r.Result.Redirects[:0], r.setup.Tunnel
 }

@@ -14,11 +14,11 @@ import (
 // A spin lock is a word in a map's value. A program can scribble on it, which
 // makes others wait, so every wait has an end.
 
-// A Patience is told how long each wait for a lock took, and can give up.
-type Patience func(waited time.Duration) error
+// A Backoff is told how long each wait for a lock took, and can give up.
+type Backoff func(waited time.Duration) error
 
-// patientProgram waits at the cost of one instruction a nanosecond.
-func patientProgram(call *bpfvm.Call) Patience {
+// programBackoff waits at the cost of one instruction a nanosecond.
+func programBackoff(call *bpfvm.Call) Backoff {
 	return func(waited time.Duration) error {
 		if call.Context().Err() != nil {
 			// A charge that uses up the slice of fuel notices the cancellation.
@@ -28,8 +28,8 @@ func patientProgram(call *bpfvm.Call) Patience {
 	}
 }
 
-// PatientHost waits for about as long as a program with the default budget could hold a lock.
-func PatientHost() Patience {
+// HostBackoff waits for about as long as a program with the default budget could hold a lock.
+func HostBackoff() Backoff {
 	left := 2 * time.Second
 	return func(waited time.Duration) error {
 		if left -= max(waited, time.Microsecond); left < 0 {
@@ -41,7 +41,7 @@ func PatientHost() Patience {
 
 var errHoldsLock = errors.New("the program already holds a spin lock")
 
-func acquire(lock []byte, patience Patience) error {
+func acquire(lock []byte, backoff Backoff) error {
 	const yields, nap = 100, 20 * time.Microsecond
 	word := mapstore.LockWord(lock)
 	if word == nil {
@@ -54,7 +54,7 @@ func acquire(lock []byte, patience Patience) error {
 		}
 		start := time.Now()
 		time.Sleep(nap)
-		if err := patience(time.Since(start)); err != nil {
+		if err := backoff(time.Since(start)); err != nil {
 			return err
 		}
 	}
@@ -73,7 +73,7 @@ func spinLock(call *bpfvm.Call) (uint64, error) {
 		// After a tail call, that memory could be another run's by the time we unlock it.
 		return 0, errors.New("a lock must be in a map's value or a global, not on the stack")
 	}
-	if err := acquire(lock, patientProgram(call)); err != nil {
+	if err := acquire(lock, programBackoff(call)); err != nil {
 		return 0, err
 	}
 	r.lock = mapstore.LockWord(lock)
@@ -102,7 +102,7 @@ func (r *Run) unlock() {
 }
 
 // UpdateLocked is an update with the flag Locked: a value that exists is overwritten under its lock.
-func (m *Map) UpdateLocked(key, value []byte, flags uint64, patience Patience) (abi.Errno, error) {
+func (m *Map) UpdateLocked(key, value []byte, flags uint64, backoff Backoff) (abi.Errno, error) {
 	// Linux looks at an array's index before it asks whether there is a lock.
 	if flags &^= mapstore.Locked; flags > mapstore.Exist || m.LockOffset < 0 && m.Array == nil {
 		return abi.EINVAL, nil
@@ -115,7 +115,7 @@ func (m *Map) UpdateLocked(key, value []byte, flags uint64, patience Patience) (
 		return abi.EINVAL, nil
 	}
 	lock := memory[m.LockOffset:]
-	if err := acquire(lock, patience); err != nil {
+	if err := acquire(lock, backoff); err != nil {
 		return abi.OK, err
 	}
 	m.Write(memory, value)
@@ -133,7 +133,7 @@ func (m *Map) ReadLocked(key, out []byte) error {
 		return e
 	}
 	lock := memory[m.LockOffset:]
-	if err := acquire(lock, PatientHost()); err != nil {
+	if err := acquire(lock, HostBackoff()); err != nil {
 		return err
 	}
 	m.Write(out, memory)

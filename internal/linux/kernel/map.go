@@ -148,13 +148,13 @@ func (m *Map) lend(call *bpfvm.Call, value []byte) (uint64, error) {
 func mapLookupElem(call *bpfvm.Call) (uint64, error) { return lookUp(call, runOf(call).setup.CPU) }
 
 func mapLookupPercpuElem(call *bpfvm.Call, m *Map) (uint64, error) {
-	if cpu := uint32(call.Arg(2)); cpu < uint32(m.Lanes) {
+	if cpu := uint32(call.Arg(2)); cpu < uint32(m.CPUs) {
 		return lookUp(call, int(cpu))
 	}
 	return 0, nil
 }
 
-func lookUp(call *bpfvm.Call, lane int) (uint64, error) {
+func lookUp(call *bpfvm.Call, cpu int) (uint64, error) {
 	m, key, err := keyed(call)
 	if err != nil {
 		return 0, err
@@ -168,7 +168,7 @@ func lookUp(call *bpfvm.Call, lane int) (uint64, error) {
 	case m.Has(abi.HoldsPrograms):
 		return 0, m.unsuitable()
 	}
-	value, e := m.Table.Lookup(key, lane)
+	value, e := m.Table.Lookup(key, cpu)
 	return m.lendIfFound(call, value, e)
 }
 
@@ -211,7 +211,7 @@ func mapUpdateElem(call *bpfvm.Call) (uint64, error) {
 	if r.lock != nil {
 		return 0, errHoldsLock
 	}
-	e, err := m.UpdateLocked(key, value, flags, patientProgram(call))
+	e, err := m.UpdateLocked(key, value, flags, programBackoff(call))
 	if err != nil {
 		return 0, err
 	}

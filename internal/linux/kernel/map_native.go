@@ -126,8 +126,8 @@ func (b *body) mapLookupElem() {
 			b.hintInner(m.inner)
 			b.ReturnMap(m.Object(key, miss).Container(mapObject).AddressOf(mapAdded))
 		} else {
-			value := m.Find(key, b.Lane(m.Lanes), miss)
-			b.ReturnLoan(build.Loan{Host: value, Size: b.Int(m.ValueSize), ReadOnly: m.readOnly, Name: m.name()})
+			value := m.Find(key, b.CPU(m.CPUs), miss)
+			b.ReturnRegion(build.Region{Host: value, Size: b.Int(m.ValueSize), ReadOnly: m.readOnly, Name: m.name()})
 		}
 		b.Bind(miss)
 		b.succeed()
@@ -152,7 +152,7 @@ func (b *body) mapUpdateElem() {
 		}
 		b.Fee(m.keyCost(false) + uint64(m.EntrySize()/8))
 		key, value := b.Read(b.Arg(1), m.KeySize), b.Source(b.Arg(2), b.Int(m.ValueSize))
-		b.Return(m.Update(key, value, b.Lane(m.Lanes), b.Arg(3)))
+		b.Return(m.Update(key, value, b.CPU(m.CPUs), b.Arg(3)))
 	})
 }
 

@@ -19,10 +19,10 @@ var aRun Run
 func runField[F any](field *F) build.Field { return build.FieldOf(&aRun, field) }
 
 var (
-	runFamily   = runField(&aRun.family)
-	runCPU      = runField(&aRun.setup.CPU)
-	runRandom   = runField(&aRun.random)
-	runEventful = runField(&aRun.eventful)
+	runFamily = runField(&aRun.family)
+	runCPU    = runField(&aRun.setup.CPU)
+	runRandom = runField(&aRun.random)
+	runDirty  = runField(&aRun.dirty)
 )
 
 func (b *body) get(f build.Field) build.Value     { return b.Host().Get(f) }
@@ -96,7 +96,7 @@ func (b *body) changes(size int) {
 func (b *body) charge(n build.Value) { b.ChargeUpTo(n.Right(3), build.MaxCopy/8) }
 
 // size returns an argument that is a 32-bit size, as a constant if it is likely to be one.
-func (b *body) size(arg int) build.Value { return b.Settle(b.Arg(arg)).Uint32() }
+func (b *body) size(arg int) build.Value { return b.Specialize(b.Arg(arg)).Uint32() }
 
 func (b *body) getPrandomU32() {
 	state := b.get(runRandom)

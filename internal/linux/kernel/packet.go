@@ -116,7 +116,7 @@ func (p *packet) remove(offset, n int) {
 // prependMeta puts the caller's metadata before the packet.
 func (r *Run) prependMeta() {
 	p, meta := &r.packet, r.setup.Meta
-	r.eventful = true
+	r.dirty = true
 	p.reserve(len(meta), 0)
 	p.lead -= len(meta)
 	copy(p.frame[p.lead:], meta)
@@ -124,7 +124,7 @@ func (r *Run) prependMeta() {
 
 // moved tells the program where its packet is now, pays for the bytes that were touched, and returns success.
 func (r *Run) moved(call *bpfvm.Call, touched int) (uint64, error) {
-	if r.eventful = true; r.family == abi.XDP {
+	if r.dirty = true; r.family == abi.XDP {
 		r.publishXDP()
 	} else {
 		r.skbContext().publish(&r.packet)

@@ -111,12 +111,12 @@ func (b *body) movedXDP(lead, end, meta build.Value) {
 	context.Set(build.At(abi.XDPData, 4), meta.Plus(bpfvm.InputAddress))
 	context.Set(build.At(abi.XDPDataEnd, 4), length.Plus(bpfvm.InputAddress))
 	context.Set(build.At(abi.XDPDataMeta, 4), b.Const(bpfvm.InputAddress))
-	b.set(runEventful, b.Const(1))
+	b.set(runDirty, b.Const(1))
 	b.MoveInput(b.get(packetFrame).Add(lead), length)
 }
 
 func (b *body) xdpAdjustHead() {
-	delta, none := b.Settle(b.Arg(1)).Int32(), b.Const(0)
+	delta, none := b.Specialize(b.Arg(1)).Int32(), b.Const(0)
 	b.Require(b.get(packetLead).Eq(b.get(packetStart)))
 	b.Require(delta.Plus(ethernetSize).LeSigned(b.packetLen()))
 	b.requireHeadroom(delta, none)
@@ -128,7 +128,7 @@ func (b *body) xdpAdjustHead() {
 }
 
 func (b *body) xdpAdjustMeta() {
-	delta, meta := b.Settle(b.Arg(1)).Int32(), b.get(packetStart).Sub(b.get(packetLead))
+	delta, meta := b.Specialize(b.Arg(1)).Int32(), b.get(packetStart).Sub(b.get(packetLead))
 	b.Require(b.packetLen().IsNot(0)) // or the input might start past the frame, where no pointer may lead
 	b.Require(delta.Mask(3).Is(0))
 	b.Require(meta.Sub(delta).AtMost(xdpMaxMeta))
@@ -139,7 +139,7 @@ func (b *body) xdpAdjustMeta() {
 }
 
 func (b *body) xdpAdjustTail() {
-	delta, length, none := b.Settle(b.Arg(1)).Int32(), b.packetLen(), b.Const(0)
+	delta, length, none := b.Specialize(b.Arg(1)).Int32(), b.packetLen(), b.Const(0)
 	b.Require(b.Const(ethernetSize).LeSigned(length.Add(delta)))
 	b.If(none.LtSigned(delta), func() {
 		b.Require(delta.AtMost(slack))

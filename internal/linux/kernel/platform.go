@@ -34,9 +34,9 @@ func (l *Platform) Add(entry int, p *Program) {
 }
 
 // Loaded implements compiler.Platform.
-func (l *Platform) Loaded(entry int, door *compiler.Door) {
-	for _, p := range l.programs[entry] {
-		p.door = door
+func (l *Platform) Loaded(start int, entry *compiler.AtomicEntry) {
+	for _, p := range l.programs[start] {
+		p.entry = entry
 	}
 }
 

@@ -53,7 +53,7 @@ type destination struct {
 
 // aim makes to the packet's destination, in place of any earlier one.
 func (r *Run) aim(to destination) (uint64, error) {
-	r.destination, r.eventful = to, true
+	r.destination, r.dirty = to, true
 	return r.redirectVerdict(), nil
 }
 
@@ -127,7 +127,7 @@ func cloneRedirect(call *bpfvm.Call) (uint64, error) {
 		return fail(abi.EINVAL)
 	}
 	data, _ := r.packet.whole()
-	if r.eventful, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {
+	if r.dirty, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {
 		return 0, errors.New("one run may clone at most 16 MiB of packets")
 	}
 	clone := Redirect{Helper: "bpf_clone_redirect", Interface: uint32(call.Arg(1)), Flags: flags, Clone: append([]byte{}, data...)}

@@ -21,7 +21,7 @@ func (b *body) aim(by redirector, iface, key, flags build.Value, through *Map) {
 	b.set(destinationKey, key)
 	b.set(destinationFlags, flags)
 	b.set(destinationThrough, b.Pointer(sandbox.Pointer(through)))
-	b.set(runEventful, b.Const(1))
+	b.set(runDirty, b.Const(1))
 	b.Return(b.byFamily(abi.XDPRedirect, abi.TCRedirect))
 }
 

@@ -158,7 +158,7 @@ func skbSetTunnelKey(call *bpfvm.Call) (uint64, error) {
 		ID: get32(key[tunnelID:], r.Order), Remote: address(key[tunnelRemote:]), Local: address(key[tunnelLocal:]),
 		TOS: key[tunnelTOS], TTL: key[tunnelTTL], Label: label & 0xfffff,
 	}
-	r.Result.Tunnel, r.eventful = &r.tunnel, true
+	r.Result.Tunnel, r.dirty = &r.tunnel, true
 	return 0, nil
 }
 

@@ -42,7 +42,7 @@ type Program struct {
 	// Host is the public package's own.
 	Host any
 
-	door   *compiler.Door
+	entry  *compiler.AtomicEntry
 	object mapstore.Object
 }
 
@@ -73,7 +73,7 @@ type Run struct {
 
 	program *Program
 	// These two repeat the program's, to save a load.
-	door   *compiler.Door
+	entry  *compiler.AtomicEntry
 	family abi.Family
 
 	setup       Setup
@@ -95,9 +95,9 @@ type Run struct {
 	lock         *atomic.Uint32
 	reservations []reservation
 
-	// eventful is set by a run that has moved its packet or changed any of the
+	// dirty is set by a run that has moved its packet or changed any of the
 	// fields below. Other runs need no tidying, before or after.
-	eventful    bool
+	dirty       bool
 	destination destination
 	clonedBytes int
 	tunnel      Tunnel
@@ -138,7 +138,7 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 	}
 	if r.program != p {
 		r.System, r.program, r.runner = p.System, p, p.NewRunner()
-		r.door, r.family, r.random = p.door, p.Family, 0
+		r.entry, r.family, r.random = p.entry, p.Family, 0
 		if r.contextSize = 0; kind.Context != nil {
 			r.contextSize = kind.Context.Size
 		}
@@ -203,7 +203,7 @@ func resize(buffer []byte, n int) []byte {
 // SetTrace is bpfvm.Runner.SetTrace.
 func (r *Run) SetTrace(trace func(*bpfvm.Step)) {
 	r.runner.SetTrace(trace)
-	if r.chooseEntry(); r.phase == poised {
+	if r.chooseEntry(); r.phase == clean {
 		r.phase = idle
 	}
 }

@@ -13,7 +13,7 @@ const maxDense = 16 << 20
 // have been touched.
 type Array struct {
 	Shape
-	// Dense, unless nil, holds every entry's first lane, then every entry's second, and so on.
+	// Dense, unless nil, holds every entry's value for the first CPU, then for the second, and so on.
 	Dense  []byte
 	sparse *Hash
 }
@@ -27,20 +27,20 @@ func newArray(shape Shape) *Array {
 	return &Array{Shape: shape, sparse: newHash(shape)}
 }
 
-// denseLane returns one lane of an entry, with its padding.
-func (a *Array) denseLane(index uint32, lane int) []byte {
-	return a.Dense[(min(lane, a.Lanes-1)*int(a.MaxEntries)+int(index))*a.Stride:][:a.Stride]
+// denseValue returns one CPU's value in an entry, with its padding.
+func (a *Array) denseValue(index uint32, cpu int) []byte {
+	return a.Dense[(min(cpu, a.CPUs-1)*int(a.MaxEntries)+int(index))*a.Stride:][:a.Stride]
 }
 
 // Lookup implements Table.
-func (a *Array) Lookup(key []byte, lane int) ([]byte, abi.Errno) {
+func (a *Array) Lookup(key []byte, cpu int) ([]byte, abi.Errno) {
 	switch index := a.index(key); {
 	case index >= a.MaxEntries:
 		return nil, abi.ENOENT
 	case a.Dense != nil:
-		return a.denseLane(index, lane)[:a.ValueSize], abi.OK
+		return a.denseValue(index, cpu)[:a.ValueSize], abi.OK
 	}
-	return a.sparse.Ensure(key, nil, lane)
+	return a.sparse.Ensure(key, nil, cpu)
 }
 
 // Read implements Table.
@@ -49,8 +49,8 @@ func (a *Array) Read(key, out []byte) abi.Errno {
 	case index >= a.MaxEntries:
 		return abi.ENOENT
 	case a.Dense != nil:
-		for lane := range a.Lanes {
-			a.read(out[lane*a.Stride:], a.denseLane(index, lane))
+		for cpu := range a.CPUs {
+			a.read(out[cpu*a.Stride:], a.denseValue(index, cpu))
 		}
 	case a.sparse.Read(key, out) != abi.OK:
 		clear(out)
@@ -59,7 +59,7 @@ func (a *Array) Read(key, out []byte) abi.Errno {
 }
 
 // Update implements Table.
-func (a *Array) Update(key, value []byte, lane int, flags uint64) abi.Errno {
+func (a *Array) Update(key, value []byte, cpu int, flags uint64) abi.Errno {
 	switch {
 	case flags > Exist:
 		return abi.EINVAL
@@ -68,16 +68,16 @@ func (a *Array) Update(key, value []byte, lane int, flags uint64) abi.Errno {
 	case flags == NoExist:
 		return abi.EEXIST
 	}
-	first, last := lane, lane
-	if lane == AllLanes {
-		first, last = 0, a.Lanes-1
+	first, last := cpu, cpu
+	if cpu == AllCPUs {
+		first, last = 0, a.CPUs-1
 	}
-	for lane := first; lane <= last; lane++ {
-		memory, err := a.Lookup(key, lane)
+	for cpu := first; cpu <= last; cpu++ {
+		memory, err := a.Lookup(key, cpu)
 		if err != abi.OK {
 			return err
 		}
-		a.Write(memory, value[(lane-first)*a.Stride:])
+		a.Write(memory, value[(cpu-first)*a.Stride:])
 	}
 	return abi.OK
 }

@@ -117,7 +117,7 @@ func (h *Hash) linkTo(hash uint32, key []byte) *atomic.Pointer[entry] {
 }
 
 // Find is Lookup, with nil for a miss.
-func (h *Hash) Find(key []byte, lane int) []byte {
+func (h *Hash) Find(key []byte, cpu int) []byte {
 	e, _ := h.find(key)
 	if e == nil {
 		return nil
@@ -125,11 +125,11 @@ func (h *Hash) Find(key []byte, lane int) []byte {
 	if h.Has(abi.Evicts) && e.used.Load() == 0 {
 		e.used.Store(1)
 	}
-	return h.lane(h.valuesOf(e), lane)
+	return h.valueOn(h.valuesOf(e), cpu)
 }
 
 // Lookup implements Table.
-func (h *Hash) Lookup(key []byte, lane int) ([]byte, abi.Errno) { return found(h.Find(key, lane)) }
+func (h *Hash) Lookup(key []byte, cpu int) ([]byte, abi.Errno) { return found(h.Find(key, cpu)) }
 
 func found(value []byte) ([]byte, abi.Errno) {
 	if value == nil {
@@ -166,12 +166,12 @@ func (h *Hash) take(key, out []byte, remove bool) abi.Errno {
 
 // Update implements Table. As in Linux, it replaces an entry that is not per CPU,
 // so that a pointer to the old value goes on seeing the old value for a while.
-func (h *Hash) Update(key, value []byte, lane int, flags uint64) abi.Errno {
-	return h.put(key, value, lane, flags, nil)
+func (h *Hash) Update(key, value []byte, cpu int, flags uint64) abi.Errno {
+	return h.put(key, value, cpu, flags, nil)
 }
 
 // put is Update for an entry that may also hold an object. A nil value is zero.
-func (h *Hash) put(key, value []byte, lane int, flags uint64, object *Object) abi.Errno {
+func (h *Hash) put(key, value []byte, cpu int, flags uint64, object *Object) abi.Errno {
 	if flags > Exist {
 		return abi.EINVAL
 	}
@@ -185,7 +185,7 @@ func (h *Hash) put(key, value []byte, lane int, flags uint64, object *Object) ab
 		return err
 	case old != nil && h.Has(abi.PerCPU):
 		old.used.Store(1)
-		h.writeLane(h.valuesOf(old), value, lane)
+		h.writeValue(h.valuesOf(old), value, cpu)
 		return abi.OK
 	case old == nil && full && !h.Has(abi.Evicts):
 		return abi.E2BIG
@@ -194,7 +194,7 @@ func (h *Hash) put(key, value []byte, lane int, flags uint64, object *Object) ab
 	}
 	e := h.free
 	h.free = e.newer
-	if h.fill(e, hash, key, value, lane); object != nil {
+	if h.fill(e, hash, key, value, cpu); object != nil {
 		h.hold(e, object)
 	}
 	if old != nil {
@@ -212,14 +212,14 @@ func (h *Hash) put(key, value []byte, lane int, flags uint64, object *Object) ab
 }
 
 // fill copies before it clears, because the key or the value may be in e, through a stale pointer.
-func (h *Hash) fill(e *entry, hash uint32, key, value []byte, lane int) {
+func (h *Hash) fill(e *entry, hash uint32, key, value []byte, cpu int) {
 	words, values := h.keyOf(e), h.valuesOf(e)
 	for i := range words {
 		words[i].Store(keyWord(key, i))
 	}
 	start := 0
-	if e.hash = hash; lane != AllLanes {
-		start = min(lane, h.Lanes-1) * h.Stride
+	if e.hash = hash; cpu != AllCPUs {
+		start = min(cpu, h.CPUs-1) * h.Stride
 	}
 	clear(values[start+copy(values[start:], value):])
 	if clear(values[:start]); h.LockOffset >= 0 {
@@ -348,12 +348,12 @@ func (h *Hash) Keys() Keys {
 }
 
 // Ensure is like Lookup, but adds a missing entry, which holds initial or else zeros.
-func (h *Hash) Ensure(key, initial []byte, lane int) ([]byte, abi.Errno) {
-	if value := h.Find(key, lane); value != nil {
+func (h *Hash) Ensure(key, initial []byte, cpu int) ([]byte, abi.Errno) {
+	if value := h.Find(key, cpu); value != nil {
 		return value, abi.OK
 	}
-	if err := h.put(key, initial, lane, NoExist, nil); err != abi.OK && err != abi.EEXIST {
+	if err := h.put(key, initial, cpu, NoExist, nil); err != abi.OK && err != abi.EEXIST {
 		return nil, err
 	}
-	return h.Lookup(key, lane)
+	return h.Lookup(key, cpu)
 }

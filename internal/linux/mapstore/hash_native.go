@@ -78,17 +78,17 @@ func (h nativeHash) find(key []build.Value, miss *build.Label, read func(e build
 }
 
 // value is Find.
-func (h nativeHash) value(key []build.Value, lane build.Value, miss *build.Label) build.Value {
+func (h nativeHash) value(key []build.Value, cpu build.Value, miss *build.Label) build.Value {
 	e := h.find(key, miss, func(build.Value) {})
 	if h.Has(abi.Evicts) {
 		// Marking a use changes nothing that Go would not, should the call yet be left to it.
 		h.c.If(e.Get(entryUsed).Is(0), func() { e.Set(entryUsed, h.c.Const(1)) })
 	}
-	return h.laneOf(e, lane)
+	return h.cpuOf(e, cpu)
 }
 
-func (h nativeHash) laneOf(e, lane build.Value) build.Value {
-	return e.Add(lane.Times(uint64(h.Stride))).Plus(uint64(h.valuesOffset()))
+func (h nativeHash) cpuOf(e, cpu build.Value) build.Value {
+	return e.Add(cpu.Times(uint64(h.Stride))).Plus(uint64(h.valuesOffset()))
 }
 
 // linkTo returns a key's entry and the link that leads to it, or goes to absent. The lock must be held.
@@ -117,7 +117,7 @@ func (h nativeHash) delete(key []build.Value) build.Value {
 	})
 }
 
-func (h nativeHash) update(key []build.Value, value build.Source, lane, flags build.Value) build.Value {
+func (h nativeHash) update(key []build.Value, value build.Source, cpu, flags build.Value) build.Value {
 	c, hash := h.c, hashWords(h.c, key)
 	return h.whileLocked(func(done, decline *build.Label) {
 		// The entry that is written is filled and entered in one place, whatever it displaces.
@@ -125,7 +125,7 @@ func (h nativeHash) update(key []build.Value, value build.Source, lane, flags bu
 		link, old := h.linkTo(b, key, absent)
 		if c.GotoIf(flags.Is(NoExist), done, c.Const(abi.EEXIST.R0())); h.Has(abi.PerCPU) {
 			old.Set(entryUsed, c.Const(1))
-			value.CopyTo(h.laneOf(old, lane))
+			value.CopyTo(h.cpuOf(old, cpu))
 			c.Goto(done, c.Const(0))
 		} else {
 			e := h.at.Get(hashFree)
@@ -140,7 +140,7 @@ func (h nativeHash) update(key []build.Value, value build.Source, lane, flags bu
 
 		params := c.Bind(enter)
 		e, link, old := params[0], params[1], params[2]
-		h.fill(e, hash, key, value, lane)
+		h.fill(e, hash, key, value, cpu)
 		c.If(old.Is(0), func() {
 			h.enter(e, link, link.Get(pointee), h.at.AddressOf(hashOldest), 0)
 			c.Goto(done, c.Const(0))
@@ -195,16 +195,16 @@ func (h nativeHash) evict(e build.Value) {
 	h.remove(b, link, e)
 }
 
-func (h nativeHash) fill(e, hash build.Value, key []build.Value, value build.Source, lane build.Value) {
+func (h nativeHash) fill(e, hash build.Value, key []build.Value, value build.Source, cpu build.Value) {
 	c := h.c
 	for i, word := range key {
 		e.Release(entryKey.Word(i), word)
 	}
-	if e.Set(entryHash, hash); h.Lanes > 1 {
-		c.Clear(h.laneOf(e, c.Const(0)), c.Int(h.EntrySize()))
+	if e.Set(entryHash, hash); h.CPUs > 1 {
+		c.Clear(h.cpuOf(e, c.Const(0)), c.Int(h.EntrySize()))
 	}
-	if value.CopyTo(h.laneOf(e, lane)); h.LockOffset >= 0 {
-		h.laneOf(e, lane).Set(build.At(h.LockOffset, LockSize), c.Const(0))
+	if value.CopyTo(h.cpuOf(e, cpu)); h.LockOffset >= 0 {
+		h.cpuOf(e, cpu).Set(build.At(h.LockOffset, LockSize), c.Const(0))
 	}
 }
 

@@ -9,7 +9,7 @@ import (
 )
 
 // A Ref is a map as the native body of a helper sees it. Its methods add code
-// to that body. They take a key as words, and a lane that the map has.
+// to that body. They take a key as words, and a CPU that the map has a value for.
 type Ref struct {
 	// Shape is right but for MaxEntries, which is only known of a map that is.
 	*Shape
@@ -43,7 +43,7 @@ func (s *Shape) RefAt(c *build.Call, at build.Value) Ref {
 
 // signature tells apart the shapes that generated code must. Each field has room for what Check allows.
 func (s *Shape) signature() [2]uint64 {
-	return [2]uint64{uint64(s.KeySize)<<32 | uint64(s.ValueSize), uint64(s.Type)<<56 | uint64(s.Lanes)<<32 | uint64(s.LockOffset+1)}
+	return [2]uint64{uint64(s.KeySize)<<32 | uint64(s.ValueSize), uint64(s.Type)<<56 | uint64(s.CPUs)<<32 | uint64(s.LockOffset+1)}
 }
 
 // IsArray reports whether every key below MaxEntries has a value.
@@ -67,8 +67,8 @@ func (s *Shape) CanUpdate() bool {
 	if s.IsArray() {
 		return s.ValueSize <= build.MaxCopy && s.LockOffset < 0
 	}
-	// A new entry's other lanes are cleared first, so a value that might be among them must be in hand by then.
-	return s.CanDelete() && s.EntrySize() <= build.MaxCopy && (s.Lanes == 1 || s.ValueSize <= build.MaxInRegisters)
+	// A new entry's other values are cleared first, so a value that might be among them must be in hand by then.
+	return s.CanDelete() && s.EntrySize() <= build.MaxCopy && (s.CPUs == 1 || s.ValueSize <= build.MaxInRegisters)
 }
 
 func (r Ref) maxEntries() build.Value {
@@ -91,23 +91,23 @@ func (r Ref) hash() nativeHash {
 }
 
 // Find returns the address of a key's value, or goes to miss.
-func (r Ref) Find(key []build.Value, lane build.Value, miss *build.Label) build.Value {
+func (r Ref) Find(key []build.Value, cpu build.Value, miss *build.Label) build.Value {
 	switch {
 	case r.IsArray():
 		r.c.GotoUnless(key[0].Lt(r.maxEntries()), miss)
-		return r.element(key[0], lane)
+		return r.element(key[0], cpu)
 	case r.Type == ebpf.LPMTrie:
 		return r.longestMatch(r.part(mapTrie, func(m *Map) sandbox.Pointer { return sandbox.Pointer(m.Trie) }), key, miss)
 	}
-	return r.hash().value(key, lane, miss)
+	return r.hash().value(key, cpu, miss)
 }
 
 // element is Array.Lookup for an index that is in range. It leaves a value's first use in a large array to Go.
-func (r Ref) element(index, lane build.Value) build.Value {
+func (r Ref) element(index, cpu build.Value) build.Value {
 	c, found := r.c, r.c.Label(1)
 	dense := r.part(mapDense, func(m *Map) sandbox.Pointer { return sandbox.Pointer(m.dense) })
-	c.If(dense.Is(0), func() { c.Goto(found, r.hash().value([]build.Value{index}, lane, c.InGo())) })
-	return c.Enter(found, dense.Add(lane.Mul(r.maxEntries()).Add(index).Times(uint64(r.Stride))))[0]
+	c.If(dense.Is(0), func() { c.Goto(found, r.hash().value([]build.Value{index}, cpu, c.InGo())) })
+	return c.Enter(found, dense.Add(cpu.Mul(r.maxEntries()).Add(index).Times(uint64(r.Stride))))[0]
 }
 
 // Object returns the address of the Object in a slot, or goes to miss.
@@ -123,13 +123,13 @@ func (r Ref) Object(key []build.Value, miss *build.Label) (object build.Value) {
 }
 
 // Update returns what the Table's would, as r0.
-func (r Ref) Update(key []build.Value, value build.Source, lane, flags build.Value) build.Value {
+func (r Ref) Update(key []build.Value, value build.Source, cpu, flags build.Value) build.Value {
 	c := r.c
 	if c.Require(flags.AtMost(Exist)); !r.IsArray() {
-		return r.hash().update(key, value, lane, flags)
+		return r.hash().update(key, value, cpu, flags)
 	}
 	c.Require(flags.IsNot(NoExist))
-	value.CopyTo(r.Find(key, lane, c.InGo()))
+	value.CopyTo(r.Find(key, cpu, c.InGo()))
 	return c.Const(0)
 }
 

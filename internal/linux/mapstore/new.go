@@ -103,7 +103,7 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 	case abi.Queue:
 		m.Queue = &Queue{Shape: m.Shape, isStack: spec.Type == ebpf.Stack}
 	case abi.Bloom:
-		m.Set = newHash(Shape{KeySize: m.ValueSize, Lanes: 1, MaxEntries: math.MaxUint32, LockOffset: -1, limit: limit})
+		m.Set = newHash(Shape{KeySize: m.ValueSize, CPUs: 1, MaxEntries: math.MaxUint32, LockOffset: -1, limit: limit})
 	case abi.Ring:
 		m.Stream = &Stream{capacity: uint64(spec.MaxEntries), limit: limit}
 	case abi.PerfEvents:
@@ -115,12 +115,12 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 // ShapeOf returns the layout of a Complete definition's entries.
 func ShapeOf(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder) Shape {
 	s := Shape{
-		Type: spec.Type, KeySize: int(spec.KeySize), ValueSize: int(spec.ValueSize), Lanes: 1, Stride: roundUp8(int(spec.ValueSize)),
+		Type: spec.Type, KeySize: int(spec.KeySize), ValueSize: int(spec.ValueSize), CPUs: 1, Stride: roundUp8(int(spec.ValueSize)),
 		MaxEntries: spec.MaxEntries, LockOffset: -1, Order: order,
 	}
 	switch {
 	case s.Has(abi.PerCPU):
-		s.Lanes = cpus
+		s.CPUs = cpus
 	case s.storage() == abi.Slots, s.storage() == abi.Trie, s.KeySize == 0, spec.Value == nil:
 	default:
 		s.findLock(spec)

@@ -59,7 +59,7 @@ func (s *Slots) set(key, value []byte, flags uint64, object *Object) abi.Errno {
 		}
 		flags &^= Exist
 	}
-	return s.put(key, value, AllLanes, flags, object)
+	return s.put(key, value, AllCPUs, flags, object)
 }
 
 // Object returns the Value of what SetObject put in a slot, or nil.

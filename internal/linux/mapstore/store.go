@@ -24,17 +24,17 @@ const (
 	Locked  = 4
 )
 
-// AllLanes is the lane of an update that brings a value for every CPU.
-const AllLanes = -1
+// AllCPUs is the CPU of an update that brings a value for every CPU.
+const AllCPUs = -1
 
 // A Table is a map that has keys. Callers pass keys and values of the right size.
 type Table interface {
-	// Lookup returns the memory of one lane of an entry, for a program to use.
-	Lookup(key []byte, lane int) ([]byte, abi.Errno)
-	// Read copies all the lanes of an entry into out. It does not count as a use.
+	// Lookup returns the memory of one CPU's value in an entry, for a program to use.
+	Lookup(key []byte, cpu int) ([]byte, abi.Errno)
+	// Read copies all the values of an entry into out. It does not count as a use.
 	Read(key, out []byte) abi.Errno
-	// Update sets one lane of an entry, or AllLanes.
-	Update(key, value []byte, lane int, flags uint64) abi.Errno
+	// Update sets one CPU's value in an entry, or AllCPUs.
+	Update(key, value []byte, cpu int, flags uint64) abi.Errno
 	Delete(key []byte) abi.Errno
 	// Keys returns the keys that the table has now.
 	Keys() Keys
@@ -60,11 +60,11 @@ func (k Keys) Get(i uint64, key []byte) {
 type Shape struct {
 	Type               ebpf.MapType
 	KeySize, ValueSize int
-	// An entry holds Lanes values, Stride bytes apart: one for each CPU, or just one.
-	Lanes, Stride int
-	MaxEntries    uint32
-	LockOffset    int // of a value's struct bpf_spin_lock, or -1
-	Order         isa.ByteOrder
+	// An entry holds CPUs values, Stride bytes apart: one for each CPU, or just one.
+	CPUs, Stride int
+	MaxEntries   uint32
+	LockOffset   int // of a value's struct bpf_spin_lock, or -1
+	Order        isa.ByteOrder
 
 	limit *Limit
 }
@@ -74,12 +74,12 @@ func (s *Shape) Has(traits abi.MapTraits) bool { return abi.Map(s.Type).Has(trai
 
 func (s *Shape) storage() abi.Storage { return abi.Map(s.Type).Storage }
 
-// EntrySize returns the size of all the lanes of an entry.
-func (s *Shape) EntrySize() int { return s.Lanes * s.Stride }
+// EntrySize returns the size of all the values of an entry.
+func (s *Shape) EntrySize() int { return s.CPUs * s.Stride }
 
-// lane returns one CPU's value in an entry. A map with fewer lanes gives its last.
-func (s *Shape) lane(entry []byte, lane int) []byte {
-	start := min(lane, s.Lanes-1) * s.Stride
+// valueOn returns one CPU's value in an entry. A map with fewer values gives its last.
+func (s *Shape) valueOn(entry []byte, cpu int) []byte {
+	start := min(cpu, s.CPUs-1) * s.Stride
 	return entry[start : start+s.ValueSize]
 }
 
@@ -93,10 +93,10 @@ func (s *Shape) Write(memory, value []byte) {
 	copy(memory[s.LockOffset+LockSize:], value[s.LockOffset+LockSize:])
 }
 
-// writeLane is Write for one lane of an entry, or AllLanes.
-func (s *Shape) writeLane(entry, value []byte, lane int) {
-	if lane != AllLanes {
-		entry = s.lane(entry, lane)
+// writeValue is Write for one CPU's value in an entry, or AllCPUs.
+func (s *Shape) writeValue(entry, value []byte, cpu int) {
+	if cpu != AllCPUs {
+		entry = s.valueOn(entry, cpu)
 	}
 	s.Write(entry, value)
 }

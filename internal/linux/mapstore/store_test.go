@@ -120,7 +120,7 @@ func TestReadersDuringWrites(t *testing.T) {
 		key := func(n int) []byte {
 			return binary.LittleEndian.AppendUint32(append([]byte{32, 0, 0, 0}, make([]byte, test.size-8)...), uint32(n))
 		}
-		find := func(key []byte, lane int) []byte { return m.Hash.Find(key, lane) }
+		find := func(key []byte, cpu int) []byte { return m.Hash.Find(key, cpu) }
 		if m.Trie != nil {
 			find = m.Trie.Find
 		}

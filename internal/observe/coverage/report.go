@@ -164,7 +164,7 @@ func (f *file) addFunction(counts counters.Counts, from object.Function, number 
 	if f.functions[from.Name] == nil {
 		f.functions[from.Name] = &function{name: object.Printable(from.Name), line: number}
 	}
-	// A function may start with a loop, whose turns are not calls.
+	// A function may start with a loop, whose iterations are not calls.
 	calls := counts.Ran[from.Start]
 	for index := from.Start; index < from.End; index++ {
 		if target, _ := counts.Code[index].Target(index); target == from.Start {

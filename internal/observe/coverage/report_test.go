@@ -37,7 +37,7 @@ func cover(t *testing.T, spec *bpfvm.Spec, input []byte) *bpfvm.Coverage {
 	return coverage
 }
 
-// loop covers a program that starts with a loop of three turns, and skips a branch.
+// loop covers a program that starts with a loop of three iterations, and skips a branch.
 func loop(t *testing.T, function, file, text string) *bpfvm.Coverage {
 	t.Helper()
 	o := object.FromCode(asm.MustAssemble("top: r0 += 1\nif r0 < 3 goto top\nif r0 == 3 goto +2\nif r0 == 4 goto +1\nr0 = 0\nexit"), isa.LittleEndian)

@@ -20,7 +20,7 @@ import (
 //	var_addr(1)    the constant bytes 1, 2, 3, ... 64
 //	map_by_idx(0)  an array of four entries of 16 bytes, at var_addr(0)
 //	map_by_idx(1)  a map with Find, whose keys have 8 bytes
-//	map_by_idx(2)  an array of two entries in two lanes, also at var_addr(0)
+//	map_by_idx(2)  an array of two entries for two CPUs, also at var_addr(0)
 //	call 0         looks up
 //	call 1         does anything else
 //	call 2         has a native body, which reads a key of 12 bytes at r1, and searches a list for it under a lock
@@ -41,9 +41,9 @@ func Link(t testing.TB, source string) *link.Program {
 		Object: object.FromCode(code, isa.LittleEndian), Callbacks: map[int]sandbox.Frame{},
 		Statics: []sandbox.Static{{Data: sandbox.Aligned(64)}, {Data: constants, ReadOnly: true, Constant: true}},
 		Maps: []sandbox.Map{
-			{Array: sandbox.Array{Start: sandbox.FirstStaticSlot.Start(), Stride: 16, Entries: 4, Lanes: 1}},
+			{Array: sandbox.Array{Start: sandbox.FirstStaticSlot.Start(), Stride: 16, Entries: 4, CPUs: 1}},
 			{Finder: sandbox.Finder{KeySize: 8, Find: func([]byte, int) []byte { return nil }}},
-			{Array: sandbox.Array{Start: sandbox.FirstStaticSlot.Start(), Stride: 16, Entries: 2, Lanes: 2}},
+			{Array: sandbox.Array{Start: sandbox.FirstStaticSlot.Start(), Stride: 16, Entries: 2, CPUs: 2}},
 		},
 		Helpers: []*sandbox.Helper{{LooksUp: true}, {}, {Name: "search"}},
 	}
@@ -92,7 +92,7 @@ func (host) Intrinsic(helper string) build.Intrinsic {
 // Build translates p's program, with room to inline.
 func Build(p *link.Program) *ir.Func {
 	f, _ := build.NewModule(p, host{p.Layout}).Into(ir.NewArena()).Translate(build.Plan{Root: true, Allowance: build.Allowance{Inline: 1 << 16, Bodies: 1 << 16}})
-	f.TrustsContext, f.Spoilers = f.Context != nil, map[ir.Pos]bool{}
+	f.TrustsContext, f.Clobberers = f.Context != nil, map[ir.Pos]bool{}
 	f.Tidy()
 	return f
 }

@@ -89,7 +89,7 @@ func NewReference(p *progen.Program) (*Reference, error) {
 	r := &Reference{subject: s, Ran: make([]bool, len(s.object.Code))}
 	random := rand.New(rand.NewPCG(p.Seed, 1))
 	fresh := func(length int) trial {
-		return trial{random.Uint64() >> 32, length, random.IntN(16) % 9 % 8, uint32(random.IntN(progen.ArrayLanes + 1)), 0}
+		return trial{random.Uint64() >> 32, length, random.IntN(16) % 9 % 8, uint32(random.IntN(progen.ArrayCPUs + 1)), 0}
 	}
 	first := fresh(p.Length + 9)
 	if err := r.expect(h, first); err != nil {

@@ -31,7 +31,7 @@ func TestCheckSeesEachDifference(t *testing.T) {
 		{"*(u8 *)(r1 + 3) = 1; exit", "*(u8 *)(r1 + 3) = 2; exit", "input+3 holds 02"},
 		{"r1 = var_addr(1); *(u8 *)(r1 + 9) = 1; exit", "r1 = var_addr(1); *(u8 *)(r1 + 9) = 2; exit", "variable+9"},
 		{"r1 = map_val(map_by_idx(0)) + 0; *(u8 *)(r1 + 0) = 1; exit", "r1 = map_val(map_by_idx(0)) + 0; *(u8 *)(r1 + 0) = 2; exit", ".data+0"},
-		{"r2 = 0; call 5; *(u8 *)(r0 + 0) = 1; exit", "r2 = 0; call 5; *(u8 *)(r0 + 0) = 2; exit", "loan"},
+		{"r2 = 0; call 5; *(u8 *)(r0 + 0) = 1; exit", "r2 = 0; call 5; *(u8 *)(r0 + 0) = 2; exit", "lent memory"},
 		{"r5 = 1; call 2; r0 = 0; exit", "r5 = 2; call 2; r0 = 0; exit", "helper call 0"},
 		{"call 2; r0 = 0; exit", "r0 = 1; r0 = 0; exit", "0 helper calls"},
 		{"r0 = 0; r3 = *(u8 *)(r0 + 0); exit", "r3 = *(u8 *)(r0 + 0); r0 = 0; exit", "instruction 0"},

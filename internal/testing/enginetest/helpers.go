@@ -74,26 +74,26 @@ func write(c *bpfvm.Call, args [5]uint64) (uint64, error) {
 	return 0, err
 }
 
-func (h *host) loan(n uint64) []byte {
-	b := &h.loans[n%progen.Loans]
+func (h *host) lentBuffer(n uint64) []byte {
+	b := &h.lentBuffers[n%progen.Buffers]
 	if *b == nil {
-		*b = h.give(newBuffer(fmt.Sprint("loan ", n%progen.Loans), progen.LoanSize, h.skew))
+		*b = h.give(newBuffer(fmt.Sprint("lent region ", n%progen.Buffers), progen.BufferSize, h.skew))
 	}
 	return (*b).data
 }
 
 func (h *host) lend(c *bpfvm.Call, args [5]uint64) (uint64, error) {
 	if args[0]%7 == 0 { // enough at once that the table of regions must move
-		for n := range uint64(progen.Loans) {
-			if _, err := c.Lend("loan", h.loan(n)); err != nil {
+		for n := range uint64(progen.Buffers) {
+			if _, err := c.Lend("lent memory", h.lentBuffer(n)); err != nil {
 				return 0, err
 			}
 		}
 	}
 	if args[1]&1 != 0 {
-		return c.LendReadOnly("loan", h.loan(args[0]))
+		return c.LendReadOnly("lent memory", h.lentBuffer(args[0]))
 	}
-	return c.Lend("loan", h.loan(args[0]))
+	return c.Lend("lent memory", h.lentBuffer(args[0]))
 }
 
 func release(c *bpfvm.Call, args [5]uint64) (uint64, error) {
@@ -109,7 +109,7 @@ func (h *host) lookUp(c *bpfvm.Call, args [5]uint64) (uint64, error) {
 	}
 	key, err := c.Readable(args[1], 4)
 	if index := sandbox.Decode(key, h.object.ByteOrder); err == nil && index < progen.ArrayEntries {
-		return c.Lend("value", h.loan(index)[:progen.ArrayStride])
+		return c.Lend("value", h.lentBuffer(index)[:progen.ArrayStride])
 	}
 	return 0, err
 }
@@ -146,7 +146,7 @@ func (h *host) scribble(c *bpfvm.Call, args [5]uint64) (uint64, error) {
 	return 0, nil
 }
 
-// limitMayGoto reaches into the machine, because spending the real allowance takes millions of turns.
+// limitMayGoto reaches into the machine, because spending the real allowance takes millions of iterations.
 func limitMayGoto(c *bpfvm.Call, args [5]uint64) (uint64, error) {
 	(*sandbox.Guest)(c).Machine().MayGotoLeft = args[0] % 16
 	return 0, nil

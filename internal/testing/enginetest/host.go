@@ -91,12 +91,12 @@ type host struct {
 
 	// The rest belongs to the run in progress.
 	trial
-	context   *buffer
-	loans     [progen.Loans]*buffer
-	buffers   []*buffer
-	calls     []helperCall
-	charged   uint64
-	tailCalls int
+	context     *buffer
+	lentBuffers [progen.Buffers]*buffer
+	buffers     []*buffer
+	calls       []helperCall
+	charged     uint64
+	tailCalls   int
 }
 
 func newHost(s *subject, c Configuration, budget uint64) (*host, error) {
@@ -105,7 +105,7 @@ func newHost(s *subject, c Configuration, budget uint64) (*host, error) {
 		subject:  s,
 		variable: newBuffer("variable", progen.VariableSize, skew),
 		readOnly: newBuffer("read-only variable", progen.VariableSize, 0),
-		array:    newBuffer("array", progen.ArrayEntries*progen.ArrayStride*progen.ArrayLanes, skew&4),
+		array:    newBuffer("array", progen.ArrayEntries*progen.ArrayStride*progen.ArrayCPUs, skew&4),
 	}
 	var err error
 	if h.indexed, err = newIndexedMap(s.Seed); err != nil {
@@ -150,8 +150,8 @@ func newHost(s *subject, c Configuration, budget uint64) (*host, error) {
 }
 
 // find is the Find of progen.HashRef. Every byte of the key counts.
-func (h *host) find(key []byte, lane int) []byte {
-	entry := int(key[0]) + 2*int(key[1]) + 3*int(key[2]) + int(key[3]) + lane
+func (h *host) find(key []byte, cpu int) []byte {
+	entry := int(key[0]) + 2*int(key[1]) + 3*int(key[2]) + int(key[3]) + cpu
 	if entry%7 >= progen.ArrayEntries {
 		return nil
 	}
@@ -170,12 +170,12 @@ type trial struct {
 	seed    uint64
 	length  int
 	skew    int // of host addresses
-	lane    uint32
+	cpu     uint32
 	program int
 }
 
 func (t trial) String() string {
-	return fmt.Sprintf("program %d on %d bytes (contents %d, skew %d, lane %d)", t.program, t.length, t.seed, t.skew, t.lane)
+	return fmt.Sprintf("program %d on %d bytes (contents %d, skew %d, lane %d)", t.program, t.length, t.seed, t.skew, t.cpu)
 }
 
 // give fills b, and has it checked when the run ends.
@@ -193,7 +193,7 @@ func (h *host) describeInput(length int) {
 
 // run runs a trial, with a trace if that is not nil.
 func (h *host) run(t trial, trace func(*bpfvm.Step)) (*outcome, error) {
-	h.trial, h.buffers, h.calls, h.charged, h.tailCalls, h.loans = t, nil, nil, 0, 0, [progen.Loans]*buffer{}
+	h.trial, h.buffers, h.calls, h.charged, h.tailCalls, h.lentBuffers = t, nil, nil, 0, 0, [progen.Buffers]*buffer{}
 	input := h.give(newBuffer("input", t.length, t.skew))
 	h.context = h.give(newBuffer("context", progen.ContextSize, t.skew&4))
 	h.describeInput(t.length)
@@ -217,7 +217,7 @@ func (h *host) run(t trial, trace func(*bpfvm.Step)) (*outcome, error) {
 	}
 	runner := h.runners[t.program]
 	runner.SetContextData(h.context.data)
-	runner.SetLane(t.lane)
+	runner.SetLane(t.cpu)
 	runner.SetTrace(trace)
 	result := &outcome{}
 	result.r0, result.err = runner.Run(input.data)

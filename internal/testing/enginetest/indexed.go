@@ -20,9 +20,9 @@ type indexedMap struct {
 func newIndexedMap(seed uint64) (*indexedMap, error) {
 	types := []ebpf.MapType{ebpf.Hash, ebpf.PerCPUHash, ebpf.LRUHash}
 	spec := &ebpf.MapSpec{
-		Type: types[seed%3], KeySize: uint32(progen.IndexedKeySize(seed)), ValueSize: progen.LoanSize, MaxEntries: progen.IndexedKeys,
+		Type: types[seed%3], KeySize: uint32(progen.IndexedKeySize(seed)), ValueSize: progen.BufferSize, MaxEntries: progen.IndexedKeys,
 	}
-	m, err := mapstore.New(spec, progen.ArrayLanes, isa.LittleEndian, mapstore.NewLimit(1<<20))
+	m, err := mapstore.New(spec, progen.ArrayCPUs, isa.LittleEndian, mapstore.NewLimit(1<<20))
 	if err != nil {
 		return nil, err
 	}
@@ -43,7 +43,7 @@ func (m *indexedMap) refill(seed uint64) {
 			for i := range value {
 				value[i] = byte(n*n + i)
 			}
-			_ = m.Update(key, value, mapstore.AllLanes, mapstore.Any) // There is room for every key.
+			_ = m.Update(key, value, mapstore.AllCPUs, mapstore.Any) // There is room for every key.
 		}
 	}
 }

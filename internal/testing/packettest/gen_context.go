@@ -40,7 +40,7 @@ func (g *generator) overwriteContext() {
 		g.field("r$end", g.layout.end)
 		g.f.loaded = true
 		g.headers()
-	case 2: // for the next turn of a loop
+	case 2: // for the next iteration of a loop
 		g.emit("*(u64 *)%s = 0; %s:", at("r10", slot), again)
 		g.f.loaded = false
 		g.headers()

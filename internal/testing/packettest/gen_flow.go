@@ -8,7 +8,7 @@ import (
 
 // This file writes branches, loops and every kind of call of the guest's own code.
 
-// maxLoops is the most turns that bpf_loop and an iterator allow.
+// maxLoops is the most iterations that bpf_loop and an iterator allow.
 const maxLoops = 8 << 20
 
 func (g *generator) branch() {
@@ -24,14 +24,14 @@ func (g *generator) branch() {
 }
 
 // repeat ends a loop whose count is in a slot.
-func (g *generator) repeat(counter, turns int, again string) {
+func (g *generator) repeat(counter, iterations int, again string) {
 	g.reload("r1", counter)
 	g.emit("r1 += 1")
 	g.spill(counter, "r1")
-	g.emit("if r1 < %d goto %s", turns, again)
+	g.emit("if r1 < %d goto %s", iterations, again)
 }
 
-// body writes the statements of a loop, which may find the pointers as an earlier turn left them.
+// body writes the statements of a loop, which may find the pointers as an earlier iteration left them.
 func (g *generator) body() {
 	g.f.loaded = false
 	g.block(g.between(1, 2), moves)
@@ -115,7 +115,7 @@ const (
 	sharedEnd
 )
 
-// loop calls bpf_loop with the count in r1 and the flags in r4. The callback starts with the turn in r4.
+// loop calls bpf_loop with the count in r1 and the flags in r4. The callback starts with the iteration in r4.
 func (g *generator) loop(limit effect, body func()) {
 	shared, free := g.slots(4)
 	defer free()

@@ -200,15 +200,15 @@ func (g *generator) lookUpOrAdd() {
 	})
 }
 
-// eachKey writes a loop whose body has a new key at an offset on each turn.
-func (g *generator) eachKey(t target, turns int, body func(key, counter int)) {
+// eachKey writes a loop whose body has a new key at an offset on each iteration.
+func (g *generator) eachKey(t target, iterations int, body func(key, counter int)) {
 	counter, free := g.slots(1)
 	defer free()
 	again := g.label()
 	g.emit("*(u64 *)%s = 0; %s:", at("r10", counter), again)
 	g.reload("r3", counter)
 	body(g.key(t.table, -1, true), counter)
-	g.repeat(counter, turns, again)
+	g.repeat(counter, iterations, again)
 }
 
 // manyLookUps holds pointers to more than 16 values at once, and then uses them all.

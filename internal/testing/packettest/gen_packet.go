@@ -311,7 +311,7 @@ func (g *generator) stalePacket() {
 	slot, free := g.slots(1)
 	defer free()
 	looped := g.percent(25)
-	if looped { // so that the access comes first in the text, and is stale only on a later turn
+	if looped { // so that the access comes first in the text, and is stale only on a later iteration
 		g.emit("*(u64 *)%s = 0; %s:", at("r10", slot), again)
 		g.access("r$data", 0, size, true)
 	}

@@ -5,7 +5,7 @@ import "github.com/bpfvm/bpfvm/internal/engine/sandbox"
 func callKinds() []kind {
 	return []kind{
 		{90, (*generator).localCall}, {15, (*generator).tinyCall}, {12, (*generator).recursion}, {12, (*generator).indirectCall},
-		{30, (*generator).plainHelper}, {20, (*generator).memoryHelper}, {20, (*generator).lookUp}, {20, (*generator).search}, {12, (*generator).loan},
+		{30, (*generator).plainHelper}, {20, (*generator).memoryHelper}, {20, (*generator).lookUp}, {20, (*generator).search}, {12, (*generator).useLent},
 		{90, (*generator).moveInput}, {50, (*generator).tailCall},
 	}
 }
@@ -274,7 +274,7 @@ func (g *generator) search() {
 		return
 	}
 	missing := g.newLabel()
-	s := g.resultSpan(LoanSize, true, func() {
+	s := g.resultSpan(BufferSize, true, func() {
 		for i, b := range IndexedKey(size, g.below(IndexedKeys)) {
 			g.emit("%s = %d", at(1, r10, start+i), b)
 		}
@@ -300,10 +300,10 @@ func (g *generator) search() {
 	g.place(missing)
 }
 
-// loan uses memory that a helper lends, before and when risky after it is released.
-func (g *generator) loan() {
+// useLent uses memory that a helper lends, before and when risky after it is released.
+func (g *generator) useLent() {
 	readOnly := pick(g, 0, 0, 1)
-	s := g.resultSpan(LoanSize, readOnly == 0, func() {
+	s := g.resultSpan(BufferSize, readOnly == 0, func() {
 		g.emit("r2 = %d", readOnly)
 		g.emit("call %d", Lend)
 	})

@@ -15,7 +15,7 @@ type counter struct {
 	testsOld         bool // the value from before the step
 }
 
-// values returns what the counter holds in each turn of a loop that tests at the
+// values returns what the counter holds in each iteration of a loop that tests at the
 // bottom, or nil if there would be more than most.
 func (c counter) values(most int) (values []uint64) {
 	for i := c.start; len(values) < most; {

@@ -8,7 +8,7 @@ const (
 	TableRef           // a map that only LookUp's Go function can search
 	MixRef             // Mix, by name
 	HashRef            // a map with Find, whose keys have HashKeySize bytes and whose values are the array's
-	IndexedRef         // a hash map that holds some of the keys that IndexedKey makes, with values of LoanSize bytes
+	IndexedRef         // a hash map that holds some of the keys that IndexedKey makes, with values of BufferSize bytes
 )
 
 // IndexedKeySize returns the size of the keys of IndexedRef in the program of a seed.
@@ -42,12 +42,12 @@ const (
 const (
 	DataSize     = 256
 	VariableSize = 100
-	LoanSize     = 48
-	Loans        = 20 // more than the sandbox has room for at first
+	BufferSize   = 48
+	Buffers      = 20 // more than the sandbox has room for at first
 
 	ArrayEntries = 5
 	ArrayStride  = 40
-	ArrayLanes   = 3
+	ArrayCPUs    = 3
 	HashKeySize  = 4
 
 	// The context starts as xdp_md does: the input's address and its end, in 32 bits each.
@@ -61,13 +61,13 @@ const (
 	Mix                     // returns a hash of its five arguments
 	Read                    // (address, size) returns a hash of the memory
 	Write                   // (address, size, value) fills the memory
-	Lend                    // (n, read-only) returns the address of one of the Loans
-	Release                 // (address) ends a loan
+	Lend                    // (n, read-only) returns the address of one of the Buffers
+	Release                 // (address) ends a dynamic region
 	Fail                    // (n) fails if n%8 is 0, and panics if it is 1
 	Invoke                  // (function, r1, r2, r3, r4) calls back, once more if r4 is odd
 	Charge                  // (n) spends n%256 instructions
 	Scribble                // (n) changes the input, the context, the variables and the array, unasked
-	LimitMayGoto            // (n) leaves may_goto n%16 more turns
+	LimitMayGoto            // (n) leaves may_goto n%16 more iterations
 	MoveInput               // (n) replaces the input with one of n%512 bytes, and returns its length
 	TailCall                // (n) goes on in one of several programs, or for some n returns
 )

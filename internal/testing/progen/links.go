@@ -42,7 +42,7 @@ func (g *generator) linkedWalk() {
 	if g.chance(15) {
 		g.emit("lock %s += %v", at(8, p, 8), left)
 	}
-	if g.risky() { // which may overwrite a link, or end the loan of a node
+	if g.risky() { // which may overwrite a link, or end the dynamic region of a node
 		g.body(trips, 1)
 	}
 	g.emit("%v = %s", p, at(8, p, 0))

@@ -125,7 +125,7 @@ func (g *generator) scan() {
 	g.observe(left)
 }
 
-// lockstep counts with one variable and moves a pointer with another, which may skip a turn.
+// lockstep counts with one variable and moves a pointer with another, which may skip an iteration.
 func (g *generator) lockstep() {
 	s, i, size := g.span(false), g.take(), g.size()
 	top, next, width := g.newLabel(), g.newLabel(), g.width()
@@ -212,16 +212,16 @@ func (g *generator) triangle() {
 
 // tangle writes blocks that jump to each other at will, which makes loops with several entries and exits.
 func (g *generator) tangle() {
-	left, turns, done := g.take(), 2+g.below(10), g.newLabel()
+	left, iterations, done := g.take(), 2+g.below(10), g.newLabel()
 	blocks := make([]string, 2+g.below(4))
 	for i := range blocks {
 		blocks[i] = g.newLabel()
 	}
-	g.emit("%v = %d", left, turns)
+	g.emit("%v = %d", left, iterations)
 	g.branch(pick(g, blocks...))
 	for _, label := range blocks {
 		g.place(label)
-		g.body(turns, 1)
+		g.body(iterations, 1)
 		g.emit("%v -= 1", left)
 		g.emit("if %v s< 0 goto %s", left, done)
 		g.branch(pick(g, blocks...))

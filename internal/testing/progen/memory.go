@@ -64,7 +64,7 @@ func (g *generator) spanIn(r register, mustWrite bool) span {
 			return span{r, VariableSize, id == Variable}
 		case choice == 12 && g.chance(50):
 			g.emit("%v = map_val(map_by_fd(%d)) + %d", r, ArrayFD, ArrayStride)
-			return span{r, (ArrayEntries*ArrayLanes - 1) * ArrayStride, true}
+			return span{r, (ArrayEntries*ArrayCPUs - 1) * ArrayStride, true}
 		case choice == 13 && g.chance(20): // through a pointer in constant data
 			g.emit("%v = map_val(map_by_idx(%d)) + %d", r, ConstantRef, DataSize-8)
 			g.emit("%v = %s", r, at(8, r, 0))

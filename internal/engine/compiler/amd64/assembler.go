@@ -15,58 +15,62 @@ func (a *assembler) Code() []byte { return a.code }
 const loopAlignment = 32
 
 // Align implements native.Target.
-func (e *emitter) Align() { e.AddGap(native.Gap{Kind: native.AlignGap, Size: loopAlignment}) }
+func (e *emitter) Align() { e.AddFixup(native.Fixup{Kind: native.AlignFixup, Size: loopAlignment}) }
 
 // Jump implements native.Target.
-func (e *emitter) Jump(to native.Label) { e.AddGap(native.Gap{Kind: native.JumpGap, To: to, Size: 5}) }
+func (e *emitter) Jump(to native.Label) {
+	e.AddFixup(native.Fixup{Kind: native.JumpFixup, To: to, Size: 5})
+}
 
-func (e *emitter) call(to native.Label) { e.AddGap(native.Gap{Kind: native.CallGap, To: to, Size: 5}) }
+func (e *emitter) call(to native.Label) {
+	e.AddFixup(native.Fixup{Kind: native.CallFixup, To: to, Size: 5})
+}
 
-func (e *emitter) jumpIf(cond condition, to native.Label) { e.AddGap(branch(cond, to)) }
+func (e *emitter) jumpIf(cond condition, to native.Label) { e.AddFixup(branch(cond, to)) }
 
 // Switch implements native.Target.
 func (e *emitter) Switch(inst *regalloc.Inst, table native.Label) {
-	e.AddGap(addressOf(inst.Temp, table))
+	e.AddFixup(addressOf(inst.Temp, table))
 	e.op(opAdd, 64, inst.Temp, indexed(inst.Temp, e.arg(inst, 0).base, 3, 0))
 	e.op(opIndirect, 32, extJmp, direct(inst.Temp))
 }
 
-func addressOf(r reg, to native.Label) native.Gap {
-	return native.Gap{Kind: native.AddressGap, Test: uint32(r), To: to, Size: 7}
+func addressOf(r reg, to native.Label) native.Fixup {
+	return native.Fixup{Kind: native.AddressFixup, Test: uint32(r), To: to, Size: 7}
 }
 
-func branch(cond condition, to native.Label) native.Gap {
-	return native.Gap{Kind: native.BranchGap, Test: uint32(cond), To: to, Size: 6}
+func branch(cond condition, to native.Label) native.Fixup {
+	return native.Fixup{Kind: native.BranchFixup, Test: uint32(cond), To: to, Size: 6}
 }
 
 const shortJump = 2
 
 // Shrink implements native.Filler.
-func (*assembler) Shrink(g native.Gap, distance int) uint8 {
-	if distance -= shortJump; (g.Kind == native.JumpGap || g.Kind == native.BranchGap) && distance == int(int8(distance)) {
+func (*assembler) Shrink(f native.Fixup, distance int) uint8 {
+	if distance -= shortJump; (f.Kind == native.JumpFixup || f.Kind == native.BranchFixup) && distance == int(int8(distance)) {
 		return shortJump
 	}
-	return g.Size
+	return f.Size
 }
 
 // Fill implements native.Filler.
-func (*assembler) Fill(code []byte, g native.Gap, distance int) []byte {
+func (*assembler) Fill(code []byte, f native.Fixup, distance int) []byte {
 	a := assembler{code}
-	switch distance -= int(g.Size); {
-	case g.Kind == native.AlignGap:
-		a.pad(int(g.Size))
+	switch distance -= int(f.Size); {
+	case f.Kind == native.AlignFixup:
+		a.pad(int(f.Size))
 		return a.code
-	case g.Size == shortJump && g.Kind == native.JumpGap:
+	case f.Size == shortJump && f.Kind == native.JumpFixup:
 		return append(code, 0xeb, byte(distance))
-	case g.Size == shortJump:
-		return append(code, 0x70|byte(g.Test), byte(distance))
-	case g.Kind == native.BranchGap:
-		a.bytes(0x0f, 0x80|byte(g.Test))
-	case g.Kind == native.JumpGap:
+	case f.Size == shortJump:
+		return append(code, 0x70|byte(f.Test), byte(distance))
+	case f.Kind == native.BranchFixup:
+		a.bytes(0x0f, 0x80|byte(f.Test))
+	case f.Kind == native.JumpFixup:
 		a.bytes(0xe9)
-	case g.Kind == native.AddressGap:
+	case f.Kind == native.AddressFixup:
 		const wide, fromNext = 0x48, 5
-		a.bytes(wide|byte(g.Test>>3)<<2, byte(opLea), byte(g.Test&7)<<3|fromNext)
+		a.bytes(wide|byte(f.Test>>3)<<2, byte(opLea), byte(f.Test&7)<<3|fromNext)
 	default:
 		a.bytes(0xe8)
 	}

@@ -73,7 +73,7 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		}
 	case ir.Rotate:
 		d.Reuses, d.Spilled = when(!b.BMI2, first), first
-	case ir.Neg, ir.Swap, ir.OnesCount, ir.Tick:
+	case ir.Neg, ir.Swap, ir.OnesCount, ir.SpendFuel:
 		d.Reuses, d.Spilled = first, first
 	case ir.LeadingZeros, ir.TrailingZeros:
 		d.Reuses, d.Spilled, d.Temp = first, first, !b.ZeroCounts
@@ -103,9 +103,9 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 	case ir.Guard:
 		d = comparisonDemand(v, 64)
 		d.Inline |= when(v.Args[2].Op == ir.Const, third)
-	case ir.Steer:
+	case ir.Speculate:
 		d = regalloc.Demand{Inline: when(isSource(v.Args[1], 64), second), Spilled: second, Late: second, Reuses: first}
-	case ir.Load, ir.Peek, ir.Address, ir.Store, ir.Update, ir.WithLoad:
+	case ir.Load, ir.LoadStable, ir.Address, ir.Store, ir.Update, ir.WithLoad:
 		d.Inline = when(v.Args[0].Op == ir.State || v.Args[0].Is(0), first) | when(v.Args[1].Is(0), second) |
 			when(!v.Op.HasResult() && isImmediate(v.Args[2], v.Width), third)
 		if v.Op == ir.WithLoad {

@@ -223,7 +223,7 @@ func TestVectorEncodings(t *testing.T) {
 	})
 }
 
-func TestAddressGaps(t *testing.T) {
+func TestAddressFixups(t *testing.T) {
 	c := newChecker(t)
 	for r := range r15 + 1 {
 		for _, distance := range []int{7, 8, -100, 1 << 30} {
@@ -236,10 +236,10 @@ func TestAddressGaps(t *testing.T) {
 }
 
 // llvm-mc leaves a jump's distance to the linker, so Go's disassembler judges these.
-func TestGaps(t *testing.T) {
+func TestFixups(t *testing.T) {
 	var a assembler
-	for op, g := range map[x86asm.Op]native.Gap{
-		x86asm.JMP: {Kind: native.JumpGap, Size: 5}, x86asm.CALL: {Kind: native.CallGap, Size: 5},
+	for op, g := range map[x86asm.Op]native.Fixup{
+		x86asm.JMP: {Kind: native.JumpFixup, Size: 5}, x86asm.CALL: {Kind: native.CallFixup, Size: 5},
 		x86asm.JB: branch(below, 0), x86asm.JLE: branch(greater.not(), 0),
 	} {
 		for distance, short := range map[int]bool{0: true, 129: true, 130: false, -126: true, -127: false, 1 << 30: false, -1 << 30: false} {
@@ -254,7 +254,7 @@ func TestGaps(t *testing.T) {
 		}
 	}
 	for size := range uint8(loopAlignment) {
-		code := a.Fill(nil, native.Gap{Kind: native.AlignGap, Size: size}, 0)
+		code := a.Fill(nil, native.Fixup{Kind: native.AlignFixup, Size: size}, 0)
 		if len(code) != int(size) {
 			t.Errorf("padding of %d bytes is %x", size, code)
 		}

@@ -56,7 +56,7 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.predict(dst, e.arg(inst, 0).base)
 	case ir.Address:
 		e.op(opLea, v.Width, dst, e.address(inst))
-	case ir.Load, ir.Peek:
+	case ir.Load, ir.LoadStable:
 		e.load(v, dst, e.address(inst))
 	case ir.Store:
 		e.store(inst)
@@ -76,11 +76,11 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.atomic(inst)
 	case ir.Guard:
 		e.suspendIf(e.compare(inst, 64).not(), inst)
-	case ir.Steer:
+	case ir.Speculate:
 		e.mov(64, dst, e.arg(inst, 0))
 		e.withSecond(opCmp, 64, dst, inst)
 		e.suspendIf(aboveOrEqual, inst)
-	case ir.Tick:
+	case ir.SpendFuel:
 		e.mov(64, dst, e.arg(inst, 0))
 		e.opImm(opSub, 64, direct(dst), int32(v.Aux))
 		e.suspendIf(less, inst)

@@ -13,7 +13,7 @@ import (
 func (b Backend) Select(f *ir.Func) {
 	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
 		switch v.Op {
-		case ir.Load, ir.Peek:
+		case ir.Load, ir.LoadStable:
 			selectAddress(c, v)
 		case ir.Atomic:
 			// Every load acquires and every store releases, and none moves from here on.
@@ -164,7 +164,7 @@ func selectProduct(c *ir.Cursor, v *ir.Value) {
 			v.Become(ir.Shl, v.Width, product, c.Const(shift))
 		}
 	} else if ok && factor < 1<<31 && bits.OnesCount64(factor-1) == 1 && v.Block.Loop != nil {
-		// As in the hashes of strings, where each turn waits for the last.
+		// As in the hashes of strings, where each iteration waits for the last.
 		shifted := c.EmitConst(ir.Shl, v.Width, x, uint64(bits.TrailingZeros64(factor-1)))
 		shifted.Uses = 1
 		v.Become(ir.Add, v.Width, shifted, x)

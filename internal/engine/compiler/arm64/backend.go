@@ -60,9 +60,9 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		}
 	case ir.Predict:
 		d.Late = first // or a stale result would be compared with itself, and escape its check
-	case ir.Steer, ir.Tick:
+	case ir.Speculate, ir.SpendFuel:
 		d.Reuses = first
-	case ir.Load, ir.Peek, ir.Store:
+	case ir.Load, ir.LoadStable, ir.Store:
 		d.Inline = zeros(v) & (second | third)
 	case ir.Atomic:
 		d.Inline, d.Late = zeros(v)&(second|third), first|second
@@ -98,7 +98,7 @@ func takesImmediate(v *ir.Value, c uint64) bool {
 		return fitsLogical(c, v.Width) || isComplement(v)
 	case ir.Shl, ir.Shr, ir.Sar:
 		return true
-	case ir.Branch, ir.Select, ir.Guard, ir.Steer:
+	case ir.Branch, ir.Select, ir.Guard, ir.Speculate:
 		if v.Cond == isa.JumpSet {
 			return fitsLogical(c, comparedWidth(v))
 		}
@@ -109,7 +109,7 @@ func takesImmediate(v *ir.Value, c uint64) bool {
 
 // comparedWidth returns at which width v compares its first two arguments. A check's own is that of its access.
 func comparedWidth(v *ir.Value) isa.Width {
-	if v.Op == ir.Guard || v.Op == ir.Steer {
+	if v.Op == ir.Guard || v.Op == ir.Speculate {
 		return 64
 	}
 	return v.Width

@@ -64,69 +64,69 @@ const (
 // alignment is what Arm's optimisation guides ask of a loop or a function, at least.
 const alignment = 16
 
-func (e *emitter) Align() { e.AddGap(native.Gap{Kind: native.AlignGap, Size: alignment}) }
+func (e *emitter) Align() { e.AddFixup(native.Fixup{Kind: native.AlignFixup, Size: alignment}) }
 
 func (e *emitter) Jump(to native.Label) {
-	e.AddGap(native.Gap{Kind: native.JumpGap, To: to, Size: far})
+	e.AddFixup(native.Fixup{Kind: native.JumpFixup, To: to, Size: far})
 }
 
 func (e *emitter) call(to native.Label) {
-	e.AddGap(native.Gap{Kind: native.CallGap, To: to, Size: far})
+	e.AddFixup(native.Fixup{Kind: native.CallFixup, To: to, Size: far})
 }
 
 // Switch implements native.Target.
 func (e *emitter) Switch(inst *regalloc.Inst, table native.Label) {
-	e.AddGap(addressOf(scratch, table))
+	e.AddFixup(addressOf(scratch, table))
 	e.accessIndexed(opLoad, 64, addressScratch, scratch, arg(inst, 0), wholeIndex, true)
 	e.op(opAdd, 64, scratch, scratch, addressScratch)
 	e.jumpTo(opBr, scratch)
 }
 
-func addressOf(r reg, to native.Label) native.Gap {
-	return native.Gap{Kind: native.AddressGap, Test: uint32(r), To: to, Size: far - near}
+func addressOf(r reg, to native.Label) native.Fixup {
+	return native.Fixup{Kind: native.AddressFixup, Test: uint32(r), To: to, Size: far - near}
 }
 
-func (t test) gap(to native.Label) native.Gap {
-	return native.Gap{Kind: native.BranchGap, Test: uint32(t), To: to, Size: near + far}
+func (t test) fixup(to native.Label) native.Fixup {
+	return native.Fixup{Kind: native.BranchFixup, Test: uint32(t), To: to, Size: near + far}
 }
 
 // Shrink implements native.Filler.
-func (*assembler) Shrink(g native.Gap, distance int) uint8 {
+func (*assembler) Shrink(f native.Fixup, distance int) uint8 {
 	switch {
-	case g.Kind == native.AddressGap:
+	case f.Kind == native.AddressFixup:
 		if addressReach.covers(distance) {
 			return near
 		}
-	case g.Kind != native.BranchGap:
+	case f.Kind != native.BranchFixup:
 		if jumpReach.covers(distance) {
 			return near
 		}
-	case test(g.Test).reach().covers(distance):
+	case test(f.Test).reach().covers(distance):
 		return near
 	case jumpReach.covers(distance - near):
 		return near + near
 	}
-	return g.Size
+	return f.Size
 }
 
 // Fill implements native.Filler.
-func (*assembler) Fill(code []byte, g native.Gap, distance int) []byte {
-	a, size := assembler{code}, int(g.Size)
+func (*assembler) Fill(code []byte, f native.Fixup, distance int) []byte {
+	a, size := assembler{code}, int(f.Size)
 	switch {
-	case g.Kind == native.AlignGap:
+	case f.Kind == native.AlignFixup:
 		for range size / 4 {
 			a.emit(opNop)
 		}
-	case g.Kind == native.AddressGap:
-		a.address(reg(g.Test), size, distance)
-	case g.Kind == native.CallGap:
+	case f.Kind == native.AddressFixup:
+		a.address(reg(f.Test), size, distance)
+	case f.Kind == native.CallFixup:
 		a.transfer(opBl, opBlr, size, distance)
-	case g.Kind == native.JumpGap:
+	case f.Kind == native.JumpFixup:
 		a.transfer(opB, opBr, size, distance)
 	case size == near:
-		a.branch(test(g.Test), distance)
+		a.branch(test(f.Test), distance)
 	default:
-		a.branch(test(g.Test).not(), size)
+		a.branch(test(f.Test).not(), size)
 		a.transfer(opB, opBr, size-near, distance-near)
 	}
 	return a.code

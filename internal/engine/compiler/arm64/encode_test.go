@@ -310,7 +310,7 @@ func TestAtomics(t *testing.T) {
 	}
 }
 
-func (c *checker) fill(g native.Gap, distance int) {
+func (c *checker) fill(g native.Fixup, distance int) {
 	g.Size = c.Shrink(g, distance)
 	c.code = c.Fill(nil, g, distance)
 }
@@ -320,16 +320,16 @@ func TestBranches(t *testing.T) {
 	c := newChecker(t)
 	check := func(t test, text, opposite string, limit int) {
 		for _, distance := range []int{0, 4, -4, limit - 4, -limit} {
-			c.fill(t.gap(0), distance)
+			c.fill(t.fixup(0), distance)
 			c.want("%s #%d", text, distance)
 		}
 		for _, distance := range []int{limit, -limit - 4, jumpLimit, -jumpLimit + 4} {
-			c.fill(t.gap(0), distance)
+			c.fill(t.fixup(0), distance)
 			c.want("%s #8; b #%d", opposite, distance-4)
 		}
-		c.fill(t.gap(0), jumpLimit+4)
+		c.fill(t.fixup(0), jumpLimit+4)
 		c.want("%s #16; adrp x16, #%d; add x16, x16, #4; br x16", opposite, jumpLimit)
-		c.fill(t.gap(0), -jumpLimit)
+		c.fill(t.fixup(0), -jumpLimit)
 		c.want("%s #16; adrp x16, #%d; add x16, x16, #0; br x16", opposite, -jumpLimit)
 	}
 	for text, opposite := range map[string]string{"eq": "ne", "hs": "lo", "hi": "ls", "ge": "lt", "gt": "le"} {
@@ -342,13 +342,13 @@ func TestBranches(t *testing.T) {
 		operands := fmt.Sprintf("%s, #%d,", rn, bit)
 		check(ifClear(r, bit).not(), "tbnz "+operands, "tbz "+operands, 32<<10)
 	})
-	for text, kind := range map[string]native.GapKind{"b": native.JumpGap, "bl": native.CallGap} {
+	for text, kind := range map[string]native.FixupKind{"b": native.JumpFixup, "bl": native.CallFixup} {
 		for _, distance := range []int{8, jumpLimit - 4, -jumpLimit} {
-			c.fill(native.Gap{Kind: kind, Size: far}, distance)
+			c.fill(native.Fixup{Kind: kind, Size: far}, distance)
 			c.want("%s #%d", text, distance)
 		}
 		for _, distance := range []int{jumpLimit, -jumpLimit - 4, 0x1234_7678, -0x1234_5678} {
-			c.fill(native.Gap{Kind: kind, Size: far}, distance)
+			c.fill(native.Fixup{Kind: kind, Size: far}, distance)
 			c.want("adrp x16, #%d; add x16, x16, #%d; %sr x16", distance&^0xfff, distance&0xfff, text)
 		}
 	}
@@ -360,6 +360,6 @@ func TestBranches(t *testing.T) {
 		c.fill(addressOf(scratch, 0), distance)
 		c.want("adrp x16, #%d; add x16, x16, #%d", distance&^0xfff, distance&0xfff)
 	}
-	c.code = c.Fill(nil, native.Gap{Kind: native.AlignGap, Size: 8}, 0)
+	c.code = c.Fill(nil, native.Fixup{Kind: native.AlignFixup, Size: 8}, 0)
 	c.want("nop; nop")
 }

@@ -69,7 +69,7 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.op(opcode(v.Aux).on(cond), isa.Width(v.Scale), dst, arg(inst, 2), arg(inst, 3))
 	case ir.Predict:
 		e.predict(dst, arg(inst, 0))
-	case ir.Load, ir.Peek, ir.Store:
+	case ir.Load, ir.LoadStable, ir.Store:
 		e.loadOrStore(inst)
 	case ir.Clear:
 		e.zero(arg(inst, 0), int(v.Aux))
@@ -79,11 +79,11 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 		e.atomically(inst)
 	case ir.Guard:
 		e.suspendIf(e.test(inst).not(), inst)
-	case ir.Steer:
+	case ir.Speculate:
 		e.setFlags(inst)
 		e.mov(64, dst, arg(inst, 0))
 		e.suspendIf(ifFlags(hs), inst)
-	case ir.Tick:
+	case ir.SpendFuel:
 		e.arithmeticImm(opSubs, 64, dst, arg(inst, 0), int64(v.Aux))
 		e.suspendIf(ifFlags(lt), inst)
 	default:
@@ -96,7 +96,7 @@ func (e *emitter) predict(dst, x reg) {
 	last, retry := e.NextPrediction(), e.Here()
 	e.word(opLoad, dst, last)
 	e.op(opSubs, 64, zr, dst, x)
-	e.AsideOn(ifFlags(ne).gap(0), func() {
+	e.AsideOn(ifFlags(ne).fixup(0), func() {
 		e.word(opStore, x, last)
 		e.Jump(retry)
 	})

@@ -84,7 +84,7 @@ func (e *emitter) RequireInput(least uint64, otherwise native.Label) {
 	const length reg = 0
 	e.word(opLoad, length, ir.LimitWord(sandbox.InputSlot, 8))
 	e.arithmeticImm(opSubs, 64, zr, length, int64(least))
-	e.AddGap(ifFlags(lo).gap(otherwise))
+	e.AddFixup(ifFlags(lo).fixup(otherwise))
 }
 
 // Prologue puts the return address in the frame, and the way back to Go in its place.
@@ -94,7 +94,7 @@ func (e *emitter) Prologue() {
 }
 
 func (e *emitter) Branch(inst *regalloc.Inst, when bool, to native.Label) {
-	e.AddGap(e.test(inst).is(when).gap(to))
+	e.AddFixup(e.test(inst).is(when).fixup(to))
 }
 
 func (e *emitter) TailJump(inst *regalloc.Inst) {
@@ -131,7 +131,7 @@ func (e *emitter) Leave(site int) {
 	e.jumpTo(opRet, linkReg)
 }
 
-func (e *emitter) suspendIf(t test, inst *regalloc.Inst) { e.SuspendOn(t.gap(0), inst) }
+func (e *emitter) suspendIf(t test, inst *regalloc.Inst) { e.SuspendOn(t.fixup(0), inst) }
 
 func (*emitter) Arrive() {}
 

@@ -196,7 +196,7 @@ func TestEveryRegisterInUse(t *testing.T) {
 
 // Every form of atomic keeps a counter exact while other goroutines use it.
 func TestAtomicsUnderContention(t *testing.T) {
-	const goroutines, turns = 4, 5000
+	const goroutines, iterations = 4, 5000
 	code := asm.MustAssemble(fmt.Sprintf(`
 		r6 = %d
 	turn:
@@ -212,7 +212,7 @@ func TestAtomicsUnderContention(t *testing.T) {
 		r3 = *(u64 *)(r1 + 24); r3 += 1; *(u64 *)(r1 + 24) = r3
 		r3 = 0; r3 = xchg_64(r1 + 32, r3)
 		r6 -= 1; if r6 != 0 goto turn
-		exit`, turns))
+		exit`, iterations))
 	for _, baseline := range []bool{false, true} {
 		p, memory := load(t, code, bpfvm.Compiler, compiler.Settings{Baseline: baseline}), make([]byte, 64)
 		var group sync.WaitGroup
@@ -225,8 +225,8 @@ func TestAtomicsUnderContention(t *testing.T) {
 		}
 		group.Wait()
 		for offset := 0; offset < 32; offset += 8 {
-			if got := binary.LittleEndian.Uint64(memory[offset:]); got != goroutines*turns {
-				t.Errorf("baseline %v: the counter at %d is %d, want %d", baseline, offset, got, goroutines*turns)
+			if got := binary.LittleEndian.Uint64(memory[offset:]); got != goroutines*iterations {
+				t.Errorf("baseline %v: the counter at %d is %d, want %d", baseline, offset, got, goroutines*iterations)
 			}
 		}
 	}

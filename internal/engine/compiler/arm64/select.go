@@ -12,14 +12,14 @@ import (
 //
 //	Add, Sub, And, Or, Xor, Branch   Aux is the modifier of a second argument that is not constant
 //	Shl, Shr, Sar                    Scale, unless 0, is how many bits a shift by a constant moves
-//	Load, Peek, Store                if there is an index, Aux is its extension and Scale its shift
+//	Load, LoadStable, Store          if there is an index, Aux is its extension and Scale its shift
 //	Select                           Aux is the opcode and Scale the width of the result
 //
 // Each round matches only operations that no earlier round has given such a meaning.
 func (Backend) Select(f *ir.Func) {
 	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
 		switch v.Op {
-		case ir.Load, ir.Peek, ir.Store:
+		case ir.Load, ir.LoadStable, ir.Store:
 			selectAddress(c, v)
 		case ir.SignExtend:
 			native.FoldSignedLoad(v)

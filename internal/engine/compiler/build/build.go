@@ -70,7 +70,7 @@ func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 		b.hints, b.reloaded, b.looping = map[*ir.Value]any{}, map[*ir.Value][]*ir.Value{}, map[*ir.Block]bool{}
 	}
 	f := m.program.Functions[plan.Entry]
-	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.shapeOf(f).runs)+2) // with an entry and an exit
+	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.shapeOf(f).blocks)+2) // with an entry and an exit
 	if b.Root = plan.Root; b.Root && m.platform != nil {
 		b.expect(m.platform.Program(plan.Entry))
 	}
@@ -134,7 +134,7 @@ type activation struct {
 	*ir.Frame
 	caller       *activation
 	framePointer *ir.Value
-	joins        []join // for each run
+	joins        []join // for each basic block
 	exit         join
 	spills       *spills // or nil
 }
@@ -154,10 +154,10 @@ func (b *builder) function(f *link.Function) bool {
 	a := b.activate(f, s)
 	b.jump(&a.joins[s.order[0]])
 	for _, i := range s.order {
-		r := &s.runs[i]
+		r := &s.blocks[i]
 		b.Pos.Index = r.start
 		b.enter(&a.joins[i], b.live.before[r.start], r.looped)
-		b.run(r)
+		b.basicBlock(r)
 	}
 	b.current = a.caller
 	if a.exit.block == nil {
@@ -170,7 +170,7 @@ func (b *builder) function(f *link.Function) bool {
 }
 
 func (b *builder) activate(f *link.Function, s *shape) *activation {
-	a := &activation{Frame: &ir.Frame{Function: f, ID: int32(len(b.Frames))}, caller: b.current, joins: make([]join, len(s.runs))}
+	a := &activation{Frame: &ir.Frame{Function: f, ID: int32(len(b.Frames))}, caller: b.current, joins: make([]join, len(s.blocks))}
 	if b.current != nil {
 		a.Caller, a.CallAt, a.Depth = b.current.Frame, int(b.Pos.Index), b.current.Depth+1
 	}

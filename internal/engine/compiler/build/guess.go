@@ -51,8 +51,8 @@ func (c *Call) Guess(x Value) Guess {
 	return g
 }
 
-// Settle returns x as a constant, and requires it to be that, if there is just one that it is likely to be.
-func (c *Call) Settle(x Value) Value {
+// Specialize returns x as a constant, and requires it to be that, if there is just one that it is likely to be.
+func (c *Call) Specialize(x Value) Value {
 	if g := c.Guess(x); len(g.Constants) == 1 && (g.Certain || x.ir.Op != ir.Phi) {
 		c.Require(x.Is(g.Constants[0]))
 		return c.Const(g.Constants[0])

@@ -131,7 +131,7 @@ func (c *Call) get(word ir.Word) Value { return c.value(c.b.Get(word)) }
 
 // region returns the address of a slot's entry in the region table.
 func (c *Call) region(slot Value) Value {
-	return c.value(c.b.Peek(c.b.State(), uint64(ir.TableWord))).Add(slot.Times(ir.RegionSize))
+	return c.value(c.b.LoadStable(c.b.State(), uint64(ir.TableWord))).Add(slot.Times(ir.RegionSize))
 }
 
 // remap is Set for a word that says what is in the address space.
@@ -141,8 +141,8 @@ func (c *Call) remapWord(word ir.Word, to Value) {
 	c.value(c.b.State()).remap(At(int(word), 8), to)
 }
 
-// A Loan is memory that a body is lending. Name is the string's address and length.
-type Loan struct {
+// A Region is memory that a body is lending. Name is the string's address and length.
+type Region struct {
 	Host, Size Value
 	ReadOnly   bool
 	Name       [2]Value
@@ -156,12 +156,12 @@ func (c *Call) Text(s string) [2]Value {
 // RequireRoomToLend does what it says, for a body that changes something before it calls Lend.
 func (c *Call) RequireRoomToLend() (slot Value) {
 	slot = c.get(ir.TableLenWord)
-	c.Require(slot.Below(uint64(c.b.program.Layout.FirstLoan()) + sandbox.FewLoans))
+	c.Require(slot.Below(uint64(c.b.program.Layout.FirstDynamicSlot()) + sandbox.FewDynamic))
 	return slot
 }
 
 // Lend is the machine's Lend for memory that surely has not been lent, in the slot that RequireRoomToLend gave.
-func (c *Call) Lend(l Loan, slot Value) (address Value) {
+func (c *Call) Lend(l Region, slot Value) (address Value) {
 	region := c.region(slot)
 	region.remap(regionHost, l.Host)
 	region.remap(regionReadable, l.Size)
@@ -174,18 +174,18 @@ func (c *Call) Lend(l Loan, slot Value) (address Value) {
 
 func startOf(slot Value) Value { return slot.Left(sandbox.SlotShift).Plus(sandbox.Origin) }
 
-func (c *Call) writable(l Loan) Value {
+func (c *Call) writable(l Region) Value {
 	if l.ReadOnly {
 		return c.Const(0)
 	}
 	return l.Size
 }
 
-// ReturnLoan ends a path with the result of the machine's Lend.
-func (c *Call) ReturnLoan(l Loan) {
+// ReturnRegion ends a path with the result of the machine's Lend.
+func (c *Call) ReturnRegion(l Region) {
 	next, fresh, again := c.RequireRoomToLend(), c.Label(0), c.Label(1)
 	table := c.region(c.Const(0))
-	c.Step(c.Const(uint64(c.b.program.Layout.FirstLoan())*ir.RegionSize), next.Times(ir.RegionSize), ir.RegionSize, fresh, func(at Value) {
+	c.Step(c.Const(uint64(c.b.program.Layout.FirstDynamicSlot())*ir.RegionSize), next.Times(ir.RegionSize), ir.RegionSize, fresh, func(at Value) {
 		c.GotoIf(table.Add(at).Get(regionHost).Eq(l.Host), again, at)
 	})
 
@@ -198,17 +198,17 @@ func (c *Call) ReturnLoan(l Loan) {
 	c.returnWith(c.Lend(l, next), l.Host)
 }
 
-// RequireLoan requires that address is where host has been lent, among the first few loans, and returns its slot.
-func (c *Call) RequireLoan(address, host Value) (slot Value) {
+// RequireRegion requires that address is where host has been lent, among the first few dynamic regions, and returns its slot.
+func (c *Call) RequireRegion(address, host Value) (slot Value) {
 	slot = address.Right(sandbox.SlotShift)
-	first := uint64(c.b.program.Layout.FirstLoan())
-	c.Require(slot.Minus(first).Below(sandbox.FewLoans))
+	first := uint64(c.b.program.Layout.FirstDynamicSlot())
+	c.Require(slot.Minus(first).Below(sandbox.FewDynamic))
 	c.Require(slot.Lt(c.get(ir.TableLenWord)))
 	c.Require(c.region(slot).Get(regionHost).Eq(host))
 	return slot
 }
 
-// Release is the machine's, for a slot that RequireLoan gave.
+// Release is the machine's, for a slot that RequireRegion gave.
 func (c *Call) Release(slot Value) {
 	for _, f := range []Field{regionHost, regionReadable, regionWritable} {
 		c.region(slot).remap(f, c.Const(0))

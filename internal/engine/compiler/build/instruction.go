@@ -9,7 +9,7 @@ import (
 // maxCount keeps a long straight run from going unpaid for.
 const maxCount = 1024
 
-func (b *builder) run(r *run) {
+func (b *builder) basicBlock(r *basicBlock) {
 	code, a := b.program.Code, b.current
 	for at := int(r.start); at <= int(r.last); at = code[at].Next(at) {
 		if b.counted == maxCount {

@@ -11,7 +11,7 @@ import (
 // A Platform is what the compiler is told about the host beyond its Layout.
 type Platform interface {
 	// Intrinsic returns what is known of a helper, or nil if it may do anything that a helper can.
-	// A helper that is known releases no loan that an intrinsic has called Lasting.
+	// A helper that is known releases no dynamic region that an intrinsic has called Lasting.
 	Intrinsic(helper string) Intrinsic
 	// Program describes the one at entry.
 	Program(entry int) Program
@@ -52,7 +52,7 @@ type Call struct {
 // A resultKind is what is known of r0, however a call is answered.
 type resultKind struct {
 	pointer  bool
-	size     uint64 // of the loan that it is, or 0
+	size     uint64 // of the dynamic region that it is, or 0
 	readOnly bool
 }
 
@@ -81,10 +81,10 @@ func (c *Call) Takes(n int) { c.ignored = 5 - n }
 // packet, and fields of the context that it leaves truthful.
 func (c *Call) Confine(buffers ...Buffer) { c.confined, c.buffers = true, buffers }
 
-// YieldsPointer declares that the result is null, or else a handle, a loan or in one of the module's own regions.
+// YieldsPointer declares that the result is null, or else a handle, a dynamic region or in one of the module's own regions.
 func (c *Call) YieldsPointer() { c.result.pointer = true }
 
-// YieldsLasting declares that the result is null, or else a loan of size bytes that lasts as long as the run.
+// YieldsLasting declares that the result is null, or else a dynamic region of size bytes that lasts as long as the run.
 func (c *Call) YieldsLasting(size int, readOnly bool) {
 	if c.YieldsPointer(); c.b.knowsHelpers && c.WantsBody() {
 		c.result.size, c.result.readOnly = uint64(size), readOnly
@@ -92,7 +92,7 @@ func (c *Call) YieldsLasting(size int, readOnly bool) {
 }
 
 // maxPerHelper is how much one function may spend on the bodies of one helper. Dozens
-// of calls are mostly the turns of an unrolled loop that retries, which seldom get far.
+// of calls are mostly the iterations of an unrolled loop that retries, which seldom get far.
 const maxPerHelper = 1 << 13
 
 // WantsBody reports whether the intrinsic may go on to give one.
@@ -114,7 +114,7 @@ func (c *Call) Decline() { c.Goto(c.inGo) }
 // Return ends a path through the body with a result.
 func (c *Call) Return(r0 Value) { c.returnWith(r0, c.Const(0)) }
 
-// returnWith is Return for a result that may be a loan of the memory at host.
+// returnWith is Return for a result that may be a dynamic region of the memory at host.
 func (c *Call) returnWith(r0, host Value) {
 	c.Charge(c.fee)
 	c.Goto(c.done, r0, host)
@@ -195,7 +195,7 @@ func (b *builder) expand(intrinsic Intrinsic, helper *sandbox.Helper, index uint
 	start, values, frames := b.Block, b.NumValues(), len(b.Frames)
 	if intrinsic(c); b.Block == start && !c.ended {
 		r0 := c.callGo(helper)
-		c.finish(helper, r0, c.hostOfLoan(r0))
+		c.finish(helper, r0, c.hostOfResult(r0))
 		return
 	}
 	if c.Decline(); len(b.Frames) == frames { // what is inlined has been paid for
@@ -205,7 +205,7 @@ func (b *builder) expand(intrinsic Intrinsic, helper *sandbox.Helper, index uint
 	if c.inGo.block != nil {
 		c.BindCold(c.inGo)
 		r0 := c.callGo(helper)
-		c.Goto(c.done, r0, c.hostOfLoan(r0))
+		c.Goto(c.done, r0, c.hostOfResult(r0))
 	}
 	results := c.Bind(c.done)
 	c.finish(helper, results[0], results[1])
@@ -234,8 +234,8 @@ func (c *Call) callGo(helper *sandbox.Helper) Value {
 	return r0
 }
 
-// hostOfLoan returns where the result that Go has given is, if anything will ask.
-func (c *Call) hostOfLoan(r0 Value) Value {
+// hostOfResult returns where the result that Go has given is, if anything will ask.
+func (c *Call) hostOfResult(r0 Value) Value {
 	if c.result.size == 0 {
 		return c.Const(0)
 	}
@@ -248,7 +248,7 @@ func (c *Call) finish(helper *sandbox.Helper, r0, host Value) {
 		b.inputMoved()
 	}
 	if c.result.pointer {
-		r0.ir = b.EmitAux(ir.Loan, 64, c.result.size, r0.ir, host.ir)
+		r0.ir = b.EmitAux(ir.Dynamic, 64, c.result.size, r0.ir, host.ir)
 		if !c.result.readOnly {
 			r0.ir.Flags = ir.Writes
 		}

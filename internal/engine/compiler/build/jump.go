@@ -20,11 +20,11 @@ var (
 	peerState   = FieldOf(&aPeer, &aPeer.State)
 	peerMachine = FieldOf(&aPeer, &aPeer.Machine)
 
-	aTarget         sandbox.Target
-	targetBody      = FieldOf(&aTarget, &aTarget.Body)
-	targetClass     = FieldOf(&aTarget, &aTarget.Class)
-	targetFirstLoan = FieldOf(&aTarget, &aTarget.FirstLoan)
-	targetMaxMeta   = FieldOf(&aTarget, &aTarget.MaxMeta)
+	aTarget            sandbox.Target
+	targetBody         = FieldOf(&aTarget, &aTarget.Body)
+	targetClass        = FieldOf(&aTarget, &aTarget.Class)
+	targetFirstDynamic = FieldOf(&aTarget, &aTarget.FirstDynamicSlot)
+	targetMaxMeta      = FieldOf(&aTarget, &aTarget.MaxMeta)
 )
 
 // PrepareJump reports whether the call is in the program's own function, and so can
@@ -43,7 +43,7 @@ func (c *Call) Jump(target Value) {
 	chain := c.get(ir.ChainWord)
 	jumps := c.get(ir.TailCallsWord)
 	c.Require(jumps.Below(sandbox.MaxJumps))
-	c.Require(c.get(ir.TableLenWord).AtMost(uint64(layout.FirstLoan()) + sandbox.FewLoans))
+	c.Require(c.get(ir.TableLenWord).AtMost(uint64(layout.FirstDynamicSlot()) + sandbox.FewDynamic))
 	c.requireTruthfulContext(target.Get(targetMaxMeta))
 	leave := func() {
 		chain.Add(jumps.Times(8)).Set(chainRecords, c.Const(layout.ID<<sandbox.JumpShift|uint64(b.Pos.Index)))
@@ -53,7 +53,7 @@ func (c *Call) Jump(target Value) {
 	class, abroad := target.Get(targetClass), c.Label(0)
 	c.GotoIf(class.IsNot(layout.ID<<sandbox.KindBits|uint64(b.Kind)), abroad)
 	leave()
-	c.land(c.value(b.State()), target, c.Const(uint64(layout.FirstLoan())))
+	c.land(c.value(b.State()), target, c.Const(uint64(layout.FirstDynamicSlot())))
 
 	c.BindCold(abroad)
 	module, peers := class.Right(sandbox.KindBits), chain.Get(chainPeers)
@@ -96,7 +96,7 @@ func (c *Call) handOver(target, peer Value) {
 	chain.Set(chainCurrent, peer.Get(peerMachine))
 	chain.Set(chainEntry, target)
 	set := func(word ir.Word, x Value) { state.Set(At(int(word), 8), x) }
-	for _, word := range []ir.Word{ir.TailCallsWord, ir.MayGotoLeftWord, ir.LaneWord, ir.NativeHostWord, ir.KeptWord} {
+	for _, word := range []ir.Word{ir.TailCallsWord, ir.MayGotoLeftWord, ir.CPUWord, ir.NativeHostWord, ir.KeptWord} {
 		set(word, c.get(word))
 	}
 	table := state.Get(At(int(ir.TableWord), 8))
@@ -115,12 +115,12 @@ func (c *Call) handOver(target, peer Value) {
 	}
 	set(ir.SiteWord, c.Const(sandbox.Finished))
 	c.b.Put(ir.SiteWord, c.b.Const(sandbox.HandedOver))
-	c.land(state, target, target.Get(targetFirstLoan))
+	c.land(state, target, target.Get(targetFirstDynamic))
 }
 
 // land starts the target on the machine with a State, with nothing lent.
-func (c *Call) land(state, target, firstLoan Value) {
-	state.Set(At(int(ir.TableLenWord), 8), firstLoan)
+func (c *Call) land(state, target, firstDynamic Value) {
+	state.Set(At(int(ir.TableLenWord), 8), firstDynamic)
 	state.Set(At(int(ir.MapsLenWord), 8), c.Const(0))
 	c.b.End(ir.TailJump, 0, target.Get(targetBody).ir, state.ir)
 	c.ended = true

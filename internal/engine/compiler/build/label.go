@@ -95,17 +95,17 @@ func (c *Call) If(t Test, then func()) {
 	c.Enter(after)
 }
 
-// Count runs what turn adds for each number below n, and then goes to after.
-func (c *Call) Count(n Value, after *Label, turn func(i Value)) {
-	c.Step(c.Const(0), n, 1, after, turn)
+// Count runs what body adds for each number below n, and then goes to after.
+func (c *Call) Count(n Value, after *Label, body func(i Value)) {
+	c.Step(c.Const(0), n, 1, after, body)
 }
 
 // Step is Count from start, in steps of any size.
-func (c *Call) Step(start, end Value, step uint64, after *Label, turn func(i Value)) {
+func (c *Call) Step(start, end Value, step uint64, after *Label, body func(i Value)) {
 	c.GotoUnless(start.Lt(end), after)
 	again := c.Label(1)
 	i := c.Enter(again, start)[0]
-	turn(i)
+	body(i)
 	next := i.Plus(step)
 	c.GotoIf(next.Lt(end), again, next)
 	c.Goto(after)

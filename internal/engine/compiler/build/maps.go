@@ -12,17 +12,17 @@ import (
 func (b *builder) arrayValue(array *sandbox.Array) *ir.Value {
 	key := b.read(b.registers[2], 32)
 	index := key
-	if array.Lanes > 1 {
-		index = b.Emit(ir.Add, 64, key, b.EmitConst(ir.Mul, 64, b.lane(array.Lanes), array.Entries))
+	if array.CPUs > 1 {
+		index = b.Emit(ir.Add, 64, key, b.EmitConst(ir.Mul, 64, b.cpu(array.CPUs), array.Entries))
 	}
 	value := b.Plus(b.EmitConst(ir.Mul, 64, index, array.Stride), array.Start)
 	return b.Choose(isa.JumpLt, 64, key, b.Const(array.Entries), value, b.Const(0))
 }
 
-// lane returns the run's lane, in a map that has so many.
-func (b *builder) lane(lanes uint64) *ir.Value {
-	lane, last := b.Invariant(ir.LaneWord), b.Const(lanes-1)
-	return b.Choose(isa.JumpLt, 64, lane, last, lane, last)
+// cpu returns the run's CPU, in a map that has values for so many.
+func (b *builder) cpu(cpus uint64) *ir.Value {
+	cpu, last := b.Invariant(ir.CPUWord), b.Const(cpus-1)
+	return b.Choose(isa.JumpLt, 64, cpu, last, cpu, last)
 }
 
 // finding is the Intrinsic of a look-up that the runtime answers with a map's Find.
@@ -33,12 +33,12 @@ func finding(in *sandbox.Map) Intrinsic {
 	}
 }
 
-// Lane returns the run's lane, in a map that has so many.
-func (c *Call) Lane(lanes int) Value {
-	if lanes == 1 {
+// CPU returns the run's CPU, in a map that has values for so many.
+func (c *Call) CPU(cpus int) Value {
+	if cpus == 1 {
 		return c.Const(0)
 	}
-	return c.value(c.b.lane(uint64(lanes)))
+	return c.value(c.b.cpu(uint64(cpus)))
 }
 
 // OwnMap returns the map of the module that a handle stands for, or nil.
@@ -59,7 +59,7 @@ var (
 	addedSize   = SizeOf[sandbox.AddedMap]()
 )
 
-func (c *Call) addedMaps() Value { return c.value(c.b.Peek(c.b.State(), uint64(ir.MapsWord))) }
+func (c *Call) addedMaps() Value { return c.value(c.b.LoadStable(c.b.State(), uint64(ir.MapsWord))) }
 
 func (c *Call) firstAddedHandle() uint64 {
 	return sandbox.MapHandle.Handle(len(c.b.program.Layout.Maps))

@@ -8,14 +8,14 @@ import (
 
 // A shape is what can be learned about a function once, however often it is translated.
 type shape struct {
-	runs  []run   // ordered by start
-	order []int32 // of runs, each after all that lead to it but by a loop
+	blocks []basicBlock // ordered by start
+	order  []int32      // of blocks, each after all that lead to it but by a loop
 }
 
-// A run is a guest's basic block.
-type run struct {
+// A basicBlock is one of the guest's.
+type basicBlock struct {
 	start, last int32
-	next        [2]int32 // the runs that it jumps and falls to, or -1
+	next        [2]int32 // the blocks that it jumps and falls to, or -1
 	looped      bool     // whether something later in the order leads to it
 }
 
@@ -23,13 +23,13 @@ func (m *Module) shapeOf(f *link.Function) *shape {
 	s := m.shapes[f]
 	if s == nil {
 		s = &shape{}
-		s.findRuns(m.program.Code, f)
+		s.findBlocks(m.program.Code, f)
 		m.shapes[f] = s
 	}
 	return s
 }
 
-func (s *shape) findRuns(code []link.Instruction, f *link.Function) {
+func (s *shape) findBlocks(code []link.Instruction, f *link.Function) {
 	starts := []int32{int32(f.Entry)}
 	for _, at := range f.Body {
 		if ins := &code[at]; ins.Jumps() {
@@ -44,7 +44,7 @@ func (s *shape) findRuns(code []link.Instruction, f *link.Function) {
 		i, _ := slices.BinarySearch(starts, int32(at))
 		return int32(i)
 	}
-	s.runs = make([]run, len(starts))
+	s.blocks = make([]basicBlock, len(starts))
 	for i, start := range starts {
 		at := int(start)
 		for ins := &code[at]; !ins.Jumps() && ins.FallsThrough(); ins = &code[at] {
@@ -53,14 +53,14 @@ func (s *shape) findRuns(code []link.Instruction, f *link.Function) {
 			}
 			at = ins.Next(at)
 		}
-		r := run{start: start, last: int32(at), next: [2]int32{-1, -1}}
+		r := basicBlock{start: start, last: int32(at), next: [2]int32{-1, -1}}
 		if code[at].Jumps() {
 			r.next[0] = runAt(int(code[at].Target))
 		}
 		if code[at].FallsThrough() {
 			r.next[1] = int32(i + 1)
 		}
-		s.runs[i] = r
+		s.blocks[i] = r
 	}
 	s.findOrder(runAt(f.Entry))
 }
@@ -68,20 +68,20 @@ func (s *shape) findRuns(code []link.Instruction, f *link.Function) {
 // findOrder is a depth-first search for the reverse postorder.
 func (s *shape) findOrder(entry int32) {
 	const unseen, finished = 0, 4
-	progress := make([]uint8, len(s.runs)) // in between, one more than the edges followed
-	progress[entry], s.order = 1, make([]int32, 0, len(s.runs))
-	for stack := append(make([]int32, 0, len(s.runs)), entry); len(stack) > 0; {
+	progress := make([]uint8, len(s.blocks)) // in between, one more than the edges followed
+	progress[entry], s.order = 1, make([]int32, 0, len(s.blocks))
+	for stack := append(make([]int32, 0, len(s.blocks)), entry); len(stack) > 0; {
 		top := stack[len(stack)-1]
 		if progress[top]++; progress[top] == finished {
 			s.order, stack = append(s.order, top), stack[:len(stack)-1]
 			continue
 		}
-		switch next := s.runs[top].next[progress[top]-2]; {
+		switch next := s.blocks[top].next[progress[top]-2]; {
 		case next < 0:
 		case progress[next] == unseen:
 			progress[next], stack = 1, append(stack, next)
 		case progress[next] != finished:
-			s.runs[next].looped = true
+			s.blocks[next].looped = true
 		}
 	}
 	slices.Reverse(s.order)

@@ -17,8 +17,8 @@ type Block struct {
 	MaxTrips uint64
 	// Cold is set if the block is not expected to run.
 	Cold bool
-	// Brief is set in the header of a native body's loop, which mostly ends in its first turn.
-	Brief bool
+	// Short is set in the header of a native body's loop, which mostly ends in its first iteration.
+	Short bool
 	// IsEdge is set if Split made the block, so that it holds none of the guest's code.
 	IsEdge bool
 	ID     int32

@@ -54,10 +54,10 @@ type Packet struct {
 	MaxMeta uint64
 	// TrustsContext lets the packet's fields be computed instead of loaded, and UsesContext says that some are.
 	TrustsContext, UsesContext bool
-	// Spoilers holds the instructions that are taken to write those fields. The
-	// function is right only if there are no NewSpoilers.
-	Spoilers    map[Pos]bool
-	NewSpoilers []Pos
+	// Clobberers holds the instructions that are taken to write those fields. The
+	// function is right only if there are no NewClobberers.
+	Clobberers    map[Pos]bool
+	NewClobberers []Pos
 }
 
 // NewFunc returns a function of p that has no blocks yet. It expects about so many of the guest's instructions and blocks.

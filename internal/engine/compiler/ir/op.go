@@ -64,26 +64,26 @@ const (
 	EnterFrame // zeroes the frame of Pos and, if it is exposed, maps it
 	LeaveFrame // unmaps it
 
-	Loan        // x, host; a size: x, which a helper gave as 0 or a pointer. Unless size is 0, x is a loan of so many bytes at host, or both are 0.
+	Dynamic     // x, host; a size: x, which a helper gave as 0 or a pointer. Unless size is 0, x is a dynamic region of so many bytes at host, or both are 0.
 	InputLength // the input's length. With Remaps, the input may just have moved.
 
 	// Host memory. Until instructions are selected, the index is the constant 0.
 
-	Load   // base, index; displacement
-	Store  // base, index, x; displacement
-	Peek   // as Load, of a word that only a call or a change of frame can alter
-	Clear  // address; how many bytes, a multiple of 16
-	Move   // to, from; likewise
-	Atomic // address, operand, expected: the old value; Cond is the operation
-	Guard  // a, b, base; displacement: faults on base+displacement unless Cond holds of a and b
-	Steer  // offset, limit; slot: offset if it is below limit, else wherever it really leads, or a fault
+	Load       // base, index; displacement
+	Store      // base, index, x; displacement
+	LoadStable // as Load, of a word that only a call or a change of frame can alter
+	Clear      // address; how many bytes, a multiple of 16
+	Move       // to, from; likewise
+	Atomic     // address, operand, expected: the old value; Cond is the operation
+	Guard      // a, b, base; displacement: faults on base+displacement unless Cond holds of a and b
+	Speculate  // offset, limit; slot: offset if it is below limit, else wherever it really leads, or a fault
 
-	Count   // ; how many guest instructions have run since the last Count, at least
-	Charge  // n; the most that it can be: so many more have run than the Counts say
-	Poll    // the budget is checked here
-	Tick    // fuel; n: fuel less n, refuelled if that is negative
-	Call    // ; the entry of a compiled function. Arguments and results are in State.
-	CallOut // ; a Service, with its argument above it: leaves for Go and comes back
+	Count     // ; how many guest instructions have run since the last Count, at least
+	Charge    // n; the most that it can be: so many more have run than the Counts say
+	Poll      // the budget is checked here
+	SpendFuel // fuel; n: fuel less n, refuelled if that is negative
+	Call      // ; the entry of a compiled function. Arguments and results are in State.
+	CallOut   // ; a Service, with its argument above it: leaves for Go and comes back
 
 	// Instruction selection adds these.
 
@@ -169,24 +169,24 @@ var ops = [numOps]struct {
 	EnterFrame: {"enterframe", 0, effect | void, 0},
 	LeaveFrame: {"leaveframe", 0, effect | void, 0},
 
-	Loan:        {"loan", 2, 0, 0},
+	Dynamic:     {"dynamic", 2, 0, 0},
 	InputLength: {"inputlength", 0, effect, 0},
 
-	Load:   {"load", 2, 0, 0},
-	Store:  {"store", 3, effect | void, 0},
-	Peek:   {"peek", 2, 0, 0},
-	Clear:  {"clear", 1, effect | void, 0},
-	Move:   {"move", 2, effect | void, 0},
-	Atomic: {"atomic", 3, effect, 0},
-	Guard:  {"guard", 3, effect | void, 0},
-	Steer:  {"steer", 2, effect, 0},
+	Load:       {"load", 2, 0, 0},
+	Store:      {"store", 3, effect | void, 0},
+	LoadStable: {"loadstable", 2, 0, 0},
+	Clear:      {"clear", 1, effect | void, 0},
+	Move:       {"move", 2, effect | void, 0},
+	Atomic:     {"atomic", 3, effect, 0},
+	Guard:      {"guard", 3, effect | void, 0},
+	Speculate:  {"speculate", 2, effect, 0},
 
-	Count:   {"count", 0, effect | void, 0},
-	Charge:  {"charge", 1, effect | void, 0},
-	Poll:    {"poll", 0, effect | void, 0},
-	Tick:    {"tick", 1, effect, 0},
-	Call:    {"call", 0, effect | void, 0},
-	CallOut: {"callout", 0, effect | void, 0},
+	Count:     {"count", 0, effect | void, 0},
+	Charge:    {"charge", 1, effect | void, 0},
+	Poll:      {"poll", 0, effect | void, 0},
+	SpendFuel: {"spendfuel", 1, effect, 0},
+	Call:      {"call", 0, effect | void, 0},
+	CallOut:   {"callout", 0, effect | void, 0},
 
 	Materialize: {"materialize", 1, 0, 0},
 	WithLoad:    {"withload", 3, 0, 0},
@@ -241,7 +241,7 @@ type Service uint8
 // The services. Each finds its operands in the registers of State.
 const (
 	ServeHelper   Service = iota // its argument is the helper's index
-	ServeConfined                // likewise, but it touches no frame and spoils no context beyond what has been exposed
+	ServeConfined                // likewise, but it touches no frame and clobbers no context beyond what has been exposed
 	ServeAddress                 // callx; the target is in r0
 	ServeAtomic                  // the atomic instruction at Pos: r1 is the address, r2 the operand, r3 what is expected
 	ServeHalt                    // a legacy packet load is past the end

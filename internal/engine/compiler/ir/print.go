@@ -50,7 +50,7 @@ func (v *Value) Long() string {
 	if v.Aux != 0 {
 		fmt.Fprintf(&text, " [%d]", int64(v.Aux))
 	}
-	text.WriteString([...]string{Guessed: " guessed", Confined: " confined", Proved: " proved"}[v.Proof])
+	text.WriteString([...]string{Speculated: " speculated", Confined: " confined", Proved: " proved"}[v.Proof])
 	for i, name := range [...]string{" writes", " signed", " swapped", " remaps", " small", " named", " inverted", " chased"} {
 		if v.Flags&(1<<i) != 0 {
 			text.WriteString(name)

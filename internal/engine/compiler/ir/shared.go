@@ -10,9 +10,9 @@ type Neighbour struct {
 	Writes bool
 }
 
-// Extent returns how many bytes an access spans, or a Steer checks.
+// Extent returns how many bytes an access spans, or a Speculate checks.
 func (f *Func) Extent(v *Value) uint64 {
-	if v.Op != Locate && v.Op != Steer || f.Shared[v] == nil {
+	if v.Op != Locate && v.Op != Speculate || f.Shared[v] == nil {
 		return uint64(v.Width.Bytes())
 	}
 	var end uint64

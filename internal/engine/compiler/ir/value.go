@@ -35,10 +35,10 @@ type Proof uint8
 
 // The proofs, weakest first.
 const (
-	Unknown  Proof = iota
-	Guessed        // it is probably in the region
-	Confined       // it is in the region, or it faults
-	Proved         // it is in the region
+	Unknown    Proof = iota
+	Speculated       // it is probably in the region
+	Confined         // it is in the region, or it faults
+	Proved           // it is in the region
 )
 
 // Flags modify an operation.
@@ -46,7 +46,7 @@ type Flags uint8
 
 // The flags.
 const (
-	Writes   Flags = 1 << iota // the access that a value stands for or checks is a write; a Loan allows that
+	Writes   Flags = 1 << iota // the access that a value stands for or checks is a write; a Dynamic allows that
 	Signed                     // a Load sign-extends to 64 bits
 	Swapped                    // a Load or Store reverses the bytes
 	Remaps                     // a Store changes the address space

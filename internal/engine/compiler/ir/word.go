@@ -23,7 +23,7 @@ var (
 	ChainWord       = offset[sandbox.State]("Chain")
 	NativeHostWord  = offset[sandbox.State]("NativeHost")
 	LengthWord      = LimitWord(sandbox.InputSlot, 8)
-	LaneWord        = offset[sandbox.State]("Lane")
+	CPUWord         = offset[sandbox.State]("CPU")
 	SiteWord        = offset[sandbox.State]("Site")
 	KeptWord        = offset[sandbox.State]("Kept")
 	DecoyWord       = offset[sandbox.State]("Decoy")
@@ -67,12 +67,12 @@ func LimitWord(slot sandbox.Slot, width isa.Width) Word {
 // Window returns a word of the input's sandbox.Window, or of the context's.
 func (c *Cursor) Window(word Word) *Value {
 	if c.MovesInput && word < HostWord(sandbox.ContextSlot) {
-		return c.Peek(c.State(), uint64(word))
+		return c.LoadStable(c.State(), uint64(word))
 	}
 	return c.Invariant(word)
 }
 
-// Peek adds a Peek of the word at base plus displacement.
-func (c *Cursor) Peek(base *Value, displacement uint64) *Value {
-	return c.EmitAux(Peek, 64, displacement, base, c.Const(0))
+// LoadStable adds a LoadStable of the word at base plus displacement.
+func (c *Cursor) LoadStable(base *Value, displacement uint64) *Value {
+	return c.EmitAux(LoadStable, 64, displacement, base, c.Const(0))
 }

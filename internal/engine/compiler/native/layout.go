@@ -18,7 +18,7 @@ type Layout struct {
 func NewLayout(a *regalloc.Allocation) *Layout {
 	blocks := a.Func.Blocks
 	l := &Layout{leadsTo: make([]*ir.Block, len(blocks)), aligned: make([]bool, len(blocks))}
-	// Every cycle has a Tick or a way out, so these chains end.
+	// Every cycle has a SpendFuel or a way out, so these chains end.
 	isEmpty := func(b *ir.Block) bool { return b.Index > 0 && b.End.Op == ir.Jump && len(a.Blocks[b.Index]) == 1 }
 	var chain []*ir.Block
 	for _, b := range blocks {
@@ -44,7 +44,7 @@ func NewLayout(a *regalloc.Allocation) *Layout {
 			for _, end := range sharedEnd(b.Loop) {
 				place(end)
 			}
-			if place(b); b.Loop.Height == 0 && !b.Brief && top < len(l.Blocks) {
+			if place(b); b.Loop.Height == 0 && !b.Short && top < len(l.Blocks) {
 				l.aligned[l.Blocks[top].Index] = true
 			}
 		}
@@ -58,7 +58,7 @@ func NewLayout(a *regalloc.Allocation) *Layout {
 	return l
 }
 
-// sharedEnd returns the blocks that end every turn of a loop, if several paths
+// sharedEnd returns the blocks that end every iteration of a loop, if several paths
 // jump to them. Put just before the header, they run on into it, which saves
 // each of those paths a second jump.
 func sharedEnd(loop *ir.Loop) []*ir.Block {

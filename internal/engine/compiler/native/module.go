@@ -11,7 +11,7 @@ import (
 // A Target emits the pieces that a Module puts in order.
 type Target interface {
 	Filler
-	// Code returns what has been emitted, without the gaps.
+	// Code returns what has been emitted, without the fixups.
 	Code() []byte
 	// Routines emits the code that all functions share.
 	Routines() (restore, invoke Label)
@@ -56,7 +56,7 @@ type Module struct {
 	stubs   []stub
 	// predictions counts the Predicts so far.
 	predictions int
-	gaps        []Gap
+	fixups      []Fixup
 	labels      []point
 }
 
@@ -137,7 +137,7 @@ func (m *Module) function(a *regalloc.Allocation) {
 	layout := NewLayout(a)
 	firstLabel := Label(len(m.labels))
 	m.labels = append(m.labels, make([]point, len(a.Func.Blocks))...)
-	m.gaps = slices.Grow(m.gaps, len(layout.Blocks))
+	m.fixups = slices.Grow(m.fixups, len(layout.Blocks))
 	labelOf := func(b *ir.Block) Label { return firstLabel + Label(b.Index) }
 	for i, b := range layout.Blocks {
 		if layout.IsAligned(b) {
@@ -222,18 +222,18 @@ func (m *Module) addSite(inst *regalloc.Inst) int {
 // resumeHere makes Go enter the next instruction after it has served a site.
 func (m *Module) resumeHere(site int) { m.image.Sites[site].Resume = int32(m.Here()) }
 
-// SuspendOn makes the BranchGap g return to Go, in such a way that Go can have the code go on after it.
-func (m *Module) SuspendOn(g Gap, inst *regalloc.Inst) {
+// SuspendOn makes the BranchFixup f return to Go, in such a way that Go can have the code go on after it.
+func (m *Module) SuspendOn(f Fixup, inst *regalloc.Inst) {
 	site := m.addSite(inst)
-	m.AsideOn(g, func() { m.target.Suspend(site) })
+	m.AsideOn(f, func() { m.target.Suspend(site) })
 	m.resumeHere(site)
 }
 
-// AsideOn makes the BranchGap g lead to what emit will add, out of the way of the rest.
-func (m *Module) AsideOn(g Gap, emit func()) {
-	g.To = m.NewLabel()
-	m.AddGap(g)
-	m.stubs = append(m.stubs, stub{g.To, emit})
+// AsideOn makes the BranchFixup f lead to what emit will add, out of the way of the rest.
+func (m *Module) AsideOn(f Fixup, emit func()) {
+	f.To = m.NewLabel()
+	m.AddFixup(f)
+	m.stubs = append(m.stubs, stub{f.To, emit})
 }
 
 // NextPrediction returns the word in which a Predict is to keep its last result.

@@ -57,9 +57,9 @@ type Needs struct {
 // Note adds those of a lowered function.
 func (n *Needs) Note(f *ir.Func) {
 	own := Needs{
-		// A run that jumps to another module may bring back what that has left of may_goto's turns.
-		Setup:      Setup{Fuel: f.Has(ir.Tick, ir.Call, ir.CallOut, ir.Trap), MayGoto: f.Program.HasMayGoto || f.Has(ir.TailJump)},
-		ReadsTable: f.Has(ir.Peek, ir.TailJump) || f.Invariant(ir.NativeHostWord).Uses > 0, tables: f.Tables,
+		// A run that jumps to another module may bring back what that has left of may_goto's allowance.
+		Setup:      Setup{Fuel: f.Has(ir.SpendFuel, ir.Call, ir.CallOut, ir.Trap), MayGoto: f.Program.HasMayGoto || f.Has(ir.TailJump)},
+		ReadsTable: f.Has(ir.LoadStable, ir.TailJump) || f.Invariant(ir.NativeHostWord).Uses > 0, tables: f.Tables,
 	}
 	for width := isa.Width16; width <= isa.Width64; width *= 2 {
 		if f.Invariant(ir.LimitWord(sandbox.InputSlot, width)).Uses > 0 {
@@ -80,7 +80,7 @@ func (n *Needs) Add(other *Needs) {
 type Control struct {
 	// Target is the address that the Restore and Invoke routines go to.
 	Target uint64
-	// Saved holds the registers of code that is suspended at a Guard, Steer or Tick.
+	// Saved holds the registers of code that is suspended at a Guard, Speculate or SpendFuel.
 	Saved [regalloc.MaxRegs]uint64
 	// Calls holds, for each depth, the site of the Call that led there.
 	Calls [sandbox.MaxDepth]uint32
@@ -161,7 +161,7 @@ type Site struct {
 	Index  int32 // the guest instruction
 	Resume int32 // where to go on
 	Op     ir.Op
-	// Operand holds a Guard's base if it is not constant, or the result of a Steer or Tick.
+	// Operand holds a Guard's base if it is not constant, or the result of a Speculate or SpendFuel.
 	Operand regalloc.Loc
 	Width   isa.Width
 	Access  sandbox.Access

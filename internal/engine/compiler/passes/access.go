@@ -76,7 +76,7 @@ func (p *prover) access(v *ir.Value) {
 	if proof == ir.Confined {
 		p.passCheck(v, slot)
 	}
-	if !p.final || proof == ir.Unknown && p.findLoan(v, size) {
+	if !p.final || proof == ir.Unknown && p.findDynamic(v, size) {
 		return
 	}
 	v.Aux, v.Proof = uint64(slot), proof
@@ -146,7 +146,7 @@ func (p *prover) passCheck(v *ir.Value, slot sandbox.Slot) {
 	}
 }
 
-// reach records which stack bytes an access may touch, and whether it may spoil the context.
+// reach records which stack bytes an access may touch, and whether it may clobber the context.
 func (p *prover) reach(v *ir.Value, address *fact, size uint64) {
 	// A field of a null pointer is in no region either.
 	least := address.leastButZero()
@@ -156,7 +156,7 @@ func (p *prover) reach(v *ir.Value, address *fact, size uint64) {
 		}
 	}
 	if writesGuest(v) && size > 0 {
-		p.noteSpoiler(v, least, max(address.UMax(), address.UMax()+size-1))
+		p.noteClobberer(v, least, max(address.UMax(), address.UMax()+size-1))
 	}
 	if slot := sandbox.Slot(v.Aux); v.Proof == ir.Unknown {
 		if address.UMax() >= sandbox.FirstFrameSlot.Start()-1<<(sandbox.SlotShift-1) {
@@ -179,7 +179,7 @@ func (p *prover) buffer(v *ir.Value) {
 	most := min(size.UMax(), sandbox.MaxRegionSize)
 	slot, proof := p.judge(v, &address, most)
 	switch v.Aux, v.Proof = uint64(slot), proof; {
-	case proof == ir.Unknown && p.findLoan(v, most):
+	case proof == ir.Unknown && p.findDynamic(v, most):
 	case v.Op == ir.Expose:
 		p.reach(v, &address, most)
 	case proof == ir.Proved:

@@ -25,7 +25,7 @@ func budget(f *ir.Func) bool {
 	f.SplitCriticalEdges()
 	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: map[*ir.Block]account{}, atEnd: make([]account, len(f.Blocks))}
 	for loop, quiet := range quietLoops(f, isMetered) {
-		loop.Header.Brief = quiet
+		loop.Header.Short = quiet
 	}
 	p.open = findOpenLoops(f)
 	var old []*ir.Value
@@ -71,7 +71,7 @@ func isMetered(v *ir.Value) bool {
 
 // closesCycle reports whether the edge between two blocks closes one that must be paid for.
 func closesCycle(from, to *ir.Block) bool {
-	return from.Retreats(to) && (!to.Brief || !to.Loop.Contains(from))
+	return from.Retreats(to) && (!to.Short || !to.Loop.Contains(from))
 }
 
 // findOpenLoops finds the loops that hold a cycle of unknown length, be it their own.
@@ -174,7 +174,7 @@ func (p *payer) load(a *account) *ir.Value {
 
 // tick pays and checks, so that what is owed afterwards is left.
 func (p *payer) tick(left int64) {
-	p.fuel = p.EmitAux(ir.Tick, 64, uint64(p.owed-left), p.load(&p.account))
+	p.fuel = p.EmitAux(ir.SpendFuel, 64, uint64(p.owed-left), p.load(&p.account))
 	p.owed, p.unchecked, p.lastCheck = left, 2*max(left, 0), p.Block.Index
 }
 
@@ -275,15 +275,15 @@ func (p *payer) prepaid(latch *ir.Block) bool {
 		p.lastCheck < header.Index && (p.unchecked-start.unchecked)*int64(header.Trips) <= maxPrepaid
 }
 
-// leaveLoop charges for all but the last turn of a prepaid loop, on the way out.
+// leaveLoop charges for all but the last iteration of a prepaid loop, on the way out.
 func (p *payer) leaveLoop(from, to *ir.Block) {
 	if edge := backEdge(from); edge == nil || edge == to || !p.prepaid(from) {
 		return
 	}
 	header := backEdge(from).Succs[0]
-	start, turns := p.atStart[header.Block], int64(header.Trips-1)
-	p.owed += turns * (p.owed - start.owed)
-	if p.unchecked += turns * (p.unchecked - start.unchecked); p.unchecked > maxUnchecked {
+	start, iterations := p.atStart[header.Block], int64(header.Trips-1)
+	p.owed += iterations * (p.owed - start.owed)
+	if p.unchecked += iterations * (p.unchecked - start.unchecked); p.unchecked > maxUnchecked {
 		p.tick(0)
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// chase speeds up loops that follow links from node to node. Each turn waits for the
+// chase speeds up loops that follow links from node to node. Each iteration waits for the
 // last one's load, and would wait twice as long again for the region table. But a
 // structure seldom leaves its region. If the function shows which that is, an access
 // tries it first. Otherwise lower predicts the table's entry.

@@ -41,9 +41,9 @@ type inputFollower struct {
 	ir.Cursor
 	inputState
 	atEnd []inputState // by block
-	// A loop is steady if the input cannot move in it, and clean if nothing spoils the context there.
+	// A loop is steady if the input cannot move in it, and clean if nothing clobbers the context there.
 	steady, clean map[*ir.Loop]bool
-	spoiled       bool // anywhere
+	clobbered     bool // anywhere
 }
 
 func movesInput(v *ir.Value) bool { return v.Op == ir.InputLength && v.Flags&ir.Remaps != 0 }
@@ -54,20 +54,20 @@ func contextOffset(address *ir.Value) (int64, bool) {
 	return int64(s.constant - sandbox.ContextSlot.Start()), len(s.terms) == 0 && sandbox.NearestSlot(s.constant) == sandbox.ContextSlot
 }
 
-// spoils reports whether v is taken to write the context's packet fields.
-func spoils(f *ir.Func, v *ir.Value) bool {
-	return reachesFrames(f, v) || writesGuest(v) && f.Spoilers[v.Pos]
+// clobbers reports whether v is taken to write the context's packet fields.
+func clobbers(f *ir.Func, v *ir.Value) bool {
+	return reachesFrames(f, v) || writesGuest(v) && f.Clobberers[v.Pos]
 }
 
-// findSpoilers adds the stores that plainly write those fields. The set is then fixed,
+// findClobberers adds the stores that plainly write those fields. The set is then fixed,
 // because an address that only later turns out to be constant was not taken for one here.
-func findSpoilers(f *ir.Func) {
+func findClobberers(f *ir.Func) {
 	for _, b := range f.Blocks {
 		for _, v := range b.Values {
 			if writesGuest(v) {
 				offset, constant := contextOffset(v.Args[0])
 				if size, sized := sizeOf(v); constant && sized && f.Context.Overlaps(offset, offset+int64(size)-1) {
-					f.Spoilers[v.Pos] = true
+					f.Clobberers[v.Pos] = true
 				}
 			}
 		}
@@ -76,13 +76,13 @@ func findSpoilers(f *ir.Func) {
 
 func (w *inputFollower) survey() {
 	if w.TrustsContext {
-		findSpoilers(w.Func)
+		findClobberers(w.Func)
 	}
-	noisy := func(v *ir.Value) bool { return w.TrustsContext && spoils(w.Func, v) }
+	noisy := func(v *ir.Value) bool { return w.TrustsContext && clobbers(w.Func, v) }
 	w.steady, w.clean, w.MovesInput = quietLoops(w.Func, movesInput), quietLoops(w.Func, noisy), false
 	for _, b := range w.Blocks {
 		for _, v := range b.Values {
-			w.MovesInput, w.spoiled = w.MovesInput || movesInput(v), w.spoiled || noisy(v)
+			w.MovesInput, w.clobbered = w.MovesInput || movesInput(v), w.clobbered || noisy(v)
 			// A tail call reads data_meta only to see that the context is sound.
 			if offset, ok := w.fieldRead(v); ok && offset == w.Context.DataMeta && w.Program.Code[v.Pos.Index].Op != isa.CallHelper {
 				w.MaxMeta = sandbox.MaxMeta
@@ -119,7 +119,7 @@ func (w *inputFollower) enter(b *ir.Block) {
 		case b.IsHeader() && b.Loop.Contains(pred.Block):
 			moved, w.truthful = moved || !w.steady[b.Loop], w.truthful && w.clean[b.Loop]
 		default:
-			moved, w.truthful, w.meta = moved || w.MovesInput, w.truthful && !w.spoiled, nil
+			moved, w.truthful, w.meta = moved || w.MovesInput, w.truthful && !w.clobbered, nil
 		}
 	}
 	w.reload(moved)
@@ -144,7 +144,7 @@ func (w *inputFollower) value(v *ir.Value) {
 			v.Replace(field)
 			w.UsesContext = true
 		}
-	case spoils(w.Func, v):
+	case clobbers(w.Func, v):
 		w.truthful = false
 	}
 }
@@ -174,11 +174,11 @@ func (w *inputFollower) metaSize() *ir.Value {
 	return w.meta
 }
 
-// noteSpoiler is the part of prove that checks followInput's guess, for a write to the addresses from first to last.
-func (p *prover) noteSpoiler(v *ir.Value, first, last uint64) {
+// noteClobberer is the part of prove that checks followInput's guess, for a write to the addresses from first to last.
+func (p *prover) noteClobberer(v *ir.Value, first, last uint64) {
 	const far = 1 << 62
 	start := int64(sandbox.ContextSlot.Start())
-	if f := p.f; f.UsesContext && f.Context.Overlaps(int64(min(first, far))-start, int64(min(last, far))-start) && !spoils(f, v) {
-		f.NewSpoilers = append(f.NewSpoilers, v.Pos)
+	if f := p.f; f.UsesContext && f.Context.Overlaps(int64(min(first, far))-start, int64(min(last, far))-start) && !clobbers(f, v) {
+		f.NewClobberers = append(f.NewClobberers, v.Pos)
 	}
 }

@@ -25,7 +25,7 @@ func TestPacketAccessesAreProved(t *testing.T) {
 	} {
 		p := compilertest.Link(t, c.source)
 		p.Layout.ContextInR1 = true
-		if f := through(t, compilertest.Build(p), "budget", true); f.Has(ir.Guard, ir.Steer) == c.proved {
+		if f := through(t, compilertest.Build(p), "budget", true); f.Has(ir.Guard, ir.Speculate) == c.proved {
 			t.Errorf("%s: proved should be %v:\n%v", c.name, c.proved, f)
 		}
 	}

@@ -9,7 +9,7 @@ import (
 // This file is the part of prove for pointers that a loop moves through the input by steps
 // that vary, as a parser does. Such a pointer's test teaches nothing if it might wrap, and
 // nothing but that test keeps it from wrapping. So the first walk supposes that it only moves
-// forwards and stays near the input. If every turn then keeps that true, it always is.
+// forwards and stays near the input. If every iteration then keeps that true, it always is.
 
 // suppose returns the range to suppose for a loop's phi that starts as start.
 func (s *survey) suppose(phi *ir.Value, start *fact) bounds.Range {

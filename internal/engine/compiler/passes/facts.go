@@ -177,7 +177,7 @@ func (k *knowledge) derive(f *fact, v *ir.Value, depth int) {
 		switch f.Range, f.over = bounds.Bits(0, possibleBits(v)), unbounded; v.Op {
 		case ir.InputLength:
 			f.Range, f.over = bounds.Unsigned(0, sandbox.MaxRegionSize), 0
-		case ir.Loan:
+		case ir.Dynamic:
 			f.Range, f.floor = bounds.Unsigned(0, sandbox.MapHandle.Handle(math.MaxInt32)), sandbox.FirstStaticSlot.Start()
 		}
 		return

@@ -9,7 +9,7 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// A counter is a loop's phi that each turn adds a small constant to.
+// A counter is a loop's phi that each iteration adds a small constant to.
 type counter struct {
 	phi, first, next *ir.Value
 	step             int64
@@ -42,13 +42,13 @@ func (k *knowledge) boundCounters(loop *ir.Loop, starts []fact) (trips uint64) {
 	}
 	tests := testsBefore(loop.Header.Preds[latch], loop)
 	var counters []counter
-	turns := uint64(math.MaxUint64) // the most times that the latch can jump back
+	iterations := uint64(math.MaxUint64) // the most times that the latch can jump back
 	for n, phi := range loop.Header.Phis {
 		c := counter{phi: phi, first: phi.Args[entry].Resolved(), next: phi.Args[latch].Resolved(), start: starts[n]}
 		var ok bool
 		if c.step, ok = stepOf(c.next, phi); !ok || c.step == 0 {
 			if n, exact := countStrides(c, loop.Header.Preds[latch]); exact {
-				turns, trips = min(turns, n), n+1
+				iterations, trips = min(iterations, n), n+1
 			}
 			continue
 		}
@@ -58,26 +58,26 @@ func (k *knowledge) boundCounters(loop *ir.Loop, starts []fact) (trips uint64) {
 				continue
 			}
 			if n, exact := k.countTurns(c, t); exact {
-				if turns = min(turns, n); i == 0 && loop.Header.Preds[latch].End.Op == ir.Branch {
+				if iterations = min(iterations, n); i == 0 && loop.Header.Preds[latch].End.Op == ir.Branch {
 					trips = n + 1
 				}
 			}
 			if f, ok := k.verify(c, k.ordered(c, t)); ok {
 				k.facts[phi.ID].meet(&f)
-				turns = min(turns, uint64(f.SMax()-f.SMin())/uint64(max(c.step, -c.step)))
+				iterations = min(iterations, uint64(f.SMax()-f.SMin())/uint64(max(c.step, -c.step)))
 			}
 		}
 	}
 	for _, c := range counters {
-		k.facts[c.phi.ID].Meet(new(c.within(turns)))
+		k.facts[c.phi.ID].Meet(new(c.within(iterations)))
 	}
-	loop.Header.MaxTrips = turns + 1
+	loop.Header.MaxTrips = iterations + 1
 	return trips
 }
 
-// within returns the values that c takes in so many turns.
-func (c counter) within(turns uint64) bounds.Range {
-	travel := bounds.ALU(isa.Mul, 64, bounds.Unsigned(0, turns), bounds.Const(uint64(max(c.step, -c.step))))
+// within returns the values that c takes in so many iterations.
+func (c counter) within(iterations uint64) bounds.Range {
+	travel := bounds.ALU(isa.Mul, 64, bounds.Unsigned(0, iterations), bounds.Const(uint64(max(c.step, -c.step))))
 	op := isa.Add
 	if c.step < 0 {
 		op = isa.Sub
@@ -151,8 +151,8 @@ func (k *knowledge) ordered(c counter, t test) test {
 }
 
 // verify guesses that c only moves away from its start, and stays far from
-// wrapping. If one turn that passes t keeps that true, then it always is, and the
-// result of that turn bounds c.
+// wrapping. If one iteration that passes t keeps that true, then it always is, and the
+// result of that iteration bounds c.
 func (k *knowledge) verify(c counter, t test) (fact, bool) {
 	const far = 1 << 61
 	ends := [...]int64{math.MaxInt32 - c.step, math.MaxUint32 - c.step, far}
@@ -171,7 +171,7 @@ func (k *knowledge) verify(c counter, t test) (fact, bool) {
 		}
 		guess := only(bounds.Signed(low, high))
 		guess.Meet(&reach)
-		if next, ok := k.turn(c, t, &guess); ok && guess.Includes(next.Range) {
+		if next, ok := k.iteration(c, t, &guess); ok && guess.Includes(next.Range) {
 			if c.next.Width == 32 && c.step < 0 && next.SMax() > high+c.step {
 				continue
 			}
@@ -182,8 +182,8 @@ func (k *knowledge) verify(c counter, t test) (fact, bool) {
 	return fact{}, false
 }
 
-// turn returns the fact about c's next value, given one about the present value and that t holds.
-func (k *knowledge) turn(c counter, t test, now *fact) (next fact, ok bool) {
+// iteration returns the fact about c's next value, given one about the present value and that t holds.
+func (k *knowledge) iteration(c counter, t test, now *fact) (next fact, ok bool) {
 	defer k.forget(len(k.undo))
 	k.set(c.phi, now)
 	k.derive(&next, c.next, 0)
@@ -236,8 +236,8 @@ func (k *knowledge) countTurns(c counter, t test) (uint64, bool) {
 	if c.step < 0 {
 		distance = -distance & ir.Mask(t.width)
 	}
-	passes := func(turn uint64) bool {
-		return possible(t.cond, t.width, bounds.Const(first+turn*uint64(c.step)), bounds.Const(limit))
+	passes := func(iteration uint64) bool {
+		return possible(t.cond, t.width, bounds.Const(first+iteration*uint64(c.step)), bounds.Const(limit))
 	}
 	// The test must fail at the limit or just past it. Before that the counter is
 	// on its way from first to limit, so if the test passes at both ends of that
@@ -246,10 +246,10 @@ func (k *knowledge) countTurns(c counter, t test) (uint64, bool) {
 	if distance > math.MaxInt32 || t.cond == isa.JumpEq || t.cond != isa.JumpNe && rising != (c.step > 0) || !passes(0) {
 		return 0, false
 	}
-	for turns := distance / stride; turns <= distance/stride+1; turns++ {
+	for iterations := distance / stride; iterations <= distance/stride+1; iterations++ {
 		// A narrow counter that is compared whole would wrap below zero.
-		if !passes(turns) && (c.next.Width >= t.width && t.a.Width >= t.width || int64(first+turns*uint64(c.step)) >= 0) {
-			return turns, true
+		if !passes(iterations) && (c.next.Width >= t.width && t.a.Width >= t.width || int64(first+iterations*uint64(c.step)) >= 0) {
+			return iterations, true
 		}
 	}
 	return 0, false

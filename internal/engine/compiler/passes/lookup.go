@@ -29,7 +29,7 @@ func splitAddress(address *ir.Value) (base *ir.Value, displacement uint64) {
 func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
 	base, displacement := splitAddress(v.Args[0])
 	slot := c.EmitAux(ir.Rotate, 32, 64-sandbox.SlotShift, c.EmitConst(ir.Shr, 64, base, 32))
-	slots := c.Peek(c.State(), uint64(ir.TableLenWord))
+	slots := c.LoadStable(c.State(), uint64(ir.TableLenWord))
 	check(c, v, ir.Guard, displacement, slot, slots, base).Cond = isa.JumpLt
 	if v.Flags&ir.Chased != 0 {
 		slot = c.Emit(ir.Predict, 64, slot)
@@ -46,18 +46,18 @@ func lookUp(c *ir.Cursor, v *ir.Value) *ir.Value {
 func tableEntry(c *ir.Cursor, v, slot *ir.Value, size uint64) (host, limit *ir.Value) {
 	power := uint64(bits.TrailingZeros64(ir.RegionSize))
 	index := c.EmitConst(ir.Shl, 64, c.EmitConst(ir.Mul, 64, slot, ir.RegionSize>>power), power)
-	entry, field := c.Emit(ir.Add, 64, c.Peek(c.State(), uint64(ir.TableWord)), index), ir.RegionReadable
+	entry, field := c.Emit(ir.Add, 64, c.LoadStable(c.State(), uint64(ir.TableWord)), index), ir.RegionReadable
 	if writes(v) {
 		field = ir.RegionWritable
 	}
-	return c.Peek(entry, ir.RegionHost), c.Plus(c.Peek(entry, field), 1-size)
+	return c.LoadStable(entry, ir.RegionHost), c.Plus(c.LoadStable(entry, field), 1-size)
 }
 
 // nearestRegion is tableEntry for the region nearest an address, with the address's offset in it. It never
 // faults: a slot that does not exist is replaced with the input's, from which the offset is huge.
 func nearestRegion(c *ir.Cursor, v, address *ir.Value, size uint64) (host, limit, offset *ir.Value) {
 	slot := c.EmitConst(ir.Shr, 64, c.Plus(address, 1<<(sandbox.SlotShift-1)-sandbox.Origin), sandbox.SlotShift)
-	slot = c.Choose(isa.JumpLt, 64, slot, c.Peek(c.State(), uint64(ir.TableLenWord)), slot, c.Const(0))
+	slot = c.Choose(isa.JumpLt, 64, slot, c.LoadStable(c.State(), uint64(ir.TableLenWord)), slot, c.Const(0))
 	host, limit = tableEntry(c, v, slot, size)
 	return host, limit, c.Emit(ir.Sub, 64, address, c.Plus(c.EmitConst(ir.Shl, 64, slot, sandbox.SlotShift), sandbox.Origin))
 }
@@ -88,7 +88,7 @@ func newEarlyLookUps(f *ir.Func) *earlyLookUps {
 	})}
 }
 
-// locate is lookUp, with less to do on each turn where it can.
+// locate is lookUp, with less to do on each iteration where it can.
 func (e *earlyLookUps) locate(c *ir.Cursor, v *ir.Value) *ir.Value {
 	loop := c.Block.Loop
 	if !e.quiet[loop] || loop.Preheader() == nil {
@@ -113,7 +113,7 @@ func anchor(base *ir.Value, b *ir.Block) *ir.Value {
 	if base.Op == ir.Add && base.Width == 64 && base.Flags&ir.Small != 0 {
 		return base.Args[0].Resolved()
 	}
-	// A pointer that takes small steps, and is checked on every turn, cannot get far from where it started.
+	// A pointer that takes small steps, and is checked on every iteration, cannot get far from where it started.
 	if header := b.Loop.Header; base.Op == ir.Phi && base.Block == header {
 		if entry, latch := b.Loop.Edges(); entry >= 0 && latch >= 0 && b.Dominates(header.Preds[latch].Block) {
 			next := base.Args[latch].Resolved()

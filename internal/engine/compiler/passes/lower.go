@@ -40,7 +40,7 @@ func lower(f *ir.Func) bool {
 			v.Replace(fits(c, v))
 		case ir.Expose:
 			v.Replace(exposed(c, v))
-		case ir.Loan:
+		case ir.Dynamic:
 			v.Replace(v.Args[0])
 		case ir.InputLength:
 			v.Replace(c.Window(ir.LengthWord))
@@ -103,7 +103,7 @@ func mapFrame(c *ir.Cursor, frame *ir.Frame, size uint64) {
 	if !frame.Mapped {
 		return
 	}
-	entry := perDepth(c, frame, c.Peek(c.State(), uint64(ir.TableWord)), ir.RegionSize)
+	entry := perDepth(c, frame, c.LoadStable(c.State(), uint64(ir.TableWord)), ir.RegionSize)
 	for _, field := range []uint64{ir.RegionReadable, ir.RegionWritable} {
 		c.Store(64, c.Plus(entry, uint64(sandbox.FrameSlot(frame.Depth))*ir.RegionSize+field), c.Const(size)).Flags = ir.Remaps
 	}
@@ -125,8 +125,8 @@ func locate(c *ir.Cursor, v *ir.Value, early *earlyLookUps) *ir.Value {
 		} else {
 			check(c, v, ir.Guard, slot.Start(), checked, limit, checked).Cond = isa.JumpLt
 		}
-	case ir.Guessed:
-		offset = sum{terms: []*ir.Value{check(c, v, ir.Steer, uint64(slot), offset.emit(c), limit)}}
+	case ir.Speculated:
+		offset = sum{terms: []*ir.Value{check(c, v, ir.Speculate, uint64(slot), offset.emit(c), limit)}}
 	}
 	base := sumOf(host)
 	address := sum{append(base.terms, offset.terms...), base.constant + offset.constant}.emit(c)

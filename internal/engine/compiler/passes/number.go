@@ -30,14 +30,14 @@ func number(f *ir.Func) (changed bool) {
 		for _, v := range b.Values {
 			v.Resolve()
 			clock.pass(v)
-			if !v.Op.IsPure() && v.Op != ir.Peek && v.Op != ir.Guard && v.Op != ir.Steer {
+			if !v.Op.IsPure() && v.Op != ir.LoadStable && v.Op != ir.Guard && v.Op != ir.Speculate {
 				continue
 			}
 			place++
 			switch earlier := table.find(entry{v, place, clock.now}); {
 			case earlier == nil:
-			case v.Op == ir.Steer && f.Extent(v) > f.Extent(earlier):
-				// Equal limits do not make equal checks: every size that is too large for the guessed region has the limit 0.
+			case v.Op == ir.Speculate && f.Extent(v) > f.Extent(earlier):
+				// Equal limits do not make equal checks: every size that is too large for the speculated region has the limit 0.
 			case v.Op == ir.Guard:
 				v.Remove()
 				changed = true

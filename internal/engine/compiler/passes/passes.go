@@ -36,7 +36,7 @@ var Early = []Pass{
 var Late = []Pass{
 	{"divide", false, divide, has(ir.Div, ir.SDiv, ir.Mod, ir.SMod)},
 	{"count", false, countBits, mayCountBits},
-	{"guess", false, guess, wantsGuesses},
+	{"speculate", false, speculate, maySpeculate},
 	{"rebase", false, rebase, has(ir.Phi)},
 	{"flow", false, flow, nil},
 	{"switch", false, switches, has(ir.Branch)},

@@ -156,7 +156,7 @@ func mergingEdges(f *ir.Func) (edges int) {
 
 func findCells(f *ir.Func, eligible func(*ir.Frame) bool) [][]cell {
 	// Aligned accesses either nest or are apart, so the widest make the cells.
-	accesses, spoiled := make([][]cell, len(f.Frames)), make([]ir.Bytes, len(f.Frames))
+	accesses, clobbered := make([][]cell, len(f.Frames)), make([]ir.Bytes, len(f.Frames))
 	for _, b := range f.Blocks {
 		for _, v := range b.Values {
 			if id := v.Pos.Frame; (v.Op == ir.FrameRead || v.Op == ir.FrameWrite) && eligible(f.Frames[id]) {
@@ -164,7 +164,7 @@ func findCells(f *ir.Func, eligible func(*ir.Frame) bool) [][]cell {
 				i, found := slices.BinarySearchFunc(accesses[id], c, func(a, b cell) int { return a.offset - b.offset })
 				switch {
 				case c.offset%c.width.Bytes() != 0:
-					spoiled[id].Add(c.bytes())
+					clobbered[id].Add(c.bytes())
 				case found:
 					accesses[id][i].width = max(accesses[id][i].width, c.width)
 				default:
@@ -174,14 +174,14 @@ func findCells(f *ir.Func, eligible func(*ir.Frame) bool) [][]cell {
 		}
 	}
 	for id, frame := range f.Frames {
-		spoiled[id].Add(frame.Pinned)
+		clobbered[id].Add(frame.Pinned)
 		var outer cell
 		accesses[id] = slices.DeleteFunc(accesses[id], func(c cell) bool {
 			if outer.holds(c.offset) {
 				return true
 			}
 			outer = c
-			return spoiled[id].Overlaps(c.bytes())
+			return clobbered[id].Overlaps(c.bytes())
 		})
 	}
 	return accesses

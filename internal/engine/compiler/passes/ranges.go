@@ -168,21 +168,21 @@ func exits(b *ir.Block, loop *ir.Loop) bool {
 // findSingleExits finds the loops that only one edge leaves.
 func findSingleExits(f *ir.Func) map[*ir.Loop]bool {
 	single, count := map[*ir.Loop]bool{}, map[*ir.Loop]int{}
-	spoiled := map[*ir.Loop]bool{}
+	clobbered := map[*ir.Loop]bool{}
 	for _, b := range f.Blocks {
 		for _, succ := range b.Succs {
 			if loop := b.Loop; loop != nil && !loop.Contains(succ.Block) {
 				count[loop]++
 				if outer := loop.Parent; outer != nil && !outer.Contains(succ.Block) {
-					for ; outer != nil && !spoiled[outer]; outer = outer.Parent {
-						spoiled[outer] = true
+					for ; outer != nil && !clobbered[outer]; outer = outer.Parent {
+						clobbered[outer] = true
 					}
 				}
 			}
 		}
 	}
 	for loop, n := range count {
-		single[loop] = n == 1 && !spoiled[loop]
+		single[loop] = n == 1 && !clobbered[loop]
 	}
 	return single
 }

@@ -65,7 +65,7 @@ func commonStart(phi *ir.Value) (common uint64, ok bool) {
 			}
 			common, ok = start, true
 		} else if next, _ := phi.Args[i].Offset(); next.Op == ir.Read {
-			return 0, false // a link, which would have to be converted on every turn
+			return 0, false // a link, which would have to be converted on every iteration
 		}
 	}
 	return common, ok

@@ -3,9 +3,9 @@ package passes
 import "github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 
 // reorder regroups sums and the like in a loop, so that the operand which the
-// previous turn produces is needed last. Turns can then overlap further.
+// previous iteration produces is needed last. Iterations can then overlap further.
 func reorder(f *ir.Func) (changed bool) {
-	// How many steps each value is behind the start of its turn. Those that wait
+	// How many steps each value is behind the start of its iteration. Those that wait
 	// for nothing but a counter are as good as ready.
 	delay := make([]int32, f.NumIDs())
 	of := func(v *ir.Value) int32 { return delay[v.ID] }

@@ -15,7 +15,7 @@ const (
 	maxSelectCost = 8
 	// chargeCost is what it adds to choose how much fuel to pay, and to pay it.
 	chargeCost = 3
-	// maxCarriedDelay is how many cycles an arm may add to what a loop's next turn
+	// maxCarriedDelay is how many cycles an arm may add to what a loop's next iteration
 	// waits for. Those overlap with nothing.
 	maxCarriedDelay = 3
 )
@@ -52,7 +52,7 @@ func isSteady(test *ir.Value, loop *ir.Loop) bool {
 	return !loop.Contains(b.Block) && (!loop.Contains(a.Block) || ir.Negate(test.Cond) != 0 && isCounter(a, loop))
 }
 
-// isCounter reports whether v is a phi that goes up or down by a constant in each turn of loop.
+// isCounter reports whether v is a phi that goes up or down by a constant in each iteration of loop.
 func isCounter(v *ir.Value, loop *ir.Loop) bool {
 	if v.Op != ir.Phi || v.Block != loop.Header || len(v.Args) != 2 {
 		return false
@@ -65,7 +65,7 @@ func isCounter(v *ir.Value, loop *ir.Loop) bool {
 	return steps
 }
 
-// carriedDelay returns how many cycles the arm takes once it has what the loop's last turn left.
+// carriedDelay returns how many cycles the arm takes once it has what the loop's last iteration left.
 func (a arm) carriedDelay(loop *ir.Loop) (most int) {
 	if a.block == nil {
 		return 0
@@ -92,7 +92,7 @@ func (a arm) carriedDelay(loop *ir.Loop) (most int) {
 	return most
 }
 
-// isCarried reports whether v seems to wait for the loop's last turn, other than for its counter.
+// isCarried reports whether v seems to wait for the loop's last iteration, other than for its counter.
 func isCarried(v *ir.Value, loop *ir.Loop, depth int) bool {
 	if v = v.Resolved(); !loop.Contains(v.Block) {
 		return false

@@ -16,7 +16,7 @@ const (
 	minOpenTrips = 32
 )
 
-// unroll repeats the body of each short loop that is one block and counts its turns.
+// unroll repeats the body of each short loop that is one block and counts its iterations.
 func unroll(f *ir.Func) bool {
 	added := f.AddPreheaders()
 	before, limit := f.NumValues(), f.NumValues()+room(f)/4
@@ -65,8 +65,8 @@ func (u *unroller) initial() []*ir.Value {
 	return state
 }
 
-// repeat adds to b turns that start with the phis at state, and returns the state after them.
-func (u *unroller) repeat(b *ir.Block, turns uint64, state []*ir.Value) []*ir.Value {
+// repeat adds to b iterations that start with the phis at state, and returns the state after them.
+func (u *unroller) repeat(b *ir.Block, iterations uint64, state []*ir.Value) []*ir.Value {
 	c, copies := &ir.Cursor{Func: u.f, Block: b}, map[*ir.Value]*ir.Value{}
 	copyOf := func(v *ir.Value) *ir.Value {
 		if copied := copies[v]; copied != nil {
@@ -75,7 +75,7 @@ func (u *unroller) repeat(b *ir.Block, turns uint64, state []*ir.Value) []*ir.Va
 		return v
 	}
 	state = slices.Clone(state)
-	for range turns {
+	for range iterations {
 		for i, phi := range u.phis {
 			copies[phi] = state[i]
 		}
@@ -98,8 +98,8 @@ func (u *unroller) unrollBy(factor uint64) {
 	b := u.loop
 	state := u.repeat(b.Preds[u.entry].Block, b.Trips%factor, u.initial())
 
-	// The original body stays as the last turn, so whatever follows the loop still
-	// refers to the right values. The old phis become the state before that turn.
+	// The original body stays as the last iteration, so whatever follows the loop still
+	// refers to the right values. The old phis become the state before that iteration.
 	b.Phis, b.Values = nil, nil
 	for i, phi := range u.phis {
 		fresh := u.f.NewPhi(b, phi.Args...)
@@ -116,7 +116,7 @@ func (u *unroller) unrollBy(factor uint64) {
 	}
 }
 
-// addFastLoop puts before the loop another that takes several turns at a time, for
+// addFastLoop puts before the loop another that takes several iterations at a time, for
 // as long as the tests of all of them are sure to pass. The original always runs
 // at least once afterwards, so what follows it needs no change.
 func (u *unroller) addFastLoop() {

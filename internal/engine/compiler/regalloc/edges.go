@@ -95,7 +95,7 @@ func (a *allocator) enterLoop(header *ir.Block, main ir.Edge) {
 	isPhi := func(v *ir.Value) bool { return v.Block == header }
 	if spare < 0 && header.Loop.Height == 0 {
 		// What never changes can stay in memory at no cost but its loads, so give up
-		// those with the fewest rather than evict and reload on every turn.
+		// those with the fewest rather than evict and reload on every iteration.
 		invariants := needed[len(slices.DeleteFunc(slices.Clone(needed), func(v *ir.Value) bool { return !isPhi(v) })):]
 		slices.SortStableFunc(invariants, func(x, y *ir.Value) int { return a.usesUpTo(y, a.now, horizon) - a.usesUpTo(x, a.now, horizon) })
 		needed = needed[:len(needed)-min(-spare, len(invariants))]

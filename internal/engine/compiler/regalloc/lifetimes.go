@@ -207,7 +207,7 @@ func overwrites(v *ir.Value, i int) bool {
 		// The other argument is already in the right place if it is a phi.
 		return v.Args[1-i].Op != ir.Phi
 	}
-	return i == 0 && (v.Op.IsPure() && v.Op != ir.Address || v.Op == ir.Tick)
+	return i == 0 && (v.Op.IsPure() && v.Op != ir.Address || v.Op == ir.SpendFuel)
 }
 
 // markLiveOut prepares liveAfter for positions in b.
@@ -255,7 +255,7 @@ func (l *lifetimes) distance(v *ir.Value, b *ir.Block, now int32) int64 {
 	}
 	if uses, top := l.usesOf(v), l.start[loop.Header.Index]; !loop.Contains(v.Block) {
 		if i, _ := slices.BinarySearch(uses, top); i < len(uses) && uses[i] <= now {
-			return int64(l.end[loop.Last] - now + uses[i] - top) // on the next turn
+			return int64(l.end[loop.Last] - now + uses[i] - top) // on the next iteration
 		}
 	}
 	return afterLoop + int64(next-now)

@@ -91,22 +91,22 @@ func follow(a *regalloc.Allocation, random *rand.Rand) error {
 				continue
 			}
 			d := awkward(v)
-			spoiled := d.Clobbers
+			clobbered := d.Clobbers
 			if d.Temp {
-				spoiled |= 1 << inst.Temp
+				clobbered |= 1 << inst.Temp
 			}
 			if v.Op.HasResult() {
-				spoiled |= 1 << inst.Result
+				clobbered |= 1 << inst.Result
 			}
 			for i, arg := range v.Args {
 				r, inRegister := inst.Args[i].Reg()
-				if !d.Inline.Has(i) && places[inst.Args[i]] != valueOf(arg) || inRegister && d.Late.Has(i) && spoiled.Has(r) {
+				if !d.Inline.Has(i) && places[inst.Args[i]] != valueOf(arg) || inRegister && d.Late.Has(i) && clobbered.Has(r) {
 					return fmt.Errorf("%s: argument %d is not safe in place %d", v.Long(), i, inst.Args[i])
 				}
 			}
 			maps.DeleteFunc(places, func(loc regalloc.Loc, _ int) bool {
 				r, inRegister := loc.Reg()
-				return inRegister && (v.Op.IsCall() || spoiled.Has(r))
+				return inRegister && (v.Op.IsCall() || clobbered.Has(r))
 			})
 			if next++; v.Op == ir.Materialize {
 				values[v], places[regalloc.Loc(inst.Result)] = valueOf(v.Args[0]), valueOf(v.Args[0])

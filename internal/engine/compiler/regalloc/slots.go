@@ -10,7 +10,7 @@ import (
 // have it once the walk is past every point where the first is live.
 type slots struct {
 	freeAfter []int32 // by slot
-	leases    leases
+	intervals intervals
 }
 
 func (a *allocator) slotOf(v *ir.Value) Loc {
@@ -25,7 +25,7 @@ func (a *allocator) slotOf(v *ir.Value) Loc {
 			family.familySlot = info.slot
 		}
 		a.slots.freeAfter[info.slot] = info.last
-		heap.Push(&a.slots.leases, lease{info.slot, info.last})
+		heap.Push(&a.slots.intervals, interval{info.slot, info.last})
 	}
 	return inSlot(info.slot)
 }
@@ -33,8 +33,8 @@ func (a *allocator) slotOf(v *ir.Value) Loc {
 func (s *slots) take(now int32) int32 {
 	// Slots are left idle for a while, in case their family wants them back.
 	const idle = 256
-	for len(s.leases) > 0 && s.leases[0].end < now-idle {
-		if l := heap.Pop(&s.leases).(lease); s.freeAfter[l.slot] == l.end {
+	for len(s.intervals) > 0 && s.intervals[0].end < now-idle {
+		if l := heap.Pop(&s.intervals).(interval); s.freeAfter[l.slot] == l.end {
 			return l.slot
 		}
 	}
@@ -42,17 +42,17 @@ func (s *slots) take(now int32) int32 {
 	return int32(len(s.freeAfter) - 1)
 }
 
-type lease struct{ slot, end int32 }
+type interval struct{ slot, end int32 }
 
-// leases is a heap with the one that ends first on top.
-type leases []lease
+// intervals is a heap with the one that ends first on top.
+type intervals []interval
 
-func (h leases) Len() int           { return len(h) }
-func (h leases) Less(i, j int) bool { return h[i].end < h[j].end }
-func (h leases) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
-func (h *leases) Push(x any)        { *h = append(*h, x.(lease)) }
+func (h intervals) Len() int           { return len(h) }
+func (h intervals) Less(i, j int) bool { return h[i].end < h[j].end }
+func (h intervals) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
+func (h *intervals) Push(x any)        { *h = append(*h, x.(interval)) }
 
-func (h *leases) Pop() any {
+func (h *intervals) Pop() any {
 	last := (*h)[len(*h)-1]
 	*h = (*h)[:len(*h)-1]
 	return last

@@ -10,17 +10,17 @@ import (
 // This file is the part of prove that follows an access back to the look-up that lent
 // its memory. It then goes straight to the host address, and not through the region table.
 
-// A lentAccess is an access at an offset from a loan that is not null.
-type lentAccess struct {
-	loan   *ir.Value
-	offset sum
-	proved bool // or else it is in the loan or it faults
+// A dynamicAccess is an access at an offset from a dynamic region that is not null.
+type dynamicAccess struct {
+	pointer *ir.Value
+	offset  sum
+	proved  bool // or else it is in the dynamic region or it faults
 }
 
-// findLoan reports whether the access v is of that kind, and records it if so.
-func (p *prover) findLoan(v *ir.Value, size uint64) bool {
-	var a lentAccess
-	if a.add(v.Args[0], sumDepth); a.loan == nil || p.of(a.loan).Contains(0) || writes(v) && a.loan.Flags&ir.Writes == 0 {
+// findDynamic reports whether the access v is of that kind, and records it if so.
+func (p *prover) findDynamic(v *ir.Value, size uint64) bool {
+	var a dynamicAccess
+	if a.add(v.Args[0], sumDepth); a.pointer == nil || p.of(a.pointer).Contains(0) || writes(v) && a.pointer.Flags&ir.Writes == 0 {
 		return false
 	}
 	offset := bounds.Const(a.offset.constant)
@@ -30,7 +30,7 @@ func (p *prover) findLoan(v *ir.Value, size uint64) bool {
 		offset = bounds.ALU(isa.Add, 64, offset, f.Range)
 	}
 	const near = 1 << (sandbox.SlotShift - 3)
-	a.proved = size <= a.loan.Aux && offset.UMax() <= a.loan.Aux-size
+	a.proved = size <= a.pointer.Aux && offset.UMax() <= a.pointer.Aux-size
 	if !a.proved && (v.Op == ir.Fits || v.Op == ir.Expose || offset.SMin() < -near || offset.SMax() > near) {
 		return false
 	}
@@ -38,11 +38,11 @@ func (p *prover) findLoan(v *ir.Value, size uint64) bool {
 	return true
 }
 
-func (a *lentAccess) add(v *ir.Value, depth int) {
+func (a *dynamicAccess) add(v *ir.Value, depth int) {
 	switch v = v.Resolved(); {
-	case v.Op == ir.Loan && v.Aux > 0 && a.loan == nil:
-		a.loan = v
-	case v.Op == ir.Add && v.Width == 64 && depth > 0 && hasLoan(v, depth):
+	case v.Op == ir.Dynamic && v.Aux > 0 && a.pointer == nil:
+		a.pointer = v
+	case v.Op == ir.Add && v.Width == 64 && depth > 0 && hasRegion(v, depth):
 		a.add(v.Args[0], depth-1)
 		a.add(v.Args[1], depth-1)
 	default:
@@ -50,9 +50,9 @@ func (a *lentAccess) add(v *ir.Value, depth int) {
 	}
 }
 
-func hasLoan(v *ir.Value, depth int) bool {
+func hasRegion(v *ir.Value, depth int) bool {
 	v = v.Resolved()
-	return v.Op == ir.Loan || v.Op == ir.Add && v.Width == 64 && depth > 0 && (hasLoan(v.Args[0], depth-1) || hasLoan(v.Args[1], depth-1))
+	return v.Op == ir.Dynamic || v.Op == ir.Add && v.Width == 64 && depth > 0 && (hasRegion(v.Args[0], depth-1) || hasRegion(v.Args[1], depth-1))
 }
 
 // lowerLentAccesses rewrites those that were found. A test for null is made of the host
@@ -60,8 +60,8 @@ func hasLoan(v *ir.Value, depth int) bool {
 func (p *prover) lowerLentAccesses() {
 	p.f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
 		if v.Op == ir.Branch && (v.Cond == isa.JumpEq || v.Cond == isa.JumpNe) && v.Width == 64 && v.Args[1].Is(0) {
-			if loan := v.Args[0]; loan.Op == ir.Loan && loan.Aux > 0 {
-				v.Args[0], v.Flags = loan.Args[1], 0
+			if pointer := v.Args[0]; pointer.Op == ir.Dynamic && pointer.Aux > 0 {
+				v.Args[0], v.Flags = pointer.Args[1], 0
 			}
 		}
 		a, ok := p.lent[v]
@@ -70,10 +70,10 @@ func (p *prover) lowerLentAccesses() {
 		}
 		offset := a.offset.emit(c)
 		if !a.proved {
-			limit := c.Const(uint64(max(int64(a.loan.Aux)-int64(v.Width.Bytes()-1), 0)))
+			limit := c.Const(uint64(max(int64(a.pointer.Aux)-int64(v.Width.Bytes()-1), 0)))
 			check(c, v, ir.Guard, 0, offset, limit, v.Args[0]).Cond = isa.JumpLt
 		}
-		switch host := (sum{append(a.offset.terms, a.loan.Args[1].Resolved()), a.offset.constant}).emit(c); v.Op {
+		switch host := (sum{append(a.offset.terms, a.pointer.Args[1].Resolved()), a.offset.constant}).emit(c); v.Op {
 		case ir.Read:
 			v.Replace(c.Load(v.Width, host))
 		case ir.Write:

@@ -7,10 +7,10 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
-// guess gives each access that could go anywhere the region that its address was
+// speculate gives each access that could go anywhere the region that its address was
 // derived from. A right guess is checked with one comparison. A wrong one is slow
 // but still right, so nothing here needs to be sound.
-func guess(f *ir.Func) bool {
+func speculate(f *ir.Func) bool {
 	g, settled := findOrigins(f)
 	if !settled {
 		return false
@@ -20,7 +20,7 @@ func guess(f *ir.Func) bool {
 			if isUnknownAccess(v) {
 				if slot, ok := g.of(v.Args[0]).slot(); ok {
 					if _, known := regionSize(f, v, slot); known {
-						v.Aux, v.Proof = uint64(slot), ir.Guessed
+						v.Aux, v.Proof = uint64(slot), ir.Speculated
 					}
 				}
 			}
@@ -33,8 +33,8 @@ func isUnknownAccess(v *ir.Value) bool {
 	return (v.Op == ir.Read || v.Op == ir.Write || v.Op == ir.Locate) && v.Proof == ir.Unknown
 }
 
-func wantsGuesses(f *ir.Func) bool {
-	// A Steer's result cannot be clamped, because it may rightly lead anywhere.
+func maySpeculate(f *ir.Func) bool {
+	// A Speculate's result cannot be clamped, because it may rightly lead anywhere.
 	return !isHardened(f) && slices.ContainsFunc(f.Blocks, func(b *ir.Block) bool { return slices.ContainsFunc(b.Values, isUnknownAccess) })
 }
 
@@ -147,5 +147,5 @@ func (g *guesser) derive(v *ir.Value) origin {
 }
 
 func mayBePointer(v *ir.Value) bool {
-	return v.Width == 64 && (v.Op == ir.Phi || v.Op == ir.Add || v.Op == ir.Loan || v.Op == ir.Load || v.Op == ir.Read || v.Op == ir.FrameRead)
+	return v.Width == 64 && (v.Op == ir.Phi || v.Op == ir.Add || v.Op == ir.Dynamic || v.Op == ir.Load || v.Op == ir.Read || v.Op == ir.FrameRead)
 }

@@ -5,25 +5,25 @@ import (
 	"slices"
 )
 
-// This file has what helpers give a run: memory, and handles to maps. Generated
-// code adds to both lists by itself while they are short.
+// This file has what helpers give a run: dynamic regions, which are the memory that they
+// lend, and handles to maps. Generated code adds to both lists by itself while they are short.
 
 const (
-	// MaxLoans is how many pieces of memory helpers may lend in one run.
-	MaxLoans = 1 << 20
-	// FewLoans is how many are found faster by a scan than by a map. There is always room for them.
-	FewLoans = 16
+	// MaxDynamic is how many pieces of memory helpers may lend in one run.
+	MaxDynamic = 1 << 20
+	// FewDynamic is how many are found faster by a scan than by a map. There is always room for them.
+	FewDynamic = 16
 	// FewMaps is how many added maps there is always room for. Scanning those costs the budget nothing.
 	FewMaps = 8
 )
 
-// A loan identifies memory that a helper has lent.
-type loan struct {
+// A regionKey identifies memory that a helper has lent.
+type regionKey struct {
 	host               uintptr
 	readable, writable uint64
 }
 
-func (r *Region) loan() loan { return loan{uintptr(r.Host), r.Readable, r.Writable} }
+func (r *Region) key() regionKey { return regionKey{uintptr(r.Host), r.Readable, r.Writable} }
 
 // Lend maps data until the run ends, and returns its address. The same data
 // gets the same address, so a guest can compare pointers.
@@ -32,29 +32,29 @@ func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) 
 		return 0, CheckSize(name, data)
 	}
 	if data == nil {
-		data = []byte{} // a nil Host marks a loan as released
+		data = []byte{} // a nil Host marks a dynamic region as released
 	}
-	wanted := loan{HostAddress(data), uint64(len(data)), uint64(len(data))}
+	wanted := regionKey{HostAddress(data), uint64(len(data)), uint64(len(data))}
 	if readOnly {
 		wanted.writable = 0
 	}
-	first, slot := m.firstLoan, len(m.regions)
-	for i := first; i < min(slot, first+FewLoans); i++ {
-		if m.regions[i].loan() == wanted {
+	first, slot := m.firstDynamic, len(m.regions)
+	for i := first; i < min(slot, first+FewDynamic); i++ {
+		if m.regions[i].key() == wanted {
 			return Slot(i).Start(), nil
 		}
 	}
-	if slot >= first+FewLoans {
-		if earlier, ok := m.loans[wanted]; ok {
+	if slot >= first+FewDynamic {
+		if earlier, ok := m.dynamic[wanted]; ok {
 			return earlier.Start(), nil
 		}
-		if slot-first == MaxLoans {
-			return 0, fmt.Errorf("one run can be lent at most %d pieces of memory", MaxLoans)
+		if slot-first == MaxDynamic {
+			return 0, fmt.Errorf("one run can be lent at most %d pieces of memory", MaxDynamic)
 		}
-		if m.loans == nil {
-			m.loans = make(map[loan]Slot)
+		if m.dynamic == nil {
+			m.dynamic = make(map[regionKey]Slot)
 		}
-		m.loans[wanted], m.regions = Slot(slot), slices.Grow(m.regions, 1)
+		m.dynamic[wanted], m.regions = Slot(slot), slices.Grow(m.regions, 1)
 	}
 	m.regions = m.regions[:slot+1]
 	m.regions[slot].set(data, readOnly)
@@ -63,18 +63,18 @@ func (m *Machine) Lend(name string, data []byte, readOnly bool) (uint64, error) 
 	return Slot(slot).Start(), nil
 }
 
-// Release ends the loan that starts at address, and reports whether there was one.
+// Release ends the dynamic region that starts at address, and reports whether there was one.
 func (m *Machine) Release(address uint64) bool {
 	slot, offset := split(address)
-	if offset != 0 || slot < uint64(m.firstLoan) || slot >= uint64(len(m.regions)) || m.regions[slot].Host == nil {
+	if offset != 0 || slot < uint64(m.firstDynamic) || slot >= uint64(len(m.regions)) || m.regions[slot].Host == nil {
 		return false
 	}
-	delete(m.loans, m.regions[slot].loan())
+	delete(m.dynamic, m.regions[slot].key())
 	m.regions[slot].set(nil, true)
 	return true
 }
 
-// Adopt takes note of the loans and the maps that generated code has added or dropped.
+// Adopt takes note of the dynamic regions and the maps that generated code has added or dropped.
 func (m *Machine) Adopt() {
 	if m.regions, m.maps = m.regions[:m.TableLen], m.maps[:m.MapsLen]; len(m.maps) > 0 {
 		m.holdMaps()
@@ -89,13 +89,13 @@ func (m *Machine) holdMaps() {
 	}
 }
 
-// recall takes back every loan and every added map, and lets go of their memory.
+// recall takes back every dynamic region and every added map, and lets go of their memory.
 func (m *Machine) recall() {
 	m.Adopt()
-	if len(m.regions) > m.firstLoan+FewLoans {
-		clear(m.loans)
+	if len(m.regions) > m.firstDynamic+FewDynamic {
+		clear(m.dynamic)
 	}
-	for i := m.firstLoan; i < len(m.regions); i++ {
+	for i := m.firstDynamic; i < len(m.regions); i++ {
 		m.regions[i].Host = nil
 	}
 	if m.holding {
@@ -103,7 +103,7 @@ func (m *Machine) recall() {
 		clear(m.held[:])
 		m.holding = false
 	}
-	m.TableLen, m.MapsLen = uint64(m.firstLoan), 0
+	m.TableLen, m.MapsLen = uint64(m.firstDynamic), 0
 	m.Adopt()
 }
 
