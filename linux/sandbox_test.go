@@ -210,14 +210,8 @@ func TestMemoryFollowsUse(t *testing.T) {
 func TestAnyArguments(t *testing.T) {
 	var definitions []ebpf.MapSpec
 	for kind := ebpf.Hash; kind <= ebpf.Arena; kind++ {
-		for _, d := range []ebpf.MapSpec{definition(kind, 4, 4, 4, 0), definition(kind, 8, 16, 4, 1), definition(kind, 0, 8, 4, 0), definition(kind, 0, 0, 4096, 0)} {
-			if _, err := linux.NewMap(&d, nil); err == nil {
-				definitions = append(definitions, d)
-				break
-			}
-		}
+		definitions = append(definitions, anyMap(kind))
 	}
-	equal(t, "types of map", len(definitions), int(ebpf.Arena))
 	numbers := of(0, 0, 0, 0, 1, 1, 2, 4, 8, 8, 14, 16, 20, 44, 64, -1, -4, -14, -20, 0x81, 0xdd86, math.MaxInt32, math.MinInt32, math.MaxUint32, math.MinInt64)
 	var handles []string
 	for i := range definitions {
@@ -239,7 +233,7 @@ func TestAnyArguments(t *testing.T) {
 					arg = le.Uint64(stack[8*random.IntN(len(definitions)):])
 				case kind == proof.ArgCallback:
 					arg = call.Arg(1)
-				case kind > proof.ArgMap && kind != proof.ArgSize, kind == proof.ArgAnything && random.IntN(4) == 0:
+				case kind > proof.ArgMap && kind != proof.ArgSize, param.Followed:
 					arg = []uint64{call.Arg(0) + 40, call.Arg(0) + 48, call.Arg(0) + 41, bpfvm.InputAddress}[random.IntN(4)]
 				}
 				le.PutUint64(stack[272+8*n:], arg)

@@ -83,7 +83,7 @@ func (w *worker) finish(f *ir.Func) *regalloc.Allocation {
 			}
 		}
 	}
-	return regalloc.Allocate(f, w.backend.Registers(f), w.backend.Demand)
+	return native.Allocate(w.backend, f)
 }
 
 func (w *worker) run(f *ir.Func, list []passes.Pass) {

@@ -64,7 +64,7 @@ func (b *body) confine() {
 	var buffers []build.Buffer
 	var m *Map
 	for i, p := range b.helper.Params {
-		if p.followed {
+		if p.Followed {
 			return
 		}
 		switch p.Kind {

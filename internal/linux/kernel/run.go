@@ -42,8 +42,9 @@ type Program struct {
 	// Host is the public package's own.
 	Host any
 
-	entry  *compiler.AtomicEntry
-	object mapstore.Object
+	entry       *compiler.AtomicEntry
+	object      mapstore.Object
+	contextSize int // of its type's struct, or 0
 }
 
 // Object returns p as a program array holds it.
@@ -139,9 +140,6 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 	if r.program != p {
 		r.System, r.program, r.runner = p.System, p, p.NewRunner()
 		r.entry, r.family, r.random = p.entry, p.Family, 0
-		if r.contextSize = 0; kind.Context != nil {
-			r.contextSize = kind.Context.Size
-		}
 		if r.runner.SetHost(r); r.Random == nil {
 			r.random = rand.Uint64() | 1
 		}
@@ -179,7 +177,7 @@ const loopback = 1
 
 // loadContext makes the context a copy of supplied, padded to the type's size.
 func (r *Run) loadContext(supplied []byte) {
-	size := max(len(supplied), r.contextSize)
+	size := max(len(supplied), r.program.contextSize)
 	if size == 0 {
 		size = blankContextSize
 	}

@@ -22,10 +22,10 @@ type Param struct {
 	Maps    []ebpf.MapType // that it may be
 	Changes bool           // the map
 	Struct  string         // of the kernel's that it points to, or AnySocket
+	// Followed is set if the helper may reach memory anywhere on its account.
+	Followed bool
 
 	shown notation
-	// followed is set if the helper may read memory anywhere on its account.
-	followed bool
 }
 
 // A notation is how a trace shows an argument, unless it is the context or a map.
@@ -78,10 +78,10 @@ func integer(name string, size int) Param { return out(name).with(proof.Aligned)
 
 // address is a number that the helper follows, and format is text that tells it to follow others.
 func address(name string) Param {
-	return Param{Name: name, Arg: proof.Arg{Kind: proof.ArgAnything}, shown: asAddress, followed: true}
+	return Param{Name: name, Arg: proof.Arg{Kind: proof.ArgAnything}, shown: asAddress, Followed: true}
 }
 
-func format(p Param) Param { return Param{Name: p.Name, Arg: p.Arg, shown: asText, followed: true} }
+func format(p Param) Param { return Param{Name: p.Name, Arg: p.Arg, shown: asText, Followed: true} }
 
 func mapOf(types ...ebpf.MapType) Param {
 	return Param{Name: "map", Arg: proof.Arg{Kind: proof.ArgMap}, Maps: types}

@@ -73,7 +73,7 @@ func (e *emitter) divide(inst *regalloc.Inst) {
 	unless := func(divisorIs int32, special func()) {
 		ordinary := e.NewLabel()
 		e.opImm(opCmp, width, divisor, divisorIs)
-		e.jumpIf(notEqual, ordinary)
+		e.JumpIf(uint32(notEqual), ordinary)
 		special()
 		e.Jump(done)
 		e.Bind(ordinary)

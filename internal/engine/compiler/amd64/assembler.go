@@ -2,7 +2,6 @@ package amd64
 
 import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
-	"github.com/bpfvm/bpfvm/internal/engine/compiler/regalloc"
 )
 
 // An assembler collects code.
@@ -14,33 +13,9 @@ func (a *assembler) Code() []byte { return a.code }
 // loopAlignment keeps a short loop within as few of the processor's fetch blocks as it can be.
 const loopAlignment = 32
 
-// Align implements native.Target.
-func (e *emitter) Align() { e.AddFixup(native.Fixup{Kind: native.AlignFixup, Size: loopAlignment}) }
-
-// Jump implements native.Target.
-func (e *emitter) Jump(to native.Label) {
-	e.AddFixup(native.Fixup{Kind: native.JumpFixup, To: to, Size: 5})
-}
-
-func (e *emitter) call(to native.Label) {
-	e.AddFixup(native.Fixup{Kind: native.CallFixup, To: to, Size: 5})
-}
-
-func (e *emitter) jumpIf(cond condition, to native.Label) { e.AddFixup(branch(cond, to)) }
-
-// Switch implements native.Target.
-func (e *emitter) Switch(inst *regalloc.Inst, table native.Label) {
-	e.AddFixup(addressOf(inst.Temp, table))
-	e.op(opAdd, 64, inst.Temp, indexed(inst.Temp, e.arg(inst, 0).base, 3, 0))
-	e.op(opIndirect, 32, extJmp, direct(inst.Temp))
-}
-
-func addressOf(r reg, to native.Label) native.Fixup {
-	return native.Fixup{Kind: native.AddressFixup, Test: uint32(r), To: to, Size: 7}
-}
-
-func branch(cond condition, to native.Label) native.Fixup {
-	return native.Fixup{Kind: native.BranchFixup, Test: uint32(cond), To: to, Size: 6}
+// MaxSize implements native.Filler.
+func (*assembler) MaxSize(kind native.FixupKind) uint8 {
+	return [...]uint8{native.JumpFixup: 5, native.BranchFixup: 6, native.CallFixup: 5, native.AddressFixup: 7, native.AlignFixup: loopAlignment}[kind]
 }
 
 const shortJump = 2

@@ -23,20 +23,9 @@ const (
 var allocatable = regalloc.Set(0xffff) &^ regalloc.SetOf(rsp, stateReg)
 
 // Registers implements native.Backend.
-func (Backend) Registers(f *ir.Func) regalloc.Set {
-	if f.Root {
-		return allocatable
-	}
-	return allocatable &^ regalloc.SetOf(frameReg)
-}
+func (Backend) Registers() (regalloc.Set, reg) { return allocatable, frameReg }
 
-// Sets of arguments.
-const (
-	first regalloc.Args = 1 << iota
-	second
-	third
-	fourth
-)
+const first, second, third, fourth = regalloc.First, regalloc.Second, regalloc.Third, regalloc.Fourth
 
 // isImmediate reports whether an instruction of some width can hold v as its immediate.
 func isImmediate(v *ir.Value, width isa.Width) bool {
@@ -58,8 +47,6 @@ func when(cond bool, args regalloc.Args) regalloc.Args {
 // Demand implements native.Backend.
 func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 	switch v.Op {
-	case ir.Materialize:
-		d.Inline = first
 	case ir.Add, ir.Sub, ir.Mul, ir.And, ir.Or, ir.Xor:
 		return b.arithmeticDemand(v)
 	case ir.Shl, ir.Shr, ir.Sar:
@@ -79,8 +66,6 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 		d.Reuses, d.Spilled, d.Temp = first, first, !b.ZeroCounts
 	case ir.SignExtend:
 		d.Spilled = first
-	case ir.Predict:
-		d.Late = first // or a stale result would be compared with itself, and escape its check
 	case ir.Div, ir.SDiv:
 		d = regalloc.Demand{Spilled: first, Late: second, Clobbers: regalloc.SetOf(rax, rdx), Result: regalloc.SetOf(rax)}
 	case ir.Mod, ir.SMod:
@@ -101,8 +86,7 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 	case ir.TailJump:
 		d.Inline = when(v.Args[1].Op == ir.State, second)
 	case ir.Guard:
-		d = comparisonDemand(v, 64)
-		d.Inline |= when(v.Args[2].Op == ir.Const, third)
+		return comparisonDemand(v, 64)
 	case ir.Speculate:
 		d = regalloc.Demand{Inline: when(isSource(v.Args[1], 64), second), Spilled: second, Late: second, Reuses: first}
 	case ir.Load, ir.LoadStable, ir.Address, ir.Store, ir.Update, ir.WithLoad:

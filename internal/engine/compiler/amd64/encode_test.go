@@ -227,7 +227,7 @@ func TestAddressFixups(t *testing.T) {
 	c := newChecker(t)
 	for r := range r15 + 1 {
 		for _, distance := range []int{7, 8, -100, 1 << 30} {
-			g := addressOf(r, 0)
+			g := fixup(native.AddressFixup, uint32(r))
 			g.Size = c.Shrink(g, distance)
 			c.code = c.Fill(nil, g, distance)
 			c.want("lea %s, [rip + %d]", name(64, r), distance-len(c.code))
@@ -239,8 +239,8 @@ func TestAddressFixups(t *testing.T) {
 func TestFixups(t *testing.T) {
 	var a assembler
 	for op, g := range map[x86asm.Op]native.Fixup{
-		x86asm.JMP: {Kind: native.JumpFixup, Size: 5}, x86asm.CALL: {Kind: native.CallFixup, Size: 5},
-		x86asm.JB: branch(below, 0), x86asm.JLE: branch(greater.not(), 0),
+		x86asm.JMP: fixup(native.JumpFixup, 0), x86asm.CALL: fixup(native.CallFixup, 0),
+		x86asm.JB: fixup(native.BranchFixup, uint32(below)), x86asm.JLE: fixup(native.BranchFixup, uint32(greater.not())),
 	} {
 		for distance, short := range map[int]bool{0: true, 129: true, 130: false, -126: true, -127: false, 1 << 30: false, -1 << 30: false} {
 			g := g
@@ -266,4 +266,8 @@ func TestFixups(t *testing.T) {
 			code = code[inst.Len:]
 		}
 	}
+}
+
+func fixup(kind native.FixupKind, test uint32) native.Fixup {
+	return native.Fixup{Kind: kind, Test: test, Size: new(assembler).MaxSize(kind)}
 }

@@ -75,29 +75,26 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 	case ir.Atomic:
 		e.atomic(inst)
 	case ir.Guard:
-		e.suspendIf(e.compare(inst, 64).not(), inst)
+		e.SuspendIf(uint32(e.compare(inst, 64).not()), inst)
 	case ir.Speculate:
 		e.mov(64, dst, e.arg(inst, 0))
 		e.withSecond(opCmp, 64, dst, inst)
-		e.suspendIf(aboveOrEqual, inst)
+		e.SuspendIf(uint32(aboveOrEqual), inst)
 	case ir.SpendFuel:
 		e.mov(64, dst, e.arg(inst, 0))
 		e.opImm(opSub, 64, direct(dst), int32(v.Aux))
-		e.suspendIf(less, inst)
+		e.SuspendIf(uint32(less), inst)
 	default:
 		panic("amd64: cannot emit " + v.Long())
 	}
 }
 
-// predict loads its result, and leaves it to a branch to see that this equals x.
 func (e *emitter) predict(dst, x reg) {
-	last, retry := word(e.NextPrediction()), e.Here()
-	e.mov(64, dst, last)
-	e.op(opCmp, 64, dst, direct(x))
-	e.AsideOn(branch(notEqual, 0), func() {
-		e.op(opStore, 64, x, last)
-		e.Jump(retry)
-	})
+	e.Predict(func(last ir.Word) uint32 {
+		e.mov(64, dst, word(last))
+		e.op(opCmp, 64, dst, direct(x))
+		return uint32(notEqual)
+	}, func(last ir.Word) { e.op(opStore, 64, x, word(last)) })
 }
 
 // place returns loc as an operand. If it is Inline, that is floating, which is not a constant.
@@ -106,7 +103,7 @@ func (e *emitter) place(loc regalloc.Loc, floating *ir.Value) operand {
 		return direct(r)
 	}
 	if slot, ok := loc.Slot(); ok {
-		return e.slot(slot)
+		return memoryAt(e.Slot(slot))
 	}
 	if floating.Op == ir.State {
 		return direct(stateReg)

@@ -105,6 +105,6 @@ func (e *emitter) atomic(inst *regalloc.Inst) {
 		e.mov(width, inst.Temp, direct(rax))
 		e.op(atomicOps[v.Cond], width, inst.Temp, x)
 		locked(opCmpXchg, inst.Temp)
-		e.jumpIf(notEqual, retry)
+		e.JumpIf(uint32(notEqual), retry)
 	}
 }

@@ -109,7 +109,7 @@ func selectAddress(c *ir.Cursor, v *ir.Value) {
 		// Most of a module's regions can share the register that holds the large part.
 		const small = 1<<30 - 1
 		base, index, disp = c.Const(disp&^small), base, disp&small
-	case base.Op == ir.Add && base.Width == 64 && base.Block.LoopDepth() >= v.Block.LoopDepth():
+	case native.IsIndexed(base, v):
 		base, index = base.Args[0], base.Args[1]
 	}
 	if _, by := scaled(base, 64); by > 0 || index.Op == ir.State {

@@ -32,34 +32,15 @@ const (
 var allocatable = ^regalloc.SetOf(scratch, addressScratch, stateReg, linkReg, systemReg, goroutineReg, goFrameReg, zr)
 
 // Registers implements native.Backend.
-func (Backend) Registers(f *ir.Func) regalloc.Set {
-	if f.Root {
-		return allocatable
-	}
-	return allocatable &^ regalloc.SetOf(frameReg)
-}
+func (Backend) Registers() (regalloc.Set, reg) { return allocatable, frameReg }
 
-// Sets of arguments.
-const (
-	first regalloc.Args = 1 << iota
-	second
-	third
-	fourth
-)
+const first, second, third, fourth = regalloc.First, regalloc.Second, regalloc.Third, regalloc.Fourth
 
 // Demand implements native.Backend. An inline constant is an immediate, or else zr.
 func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 	switch v.Op {
-	case ir.Materialize:
-		d.Inline = first
 	case ir.Select:
 		d.Inline = zeros(v) & (third | fourth)
-	case ir.Guard:
-		if v.Args[2].Op == ir.Const {
-			d.Inline = third
-		}
-	case ir.Predict:
-		d.Late = first // or a stale result would be compared with itself, and escape its check
 	case ir.Speculate, ir.SpendFuel:
 		d.Reuses = first
 	case ir.Load, ir.LoadStable, ir.Store:

@@ -2,7 +2,6 @@ package arm64
 
 import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
-	"github.com/bpfvm/bpfvm/internal/engine/compiler/regalloc"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -64,30 +63,9 @@ const (
 // alignment is what Arm's optimisation guides ask of a loop or a function, at least.
 const alignment = 16
 
-func (e *emitter) Align() { e.AddFixup(native.Fixup{Kind: native.AlignFixup, Size: alignment}) }
-
-func (e *emitter) Jump(to native.Label) {
-	e.AddFixup(native.Fixup{Kind: native.JumpFixup, To: to, Size: far})
-}
-
-func (e *emitter) call(to native.Label) {
-	e.AddFixup(native.Fixup{Kind: native.CallFixup, To: to, Size: far})
-}
-
-// Switch implements native.Target.
-func (e *emitter) Switch(inst *regalloc.Inst, table native.Label) {
-	e.AddFixup(addressOf(scratch, table))
-	e.accessIndexed(opLoad, 64, addressScratch, scratch, arg(inst, 0), wholeIndex, true)
-	e.op(opAdd, 64, scratch, scratch, addressScratch)
-	e.jumpTo(opBr, scratch)
-}
-
-func addressOf(r reg, to native.Label) native.Fixup {
-	return native.Fixup{Kind: native.AddressFixup, Test: uint32(r), To: to, Size: far - near}
-}
-
-func (t test) fixup(to native.Label) native.Fixup {
-	return native.Fixup{Kind: native.BranchFixup, Test: uint32(t), To: to, Size: near + far}
+// MaxSize implements native.Filler.
+func (*assembler) MaxSize(kind native.FixupKind) uint8 {
+	return [...]uint8{native.JumpFixup: far, native.BranchFixup: near + far, native.CallFixup: far, native.AddressFixup: far - near, native.AlignFixup: alignment}[kind]
 }
 
 // Shrink implements native.Filler.

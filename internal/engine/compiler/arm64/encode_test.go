@@ -320,16 +320,16 @@ func TestBranches(t *testing.T) {
 	c := newChecker(t)
 	check := func(t test, text, opposite string, limit int) {
 		for _, distance := range []int{0, 4, -4, limit - 4, -limit} {
-			c.fill(t.fixup(0), distance)
+			c.fill(fixup(native.BranchFixup, uint32(t)), distance)
 			c.want("%s #%d", text, distance)
 		}
 		for _, distance := range []int{limit, -limit - 4, jumpLimit, -jumpLimit + 4} {
-			c.fill(t.fixup(0), distance)
+			c.fill(fixup(native.BranchFixup, uint32(t)), distance)
 			c.want("%s #8; b #%d", opposite, distance-4)
 		}
-		c.fill(t.fixup(0), jumpLimit+4)
+		c.fill(fixup(native.BranchFixup, uint32(t)), jumpLimit+4)
 		c.want("%s #16; adrp x16, #%d; add x16, x16, #4; br x16", opposite, jumpLimit)
-		c.fill(t.fixup(0), -jumpLimit)
+		c.fill(fixup(native.BranchFixup, uint32(t)), -jumpLimit)
 		c.want("%s #16; adrp x16, #%d; add x16, x16, #0; br x16", opposite, -jumpLimit)
 	}
 	for text, opposite := range map[string]string{"eq": "ne", "hs": "lo", "hi": "ls", "ge": "lt", "gt": "le"} {
@@ -344,22 +344,26 @@ func TestBranches(t *testing.T) {
 	})
 	for text, kind := range map[string]native.FixupKind{"b": native.JumpFixup, "bl": native.CallFixup} {
 		for _, distance := range []int{8, jumpLimit - 4, -jumpLimit} {
-			c.fill(native.Fixup{Kind: kind, Size: far}, distance)
+			c.fill(fixup(kind, 0), distance)
 			c.want("%s #%d", text, distance)
 		}
 		for _, distance := range []int{jumpLimit, -jumpLimit - 4, 0x1234_7678, -0x1234_5678} {
-			c.fill(native.Fixup{Kind: kind, Size: far}, distance)
+			c.fill(fixup(kind, 0), distance)
 			c.want("adrp x16, #%d; add x16, x16, #%d; %sr x16", distance&^0xfff, distance&0xfff, text)
 		}
 	}
 	for _, distance := range []int{8, 1<<20 - 4, -1 << 20} {
-		c.fill(addressOf(scratch, 0), distance)
+		c.fill(fixup(native.AddressFixup, uint32(scratch)), distance)
 		c.want("adr x16, #%d", distance)
 	}
 	for _, distance := range []int{1 << 20, -1<<20 - 4, 0x1234_5678} {
-		c.fill(addressOf(scratch, 0), distance)
+		c.fill(fixup(native.AddressFixup, uint32(scratch)), distance)
 		c.want("adrp x16, #%d; add x16, x16, #%d", distance&^0xfff, distance&0xfff)
 	}
 	c.code = c.Fill(nil, native.Fixup{Kind: native.AlignFixup, Size: 8}, 0)
 	c.want("nop; nop")
+}
+
+func fixup(kind native.FixupKind, test uint32) native.Fixup {
+	return native.Fixup{Kind: kind, Test: test, Size: new(assembler).MaxSize(kind)}
 }

@@ -78,28 +78,25 @@ func (e *emitter) Instruction(inst *regalloc.Inst) {
 	case ir.Atomic:
 		e.atomically(inst)
 	case ir.Guard:
-		e.suspendIf(e.test(inst).not(), inst)
+		e.SuspendIf(uint32(e.test(inst).not()), inst)
 	case ir.Speculate:
 		e.setFlags(inst)
 		e.mov(64, dst, arg(inst, 0))
-		e.suspendIf(ifFlags(hs), inst)
+		e.SuspendIf(uint32(ifFlags(hs)), inst)
 	case ir.SpendFuel:
 		e.arithmeticImm(opSubs, 64, dst, arg(inst, 0), int64(v.Aux))
-		e.suspendIf(ifFlags(lt), inst)
+		e.SuspendIf(uint32(ifFlags(lt)), inst)
 	default:
 		panic("arm64: cannot emit " + v.Long())
 	}
 }
 
-// predict loads its result, and leaves it to a branch to see that this equals x.
 func (e *emitter) predict(dst, x reg) {
-	last, retry := e.NextPrediction(), e.Here()
-	e.word(opLoad, dst, last)
-	e.op(opSubs, 64, zr, dst, x)
-	e.AsideOn(ifFlags(ne).fixup(0), func() {
-		e.word(opStore, x, last)
-		e.Jump(retry)
-	})
+	e.Predict(func(last ir.Word) uint32 {
+		e.word(opLoad, dst, last)
+		e.op(opSubs, 64, zr, dst, x)
+		return uint32(ifFlags(ne))
+	}, func(last ir.Word) { e.word(opStore, x, last) })
 }
 
 // arg returns the register of an argument that is not an immediate.

@@ -11,15 +11,13 @@ import (
 type emitter struct {
 	Backend
 	assembler
-	*native.Module
-	suspend native.Label
+	native.Module
 }
 
 // Assemble implements native.Backend.
 func (b Backend) Assemble(plan *native.Plan) *native.Image {
 	e := &emitter{Backend: b}
-	e.Module = native.NewModule(plan, e)
-	return e.Module.Assemble()
+	return e.Module.Assemble(plan, e)
 }
 
 // carrierReg takes a site to the suspend routine, and keeps linkReg during a call. Far jumps leave it alone.
@@ -28,50 +26,42 @@ const carrierReg = addressScratch
 // word loads or stores a word of State.
 func (e *emitter) word(op opcode, r reg, w ir.Word) { e.access(op, 64, r, stateReg, int64(w)) }
 
-func (e *emitter) setWord(w ir.Word, value uint64) {
+func (e *emitter) SetWord(w ir.Word, value uint64) {
 	e.movImm(scratch, value)
 	e.word(opStore, scratch, w)
 }
 
-func (e *emitter) Routines() (restore, invoke native.Label) {
-	findControl := func() { e.arithmeticImm(opAdd, 64, scratch, stateReg, int64(e.Plan.Control)) }
-	eachSaved := func(op opcode) {
-		for r := range allocatable.All {
-			e.access(op, 64, r, scratch, int64(native.ControlSaved+8*int(r)))
-		}
+func (e *emitter) findControl() { e.arithmeticImm(opAdd, 64, scratch, stateReg, int64(e.Plan.Control)) }
+
+func (e *emitter) eachSaved(op opcode) {
+	e.findControl()
+	for r := range allocatable.All {
+		e.access(op, 64, r, scratch, int64(native.ControlSaved+8*int(r)))
 	}
-	loadTarget := func() { e.access(opLoad, 64, scratch, scratch, int64(native.ControlTarget)) }
-
-	e.suspend = e.Here()
-	findControl()
-	eachSaved(opStore)
-	e.word(opStore, carrierReg, ir.SiteWord)
-	e.jumpTo(opRet, linkReg)
-
-	restore = e.Here()
-	findControl()
-	eachSaved(opLoad)
-	loadTarget()
-	e.jumpTo(opBr, scratch)
-
-	invoke = e.Here()
-	e.findFrame()
-	findControl()
-	loadTarget()
-	e.mov(64, carrierReg, linkReg)
-	e.jumpTo(opBlr, scratch)
-	e.Leave(sandbox.Finished)
-	return restore, invoke
 }
 
-func (e *emitter) Start(setup native.Setup) {
+func (e *emitter) PassSite(site int) { e.movImm(carrierReg, uint64(site)) }
+
+func (e *emitter) Suspend() {
+	e.eachSaved(opStore)
+	e.word(opStore, carrierReg, ir.SiteWord)
+}
+
+func (e *emitter) Restore() {
+	e.eachSaved(opLoad)
+	e.access(opLoad, 64, scratch, scratch, int64(native.ControlTarget))
+	e.jumpTo(opBr, scratch)
+}
+
+func (e *emitter) Invoke() {
+	e.findControl()
+	e.access(opLoad, 64, scratch, scratch, int64(native.ControlTarget))
+	e.mov(64, carrierReg, linkReg)
+	e.jumpTo(opBlr, scratch)
+}
+
+func (e *emitter) SetLimits(setup native.Setup) {
 	const limit reg = 0
-	if setup.Fuel {
-		e.setWord(ir.FuelWord, uint64(setup.FirstFuel))
-	}
-	if setup.MayGoto {
-		e.setWord(ir.MayGotoLeftWord, sandbox.MayGotoAllowance)
-	}
 	for width := range setup.Limits {
 		e.word(opLoad, limit, ir.LimitWord(sandbox.InputSlot, 8))
 		e.arithmeticImm(opSubs, 64, limit, limit, int64(width.Bytes()-1))
@@ -84,7 +74,7 @@ func (e *emitter) RequireInput(least uint64, otherwise native.Label) {
 	const length reg = 0
 	e.word(opLoad, length, ir.LimitWord(sandbox.InputSlot, 8))
 	e.arithmeticImm(opSubs, 64, zr, length, int64(least))
-	e.AddFixup(ifFlags(lo).fixup(otherwise))
+	e.JumpIf(uint32(ifFlags(lo)), otherwise)
 }
 
 // Prologue puts the return address in the frame, and the way back to Go in its place.
@@ -93,8 +83,13 @@ func (e *emitter) Prologue() {
 	e.mov(64, linkReg, carrierReg)
 }
 
-func (e *emitter) Branch(inst *regalloc.Inst, when bool, to native.Label) {
-	e.AddFixup(e.test(inst).is(when).fixup(to))
+func (e *emitter) Test(inst *regalloc.Inst, when bool) uint32 { return uint32(e.test(inst).is(when)) }
+
+func (e *emitter) Switch(inst *regalloc.Inst, table native.Label) {
+	e.LoadAddress(scratch, table)
+	e.accessIndexed(opLoad, 64, addressScratch, scratch, arg(inst, 0), wholeIndex, true)
+	e.op(opAdd, 64, scratch, scratch, addressScratch)
+	e.jumpTo(opBr, scratch)
 }
 
 func (e *emitter) TailJump(inst *regalloc.Inst) {
@@ -102,67 +97,51 @@ func (e *emitter) TailJump(inst *regalloc.Inst) {
 	e.jumpTo(opBr, arg(inst, 0))
 }
 
-func (e *emitter) Suspend(site int) {
-	e.movImm(carrierReg, uint64(site))
-	e.Jump(e.suspend)
-}
-
-// findFrame points frameReg to the frame for the current depth, as a caller does for its callee.
-func (e *emitter) findFrame() {
+func (e *emitter) FindFrame() {
 	e.word(opLoad, frameReg, ir.DepthWord)
 	e.movImm(scratch, uint64(e.Plan.FrameSize))
 	e.op(opMadd.onto(stateReg), 64, frameReg, frameReg, scratch)
 	e.arithmeticImm(opAdd, 64, frameReg, frameReg, int64(e.Plan.Frames))
 }
 
+func baseOf(a native.Address) reg {
+	if a.InFrame {
+		return frameReg
+	}
+	return stateReg
+}
+
 // slot loads or stores a spill slot.
 func (e *emitter) slot(op opcode, r reg, slot int) {
-	if e.Func.Root {
-		e.access(op, 64, r, stateReg, int64(e.Plan.RootSlots+8*slot))
-	} else {
-		e.access(op, 64, r, frameReg, int64(8+8*slot))
-	}
+	a := e.Slot(slot)
+	e.access(op, 64, r, baseOf(a), int64(a.Offset))
 }
 
-func (e *emitter) Leave(site int) {
-	if site != sandbox.Finished {
-		e.setWord(ir.SiteWord, uint64(site))
-	}
-	e.jumpTo(opRet, linkReg)
-}
-
-func (e *emitter) suspendIf(t test, inst *regalloc.Inst) { e.SuspendOn(t.fixup(0), inst) }
+func (e *emitter) Leave() { e.jumpTo(opRet, linkReg) }
 
 func (*emitter) Arrive() {}
 
-func (e *emitter) Resume() {
-	if !e.Func.Root {
-		e.findFrame()
-	}
+// No value is in a register across a call.
+const depthReg, siteReg reg = 0, 1
+
+func (e *emitter) Descend(deeper, site int, frame native.Address) {
+	e.Ascend(-deeper)
+	e.op(opAdd.with(shifted(lsl, 2)), 64, depthReg, stateReg, depthReg)
+	e.movImm(siteReg, uint64(site))
+	e.access(opStore, 32, siteReg, depthReg, int64(e.Plan.Control+native.ControlCalls))
+	e.SetFrame(frame)
+	e.mov(64, carrierReg, linkReg)
 }
 
-func (e *emitter) Call(callee native.Label, deeper, site int) {
-	const depth, number reg = 0, 1 // no value is in a register across a call
-	descend := func(by int) {
-		e.word(opLoad, depth, ir.DepthWord)
-		e.arithmeticImm(opAdd, 64, depth, depth, int64(by))
-		e.word(opStore, depth, ir.DepthWord)
-	}
-	descend(deeper)
-	e.op(opAdd.with(shifted(lsl, 2)), 64, depth, stateReg, depth)
-	e.movImm(number, uint64(site))
-	e.access(opStore, 32, number, depth, int64(e.Plan.Control+native.ControlCalls))
-	step := int64(deeper * e.Plan.FrameSize)
-	if e.Func.Root {
-		e.arithmeticImm(opAdd, 64, frameReg, stateReg, int64(e.Plan.Frames)+step)
-	} else {
-		e.arithmeticImm(opAdd, 64, frameReg, frameReg, step)
-	}
-	e.mov(64, carrierReg, linkReg)
-	e.call(callee)
-	if descend(-deeper); !e.Func.Root {
-		e.arithmeticImm(opSub, 64, frameReg, frameReg, step)
-	}
+// Ascend leaves the new depth in depthReg.
+func (e *emitter) Ascend(deeper int) {
+	e.word(opLoad, depthReg, ir.DepthWord)
+	e.arithmeticImm(opAdd, 64, depthReg, depthReg, int64(-deeper))
+	e.word(opStore, depthReg, ir.DepthWord)
+}
+
+func (e *emitter) SetFrame(to native.Address) {
+	e.arithmeticImm(opAdd, 64, frameReg, baseOf(to), int64(to.Offset))
 }
 
 func (e *emitter) Return() {

@@ -94,7 +94,7 @@ func selectAddress(c *ir.Cursor, v *ir.Value) {
 		base, disp = c.Const(uint64(disp-near)), near
 	}
 	switch {
-	case disp == 0 && base.Op == ir.Add && base.Width == 64 && base.Block.LoopDepth() >= v.Block.LoopDepth():
+	case disp == 0 && native.IsIndexed(base, v):
 		selectIndex(v, base.Args[0], base.Args[1])
 	case fitsAccess(disp, v.Width) || fitsArithmetic(disp-nearPart(disp, v.Width)):
 		v.Args[0], v.Aux = base, uint64(disp)

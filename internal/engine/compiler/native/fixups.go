@@ -1,6 +1,10 @@
 package native
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/bpfvm/bpfvm/internal/engine/compiler/regalloc"
+)
 
 // A Label is a place in the code.
 type Label int32
@@ -11,7 +15,7 @@ type point struct{ bytes, fixups int32 }
 // A Fixup is an instruction whose size depends on where things end up.
 type Fixup struct {
 	Kind FixupKind
-	// Size is the most bytes that the fixup can need, until it is known.
+	// Size is the most bytes that it can need, until its distance is known.
 	Size uint8
 	// Test is what a branch tests, in the target's own terms.
 	Test uint32
@@ -23,7 +27,7 @@ type Fixup struct {
 // A FixupKind is what goes in a fixup.
 type FixupKind uint8
 
-// The kinds of fixup. An AlignFixup's Size is its alignment, and it leads nowhere.
+// The kinds of fixup. An AlignFixup pads to a multiple of its Size, and leads nowhere.
 const (
 	JumpFixup FixupKind = iota
 	BranchFixup
@@ -37,6 +41,8 @@ const (
 
 // A Filler encodes fixups for one architecture. A distance is from the start of the fixup.
 type Filler interface {
+	// MaxSize returns the Size that a kind of fixup starts with.
+	MaxSize(kind FixupKind) uint8
 	// Shrink returns how many bytes of f are enough for a distance, and for any shorter one.
 	Shrink(f Fixup, distance int) uint8
 	// Fill appends f.Size bytes to code.
@@ -61,9 +67,24 @@ func (m *Module) Here() Label {
 	return l
 }
 
-// AddFixup makes f the next instruction.
-func (m *Module) AddFixup(f Fixup) {
-	f.at = int32(len(m.target.Code()))
+// Jump adds a jump.
+func (m *Module) Jump(to Label) { m.addFixup(Fixup{Kind: JumpFixup, To: to}) }
+
+// JumpIf adds a branch.
+func (m *Module) JumpIf(test uint32, to Label) {
+	m.addFixup(Fixup{Kind: BranchFixup, Test: test, To: to})
+}
+
+// LoadAddress puts the address of a label in r.
+func (m *Module) LoadAddress(r regalloc.Reg, of Label) {
+	m.addFixup(Fixup{Kind: AddressFixup, Test: uint32(r), To: of})
+}
+
+// addFixup makes f the next instruction.
+func (m *Module) addFixup(f Fixup) {
+	if f.at = int32(len(m.target.Code())); f.Size == 0 {
+		f.Size = m.target.MaxSize(f.Kind)
+	}
 	m.fixups = append(m.fixups, f)
 }
 

@@ -8,43 +8,6 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
-// A Target emits the pieces that a Module puts in order.
-type Target interface {
-	Filler
-	// Code returns what has been emitted, without the fixups.
-	Code() []byte
-	// Routines emits the code that all functions share.
-	Routines() (restore, invoke Label)
-	// Align pads to where a function or a loop is best started.
-	Align()
-	// Start completes State for a new run.
-	Start(setup Setup)
-	// RequireInput jumps unless the input has at least so many bytes.
-	RequireInput(least uint64, otherwise Label)
-	// Prologue starts a function that is not a root.
-	Prologue()
-	// Arrive says that control comes to the next instruction from elsewhere.
-	Arrive()
-	// Instruction emits a move, or a value that is neither a call nor the end of a block.
-	Instruction(inst *regalloc.Inst)
-	// Call calls a function that is so many frames deeper than the one in hand, from a site.
-	Call(callee Label, deeper, site int)
-	// Return returns from a function that is not a root.
-	Return()
-	// Leave returns to Go without saving any register, and Resume is where Go comes back.
-	Leave(site int)
-	Resume()
-	Jump(to Label)
-	// TailJump switches to the State in inst's second argument, and jumps to its first.
-	TailJump(inst *regalloc.Inst)
-	// Branch jumps if the outcome of the Branch inst's test is when.
-	Branch(inst *regalloc.Inst, when bool, to Label)
-	// Switch jumps through a table. Each entry has 64 bits, and is a distance from the table's start.
-	Switch(inst *regalloc.Inst, table Label)
-	// Suspend saves the registers and returns to Go.
-	Suspend(site int)
-}
-
 // A Module is the part of assembling a Plan that is the same for every architecture.
 type Module struct {
 	Plan *Plan
@@ -53,6 +16,7 @@ type Module struct {
 	target  Target
 	image   Image // until the end, its offsets are labels
 	callees map[int]Label
+	suspend Label
 	stubs   []stub
 	// predictions counts the Predicts so far.
 	predictions int
@@ -66,23 +30,19 @@ type stub struct {
 	emit  func()
 }
 
-// NewModule returns a module that target is to emit.
-func NewModule(plan *Plan, target Target) *Module {
-	return &Module{Plan: plan, target: target, callees: map[int]Label{}, image: Image{Tables: plan.tables, Sites: make([]Site, sandbox.HandedOver+1)}}
-}
-
-// Assemble emits the plan's functions.
-func (m *Module) Assemble() *Image {
+// Assemble has target emit the plan's functions. It calls back on m.
+func (m *Module) Assemble(plan *Plan, target Target) *Image {
+	*m = Module{Plan: plan, target: target, callees: map[int]Label{}, image: Image{Tables: plan.tables, Sites: make([]Site, sandbox.HandedOver+1)}}
 	m.Mark(Mark{Index: -1, Entry: true})
-	restore, invoke := m.target.Routines()
+	restore, invoke := m.routines()
 	for _, callee := range m.Plan.Callees {
 		m.callees[entryOf(callee)] = m.NewLabel()
 	}
 	for _, versions := range m.Plan.Roots {
-		m.target.Align()
+		m.addFixup(Fixup{Kind: AlignFixup})
 		m.begin(versions[0])
 		start := m.Here()
-		m.target.Start(m.Plan.Setup)
+		m.start(m.Plan.Setup)
 		m.image.Roots = append(m.image.Roots, Root{int(start), int(m.Here())})
 		for i, version := range versions {
 			if i > 0 {
@@ -92,7 +52,7 @@ func (m *Module) Assemble() *Image {
 		}
 	}
 	for _, callee := range m.Plan.Callees {
-		m.target.Align()
+		m.addFixup(Fixup{Kind: AlignFixup})
 		m.Bind(m.callees[entryOf(callee)])
 		m.begin(callee)
 		m.target.Prologue()
@@ -115,6 +75,31 @@ func (m *Module) Assemble() *Image {
 		image.Marks[i].Offset = offset(Label(mark.Offset))
 	}
 	return &image
+}
+
+// routines emits the code that all functions share.
+func (m *Module) routines() (restore, invoke Label) {
+	m.suspend = m.Here()
+	m.target.Suspend()
+	m.target.Leave()
+	restore = m.Here()
+	m.target.Restore()
+	invoke = m.Here()
+	m.target.FindFrame()
+	m.target.Invoke()
+	m.target.Leave()
+	return restore, invoke
+}
+
+// start completes State for a new run.
+func (m *Module) start(setup Setup) {
+	if setup.Fuel {
+		m.target.SetWord(ir.FuelWord, uint64(setup.FirstFuel))
+	}
+	if setup.MayGoto {
+		m.target.SetWord(ir.MayGotoLeftWord, sandbox.MayGotoAllowance)
+	}
+	m.target.SetLimits(setup)
 }
 
 func entryOf(a *regalloc.Allocation) int { return a.Func.Frames[0].Function.Entry }
@@ -141,7 +126,7 @@ func (m *Module) function(a *regalloc.Allocation) {
 	labelOf := func(b *ir.Block) Label { return firstLabel + Label(b.Index) }
 	for i, b := range layout.Blocks {
 		if layout.IsAligned(b) {
-			m.target.Align()
+			m.addFixup(Fixup{Kind: AlignFixup})
 		}
 		m.Bind(labelOf(b))
 		m.target.Arrive()
@@ -161,11 +146,11 @@ func (m *Module) function(a *regalloc.Allocation) {
 			if to == next || otherwise != next && b.Retreats(otherwise) {
 				when, to, otherwise = false, otherwise, to
 			}
-			m.target.Branch(&code[len(code)-1], when, labelOf(to))
+			m.JumpIf(m.target.Test(&code[len(code)-1], when), labelOf(to))
 			to = otherwise
 		}
 		if to != next {
-			m.target.Jump(labelOf(to))
+			m.Jump(labelOf(to))
 		}
 	}
 	m.Mark(Mark{Index: -1})
@@ -185,23 +170,44 @@ func (m *Module) instruction(inst *regalloc.Inst) {
 	case inst.IsMove, !v.Op.IsCall() && v.Op < ir.Jump:
 		m.target.Instruction(inst)
 	case v.Op == ir.Call:
-		m.target.Call(m.callees[int(v.Aux)], m.Func.Frames[v.Pos.Frame].Depth+1, m.addSite(inst))
-		m.target.Arrive()
+		m.call(inst)
 	case v.Op == ir.CallOut:
-		site := m.addSite(inst)
-		m.target.Leave(site)
-		m.resumeHere(site)
-		m.target.Arrive()
-		m.target.Resume()
+		m.resumeHere(m.leave(inst))
+		if m.target.Arrive(); !m.Func.Root {
+			m.target.FindFrame()
+		}
 	case v.Op == ir.TailJump:
 		m.target.TailJump(inst)
 	case v.Op == ir.Trap:
-		m.target.Leave(m.addSite(inst))
+		m.leave(inst)
 	case v.Op == ir.Return && m.Func.Root:
-		m.target.Leave(sandbox.Finished)
+		m.target.Leave()
 	case v.Op == ir.Return:
 		m.target.Return()
 	}
+}
+
+func (m *Module) call(inst *regalloc.Inst) {
+	deeper := m.Func.Frames[inst.Value.Pos.Frame].Depth + 1
+	step := deeper * m.Plan.FrameSize
+	frame := Address{true, step}
+	if m.Func.Root {
+		frame = Address{Offset: m.Plan.Frames + step}
+	}
+	m.target.Descend(deeper, m.addSite(inst), frame)
+	m.addFixup(Fixup{Kind: CallFixup, To: m.callees[int(inst.Value.Aux)]})
+	if m.target.Ascend(deeper); frame.InFrame {
+		m.target.SetFrame(Address{true, -step})
+	}
+	m.target.Arrive()
+}
+
+// leave returns to Go from a new site.
+func (m *Module) leave(inst *regalloc.Inst) (site int) {
+	site = m.addSite(inst)
+	m.target.SetWord(ir.SiteWord, uint64(site))
+	m.target.Leave()
+	return site
 }
 
 // Mark says where the code that follows comes from.
@@ -222,22 +228,24 @@ func (m *Module) addSite(inst *regalloc.Inst) int {
 // resumeHere makes Go enter the next instruction after it has served a site.
 func (m *Module) resumeHere(site int) { m.image.Sites[site].Resume = int32(m.Here()) }
 
-// SuspendOn makes the BranchFixup f return to Go, in such a way that Go can have the code go on after it.
-func (m *Module) SuspendOn(f Fixup, inst *regalloc.Inst) {
+// SuspendIf adds a branch that returns to Go, in such a way that Go can have the code go on after it.
+func (m *Module) SuspendIf(test uint32, inst *regalloc.Inst) {
 	site := m.addSite(inst)
-	m.AsideOn(f, func() { m.target.Suspend(site) })
+	m.aside(test, func() { m.target.PassSite(site) }, m.suspend)
 	m.resumeHere(site)
 }
 
-// AsideOn makes the BranchFixup f lead to what emit will add, out of the way of the rest.
-func (m *Module) AsideOn(f Fixup, emit func()) {
-	f.To = m.NewLabel()
-	m.AddFixup(f)
-	m.stubs = append(m.stubs, stub{f.To, emit})
+// aside adds a branch to what emit will add, out of the way of the rest, and then to a label.
+func (m *Module) aside(test uint32, emit func(), then Label) {
+	s := stub{m.NewLabel(), func() { emit(); m.Jump(then) }}
+	m.JumpIf(test, s.label)
+	m.stubs = append(m.stubs, s)
 }
 
-// NextPrediction returns the word in which a Predict is to keep its last result.
-func (m *Module) NextPrediction() ir.Word {
+// Predict emits a Predict, which loads its last result and leaves it to a branch to see that this equals its argument.
+// check does those, and returns the test for their differing. store then puts the argument in that word.
+func (m *Module) Predict(check func(last ir.Word) uint32, store func(last ir.Word)) {
 	m.predictions++
-	return ir.Word(m.Plan.Control + controlPredictions + m.predictions%numPredictions*8)
+	last, retry := ir.Word(m.Plan.Control+controlPredictions+m.predictions%numPredictions*8), m.Here()
+	m.aside(check(last), func() { store(last) }, retry)
 }

@@ -20,8 +20,9 @@ import (
 type Backend interface {
 	// Select rewrites a lowered function in terms of the target's instructions.
 	Select(f *ir.Func)
-	// Registers returns those that f's values may have.
-	Registers(f *ir.Func) regalloc.Set
+	// Registers returns those that a root's values may have, and the one of them that other functions keep their frame in.
+	Registers() (all regalloc.Set, frame regalloc.Reg)
+	// Demand returns what v needs on this target, beyond what it needs on all.
 	Demand(v *ir.Value) regalloc.Demand
 	// Assemble emits the plan's functions.
 	Assemble(plan *Plan) *Image

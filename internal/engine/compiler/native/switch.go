@@ -9,11 +9,11 @@ func (m *Module) jumpThroughTable(inst *regalloc.Inst, successor func(int) Label
 	table := m.NewLabel()
 	m.target.Switch(inst, table)
 	m.stubs = append(m.stubs, stub{m.NewLabel(), func() {
-		m.AddFixup(Fixup{Kind: AlignFixup, Size: entrySize})
+		m.addFixup(Fixup{Kind: AlignFixup, Size: entrySize})
 		m.Bind(table)
 		m.Mark(Mark{Index: -1, JumpTable: true})
 		for i, to := range m.Func.Tables[inst.Value.Aux] {
-			m.AddFixup(Fixup{Kind: entryFixup, Size: entrySize, Test: uint32(i * entrySize), To: successor(int(to))})
+			m.addFixup(Fixup{Kind: entryFixup, Size: entrySize, Test: uint32(i * entrySize), To: successor(int(to))})
 		}
 		m.Mark(Mark{Index: -1})
 	}})

@@ -65,6 +65,14 @@ func (l Loc) Slot() (int, bool) { return int(l - MaxRegs), l >= MaxRegs }
 // Args is a set of a value's arguments: bit i stands for Args[i].
 type Args uint8
 
+// The sets of one argument.
+const (
+	First Args = 1 << iota
+	Second
+	Third
+	Fourth
+)
+
 // Has reports whether argument i is in the set.
 func (a Args) Has(i int) bool { return a>>i&1 != 0 }
 
