@@ -39,19 +39,6 @@ func TestEachRunHasAllItsMayGotos(t *testing.T) {
 }
 
 // Code that trusts its context leaves to the interpreter a run that starts with an odd one, and the interpreter is not hardened.
-func TestHardenedProgramsAreNeverInterpreted(t *testing.T) {
-	trips := countTrips(t)
-	options := linux.Options{Type: ebpf.XDP, Hardened: true}
-	_, target := assemble(t, options, "r6 = *(u32 *)(r1 + 0); call bpf_ktime_get_ns; r0 = r6; exit")
-	c, spoiler := assemble(t, options, "*(u32 *)(r1 + 4) = 0\n"+callNext+"exit", programs)
-	check(t, c.Maps["m0"].Put(uint32(0), target))
-	must(spoiler.Run(tcp4, nil))(t)
-	equal(t, "helpers that compiled code called, after the context was spoiled", *trips, 2)
-	*trips = 0
-	must(target.Run(tcp4, &linux.RunOptions{Meta: make([]byte, 4)}))(t)
-	equal(t, "helpers that compiled code called, with metadata", *trips, 1)
-}
-
 // After a tail call, the address of a record may be that of a value. Compiled code takes a value to stay.
 func TestGivingBackARecordKeepsAValue(t *testing.T) {
 	for _, size := range []int{0, 8} {

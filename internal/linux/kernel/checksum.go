@@ -3,7 +3,6 @@ package kernel
 import (
 	"math/bits"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -27,17 +26,10 @@ func sum(data []byte, seed uint32, order isa.ByteOrder) uint32 {
 	return add32(seed, get32(last[:], order))
 }
 
-func csumDiff(call *bpfvm.Call) (uint64, error) {
-	from, err := inBuffer(call, 0)
-	if err != nil {
-		return 0, err
-	}
-	to, err := inBuffer(call, 2)
-	if err != nil {
-		return 0, err
-	}
+func csumDiff(c call) (uint64, error) {
+	from, to := c.buffer, c.second
 	// The cases differ only in which of the two zeros they give.
-	order, result := runOf(call).Order, uint32(call.Arg(4))
+	order, result := c.run.Order, uint32(c.Arg(4))
 	switch {
 	case len(from) == 0:
 		result = sum(to, result, order)
@@ -65,11 +57,11 @@ func checksumFlags(transport bool) uint64 {
 	return checksumFieldSize
 }
 
-func l3CsumReplace(call *bpfvm.Call) (uint64, error) { return fail(replaceChecksum(call, false)) }
-func l4CsumReplace(call *bpfvm.Call) (uint64, error) { return fail(replaceChecksum(call, true)) }
+func l3CsumReplace(c call) (uint64, error) { return fail(replaceChecksum(c, false)) }
+func l4CsumReplace(c call) (uint64, error) { return fail(replaceChecksum(c, true)) }
 
-func replaceChecksum(call *bpfvm.Call, transport bool) abi.Errno {
-	r, offset, from, to, flags := runOf(call), uint32(call.Arg(1)), call.Arg(2), uint32(call.Arg(3)), call.Arg(4)
+func replaceChecksum(c call, transport bool) abi.Errno {
+	r, offset, from, to, flags := c.run, uint32(c.Arg(1)), c.Arg(2), uint32(c.Arg(3)), c.Arg(4)
 	field, ok := r.packet.span(offset, 2)
 	switch {
 	case flags&^checksumFlags(transport) != 0:
@@ -104,11 +96,11 @@ func replaceChecksum(call *bpfvm.Call, transport bool) abi.Errno {
 
 // No device has summed or checked a packet, so there is no such sum to update and no level to report.
 
-func csumUpdate(*bpfvm.Call) (uint64, error) { return fail(abi.ENOTSUPP) }
+func csumUpdate(call) (uint64, error) { return fail(abi.ENOTSUPP) }
 
-func csumLevel(call *bpfvm.Call) (uint64, error) {
+func csumLevel(c call) (uint64, error) {
 	const query, reset = 0, 3
-	switch level := call.Arg(1); {
+	switch level := c.Arg(1); {
 	case level == query:
 		return fail(abi.EACCES)
 	case level > reset:

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
@@ -25,12 +24,11 @@ const (
 	recordName  = "ring buffer record"
 )
 
-func ringbufOutput(call *bpfvm.Call, m *Map) (uint64, error) {
-	data, err := readable(call, 1, call.Arg(2))
-	if err != nil || call.Arg(3)&^wakeupFlags != 0 {
-		return abi.EINVAL.R0(), err
+func ringbufOutput(c call) (uint64, error) {
+	if c.Arg(3)&^wakeupFlags != 0 {
+		return fail(abi.EINVAL)
 	}
-	e := emit(m.Stream, runOf(call).setup.CPU, data, nil)
+	e := emit(c.m.Stream, c.run.setup.CPU, c.buffer, nil)
 	if e == abi.ENOSPC {
 		e = abi.EAGAIN
 	}
@@ -45,12 +43,12 @@ func emit(stream *mapstore.Stream, cpu int, head, tail []byte) abi.Errno {
 	return e
 }
 
-func ringbufReserve(call *bpfvm.Call, m *Map) (_ uint64, err error) {
-	if call.Arg(2) != 0 {
+func ringbufReserve(c call) (_ uint64, err error) {
+	if c.Arg(2) != 0 {
 		return 0, nil
 	}
-	r, size := runOf(call), call.Arg(1)
-	position, e := m.Stream.Reserve(size, r.setup.CPU)
+	r, size := c.run, c.Arg(1)
+	position, e := c.m.Stream.Reserve(size, r.setup.CPU)
 	if e != abi.OK {
 		_, err := outcome(e)
 		return 0, err
@@ -61,19 +59,19 @@ func ringbufReserve(call *bpfvm.Call, m *Map) (_ uint64, err error) {
 	if n >= keptRecords {
 		pending.data = nil
 	}
-	*pending = reservation{stream: m.Stream, position: position, data: resize(pending.data, int(size))}
+	*pending = reservation{stream: c.m.Stream, position: position, data: resize(pending.data, int(size))}
 	clear(pending.data)
-	if pending.address, err = call.Lend(recordName, pending.data); err != nil {
+	if pending.address, err = c.Lend(recordName, pending.data); err != nil {
 		return 0, err
 	}
-	return pending.address, charge(call, 2*len(pending.data))
+	return pending.address, c.charge(2 * len(pending.data))
 }
 
-func ringbufSubmit(call *bpfvm.Call) (uint64, error)  { return 0, finishRecord(call, true) }
-func ringbufDiscard(call *bpfvm.Call) (uint64, error) { return 0, finishRecord(call, false) }
+func ringbufSubmit(c call) (uint64, error)  { return 0, finishRecord(c, true) }
+func ringbufDiscard(c call) (uint64, error) { return 0, finishRecord(c, false) }
 
-func finishRecord(call *bpfvm.Call, submit bool) error {
-	r, address := runOf(call), call.Arg(0)
+func finishRecord(c call, submit bool) error {
+	r, address := c.run, c.Arg(0)
 	last := len(r.reservations) - 1
 	i := last
 	for i >= 0 && r.reservations[i].address != address {
@@ -90,33 +88,29 @@ func finishRecord(call *bpfvm.Call, submit bool) error {
 	}
 	// After a tail call, some other memory may have been lent at that address. The
 	// record's own may then still be lent to the caller, so it is not used again.
-	if lent, _ := call.Readable(address, uint64(len(done.data))); sandbox.HostAddress(lent) == sandbox.HostAddress(done.data) {
-		call.Release(address)
+	if lent, _ := c.Readable(address, uint64(len(done.data))); sandbox.HostAddress(lent) == sandbox.HostAddress(done.data) {
+		c.Release(address)
 	} else {
 		done.data = nil
 	}
 	r.reservations[i], r.reservations[last] = r.reservations[last], done
 	r.reservations = r.reservations[:last]
-	return call.Charge(uint64(last - i))
+	return c.Charge(uint64(last - i))
 }
 
-func ringbufQuery(call *bpfvm.Call, m *Map) (uint64, error) {
-	consumed, produced := m.Stream.Positions()
-	answers := [...]uint64{produced - consumed, uint64(m.MaxEntries), consumed, produced}
-	if question := call.Arg(1); question < uint64(len(answers)) {
+func ringbufQuery(c call) (uint64, error) {
+	consumed, produced := c.m.Stream.Positions()
+	answers := [...]uint64{produced - consumed, uint64(c.m.MaxEntries), consumed, produced}
+	if question := c.Arg(1); question < uint64(len(answers)) {
 		return answers[question], nil
 	}
 	return 0, nil
 }
 
 // perfEventOutput behaves as if the host were reading every CPU's buffer.
-func perfEventOutput(call *bpfvm.Call, m *Map) (uint64, error) {
+func perfEventOutput(c call) (uint64, error) {
 	const currentCPU, maxPacketBytes = 1<<32 - 1, 1<<20 - 1
-	data, err := readable(call, 3, call.Arg(4))
-	if err != nil {
-		return 0, err
-	}
-	r, index, packetBytes := runOf(call), uint32(call.Arg(2)), call.Arg(2)>>32
+	r, index, packetBytes := c.run, uint32(c.Arg(2)), c.Arg(2)>>32
 	if index == currentCPU {
 		index = uint32(r.setup.CPU)
 	}
@@ -125,15 +119,15 @@ func perfEventOutput(call *bpfvm.Call, m *Map) (uint64, error) {
 		return fail(abi.EINVAL)
 	case int(packetBytes) > r.packet.len():
 		return fail(abi.EFAULT)
-	case index >= m.MaxEntries:
+	case index >= c.m.MaxEntries:
 		return fail(abi.E2BIG)
 	case index >= uint32(r.CPUs):
 		return fail(abi.ENOENT)
 	case index != uint32(r.setup.CPU):
 		return fail(abi.EOPNOTSUPP)
 	}
-	if err := charge(call, int(packetBytes)); err != nil {
+	if err := c.charge(int(packetBytes)); err != nil {
 		return 0, err
 	}
-	return outcome(emit(m.Stream, r.setup.CPU, data, r.packet.data()[:packetBytes]))
+	return outcome(emit(c.m.Stream, r.setup.CPU, c.buffer, r.packet.data()[:packetBytes]))
 }

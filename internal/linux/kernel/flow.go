@@ -6,7 +6,6 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
@@ -19,30 +18,30 @@ const (
 	maxLoops     = 8 << 20
 )
 
-func tailCall(call *bpfvm.Call, m *Map) (uint64, error) {
-	r := runOf(call)
-	next, ok := m.Slots.Object(r.key32(uint32(call.Arg(2)))).(*Program)
+func tailCall(c call) (uint64, error) {
+	r := c.run
+	next, ok := c.m.Slots.Object(r.key32(uint32(c.Arg(2)))).(*Program)
 	switch {
 	case !ok:
 		return fail(abi.ENOENT)
-	case (*sandbox.Guest)(call).Machine().TailCalls == maxTailCalls:
+	case (*sandbox.Guest)(c.Call).Machine().TailCalls == maxTailCalls:
 		return fail(abi.E2BIG)
 	case next.Type != r.program.Type && next.Type != ebpf.UnspecifiedProgram:
 		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), abi.Program(next.Type).Name(), abi.Program(r.program.Type).Name())
 	}
-	return call.TailCall(next.Program)
+	return c.TailCall(next.Program)
 }
 
-func loop(call *bpfvm.Call) (uint64, error) {
-	count, callback, context := uint64(uint32(call.Arg(0))), call.Arg(1), call.Arg(2)
+func loop(c call) (uint64, error) {
+	count, callback, context := uint64(uint32(c.Arg(0))), c.Arg(1), c.Arg(2)
 	switch {
-	case call.Arg(3) != 0:
+	case c.Arg(3) != 0:
 		return fail(abi.EINVAL)
 	case count > maxLoops:
 		return fail(abi.E2BIG)
 	}
 	for i := range count {
-		if stop, err := call.Invoke(callback, i, context); stop != 0 || err != nil {
+		if stop, err := c.Invoke(callback, i, context); stop != 0 || err != nil {
 			return i + 1, err
 		}
 	}
@@ -52,47 +51,47 @@ func loop(call *bpfvm.Call) (uint64, error) {
 // maxWalkedBytes bounds the copies of keys that nested walks hold, apart from the innermost's.
 const maxWalkedBytes = 16 << 20
 
-func forEachMapElem(call *bpfvm.Call, m *Map) (uint64, error) {
+func forEachMapElem(c call) (uint64, error) {
 	// What it costs us to start, and to lend each value.
 	const startCost, entryCost = 64, 16
-	if call.Arg(3) != 0 {
+	if c.Arg(3) != 0 {
 		return fail(abi.EINVAL)
 	}
-	r := runOf(call)
+	r := c.run
 	if r.walkedBytes > maxWalkedBytes {
 		return 0, errors.New("the walks that this one is nested in are over more than 16 MiB of keys")
 	}
-	keys, key := m.Table.Keys(), make([]byte, m.KeySize)
+	keys, key := c.m.Table.Keys(), make([]byte, c.m.KeySize)
 	defer func(before uint64) { r.walkedBytes = before }(r.walkedBytes)
-	cost := startCost + uint64(m.KeySize)
-	if m.Hash != nil {
-		cost += keys.Len * uint64(1+m.KeySize/8)
-		r.walkedBytes += (keys.Len + 1) * uint64(m.KeySize)
+	cost := startCost + uint64(c.m.KeySize)
+	if c.m.Hash != nil {
+		cost += keys.Len * uint64(1+c.m.KeySize/8)
+		r.walkedBytes += (keys.Len + 1) * uint64(c.m.KeySize)
 	}
-	if err := call.Charge(cost); err != nil {
+	if err := c.Charge(cost); err != nil {
 		return 0, err
 	}
-	keyAddress, err := call.LendReadOnly("key", key)
+	keyAddress, err := c.LendReadOnly("key", key)
 	if err != nil {
 		return 0, err
 	}
-	defer call.Release(keyAddress)
+	defer c.Release(keyAddress)
 	var visited uint64
 	for i := range keys.Len {
 		keys.Get(i, key)
-		value, e := m.Table.Lookup(key, r.setup.CPU)
+		value, e := c.m.Table.Lookup(key, r.setup.CPU)
 		if e == abi.ENOENT {
 			continue // deleted since we started
 		}
-		address, err := m.lendIfFound(call, value, e)
+		address, err := c.m.lendIfFound(c, value, e)
 		if err == nil {
-			err = call.Charge(entryCost)
+			err = c.Charge(entryCost)
 		}
 		if err != nil {
 			return 0, err
 		}
 		visited++
-		if stop, err := call.Invoke(call.Arg(1), call.Arg(0), keyAddress, address, call.Arg(2)); stop != 0 || err != nil {
+		if stop, err := c.Invoke(c.Arg(1), c.Arg(0), keyAddress, address, c.Arg(2)); stop != 0 || err != nil {
 			return visited, err
 		}
 	}
@@ -103,12 +102,8 @@ func forEachMapElem(call *bpfvm.Call, m *Map) (uint64, error) {
 // that it gave and the first that it will not.
 const iteratorSize = 8
 
-func iterNumNew(call *bpfvm.Call) (uint64, error) {
-	state, err := call.Writable(call.Arg(0), iteratorSize)
-	if err != nil {
-		return 0, err
-	}
-	order, start, end := runOf(call).Order, int32(call.Arg(1)), int32(call.Arg(2))
+func iterNumNew(c call) (uint64, error) {
+	state, order, start, end := c.buffer, c.run.Order, int32(c.Arg(1)), int32(c.Arg(2))
 	switch {
 	case start > end:
 		return failZeroed(abi.EINVAL, state)
@@ -120,23 +115,18 @@ func iterNumNew(call *bpfvm.Call) (uint64, error) {
 	return 0, nil
 }
 
-func iterNumNext(call *bpfvm.Call) (uint64, error) {
-	state, err := call.Writable(call.Arg(0), iteratorSize)
-	if err != nil {
-		return 0, err
-	}
-	order := runOf(call).Order
+func iterNumNext(c call) (uint64, error) {
+	state, order := c.buffer, c.run.Order
 	next := int32(get32(state, order)) + 1
 	if next >= int32(get32(state[4:], order)) {
 		clear(state)
 		return 0, nil
 	}
 	put32(state, uint32(next), order)
-	return call.Arg(0), nil
+	return c.Arg(0), nil
 }
 
-func iterNumDestroy(call *bpfvm.Call) (uint64, error) {
-	state, err := call.Writable(call.Arg(0), iteratorSize)
-	clear(state)
-	return 0, err
+func iterNumDestroy(c call) (uint64, error) {
+	clear(c.buffer)
+	return 0, nil
 }

@@ -3,7 +3,6 @@ package kernel
 import (
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/proof"
 )
@@ -24,9 +23,8 @@ type Helper struct {
 	At      func(abi.Hook) bool
 	Variant Variant
 
-	// It is absent unless it has Func or OnMap. That is passed the map argument, which is of a type that it takes.
-	Func  Func
-	OnMap func(*bpfvm.Call, *Map) (uint64, error)
+	// Func is nil for one that is absent.
+	Func func(call) (uint64, error)
 	// Native, unless nil, does in generated code what the function does, and leaves all unusual cases to it.
 	Native func(*body)
 
@@ -34,11 +32,8 @@ type Helper struct {
 	NativeFor, Note, Lacks string
 }
 
-// A Func is the body of a helper.
-type Func = func(*bpfvm.Call) (uint64, error)
-
 // IsBuiltIn reports whether programs can call it without the host's supplying it.
-func (h *Helper) IsBuiltIn() bool { return h != nil && (h.Func != nil || h.OnMap != nil) }
+func (h *Helper) IsBuiltIn() bool { return h != nil && h.Func != nil }
 
 // Traits is a set of things that are true of a helper.
 type Traits uint8

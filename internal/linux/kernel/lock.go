@@ -5,7 +5,6 @@ import (
 	"runtime"
 	"time"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
@@ -18,13 +17,13 @@ import (
 type Backoff func(waited time.Duration) error
 
 // programBackoff waits at the cost of one instruction a nanosecond.
-func programBackoff(call *bpfvm.Call) Backoff {
+func programBackoff(c call) Backoff {
 	return func(waited time.Duration) error {
-		if call.Context().Err() != nil {
+		if c.Context().Err() != nil {
 			// A charge that uses up the slice of fuel notices the cancellation.
 			waited = max(waited, time.Millisecond)
 		}
-		return call.Charge(uint64(max(waited, time.Microsecond)))
+		return c.Charge(uint64(max(waited, time.Microsecond)))
 	}
 }
 
@@ -61,35 +60,27 @@ func acquire(lock []byte, backoff Backoff) error {
 	return nil
 }
 
-func spinLock(call *bpfvm.Call) (uint64, error) {
-	r := runOf(call)
-	lock, err := call.Writable(call.Arg(0), mapstore.LockSize)
+func spinLock(c call) (uint64, error) {
+	r, lock := c.run, c.buffer
 	switch {
-	case err != nil:
-		return 0, err
 	case r.lock != nil:
 		return 0, errHoldsLock
-	case sandbox.NearestSlot(call.Arg(0)).IsFrame():
+	case sandbox.NearestSlot(c.Arg(0)).IsFrame():
 		// After a tail call, that memory could be another run's by the time we unlock it.
 		return 0, errors.New("a lock must be in a map's value or a global, not on the stack")
 	}
-	if err := acquire(lock, programBackoff(call)); err != nil {
+	if err := acquire(lock, programBackoff(c)); err != nil {
 		return 0, err
 	}
 	r.lock = mapstore.LockWord(lock)
 	return 0, nil
 }
 
-func spinUnlock(call *bpfvm.Call) (uint64, error) {
-	r := runOf(call)
-	lock, err := call.Writable(call.Arg(0), mapstore.LockSize)
-	switch {
-	case err != nil:
-		return 0, err
-	case r.lock == nil || r.lock != mapstore.LockWord(lock):
+func spinUnlock(c call) (uint64, error) {
+	if r := c.run; r.lock == nil || r.lock != mapstore.LockWord(c.buffer) {
 		return 0, errors.New("the program does not hold this lock")
 	}
-	r.unlock()
+	c.run.unlock()
 	return 0, nil
 }
 

@@ -102,6 +102,9 @@ func (m *Map) unsuitable() error {
 
 // mayChange refuses what Linux's verifier would.
 func (m *Map) mayChange() error {
+	if m.Slots != nil && !m.Has(abi.HoldsSockets) {
+		return m.unsuitable()
+	}
 	if m.Spec.Flags&abi.ReadOnlyProg != 0 {
 		return fmt.Errorf("%s has BPF_F_RDONLY_PROG, so programs cannot change it", m.Spec.Name)
 	}
@@ -110,22 +113,6 @@ func (m *Map) mayChange() error {
 
 // freeKeySize is the size of the longest key that a helper's own cost covers.
 const freeKeySize = 32
-
-// keyed returns the first two arguments: a map that has keys, and a key.
-func keyed(call *bpfvm.Call) (*Map, []byte, error) {
-	m, err := MapArg(call, 0)
-	if err != nil {
-		return nil, nil, err
-	}
-	if m.Table == nil {
-		return nil, nil, m.unsuitable()
-	}
-	key, err := call.Readable(call.Arg(1), uint64(m.KeySize))
-	if err == nil {
-		err = call.Charge(keyCost(&m.Shape))
-	}
-	return m, key, err
-}
 
 func keyCost(s *mapstore.Shape) uint64 {
 	switch {
@@ -137,93 +124,77 @@ func keyCost(s *mapstore.Shape) uint64 {
 	return 0
 }
 
-func (m *Map) lend(call *bpfvm.Call, value []byte) (uint64, error) {
+func (m *Map) lend(c call, value []byte) (uint64, error) {
 	if m.readOnly {
-		return call.LendReadOnly(m.valueName, value)
+		return c.LendReadOnly(m.valueName, value)
 	}
-	return call.Lend(m.valueName, value)
+	return c.Lend(m.valueName, value)
 }
 
 // mapLookupElem sees only what the runtime cannot find through Bind's description.
-func mapLookupElem(call *bpfvm.Call) (uint64, error) { return lookUp(call, runOf(call).setup.CPU) }
+func mapLookupElem(c call) (uint64, error) { return lookUp(c, c.run.setup.CPU) }
 
-func mapLookupPercpuElem(call *bpfvm.Call, m *Map) (uint64, error) {
-	if cpu := uint32(call.Arg(2)); cpu < uint32(m.CPUs) {
-		return lookUp(call, int(cpu))
+func mapLookupPercpuElem(c call) (uint64, error) {
+	if cpu := uint32(c.Arg(2)); cpu < uint32(c.m.CPUs) {
+		return lookUp(c, int(cpu))
 	}
 	return 0, nil
 }
 
-func lookUp(call *bpfvm.Call, cpu int) (uint64, error) {
-	m, key, err := keyed(call)
-	if err != nil {
-		return 0, err
-	}
+func lookUp(c call, cpu int) (uint64, error) {
+	m, key := c.m, c.buffer
 	switch {
 	case m.Has(abi.HoldsMaps):
 		if inner, ok := m.Slots.Object(key).(*Map); ok {
-			return call.MapHandle(inner.handle)
+			return c.MapHandle(inner.handle)
 		}
 		return 0, nil
 	case m.Has(abi.HoldsPrograms):
 		return 0, m.unsuitable()
 	}
 	value, e := m.Table.Lookup(key, cpu)
-	return m.lendIfFound(call, value, e)
+	return m.lendIfFound(c, value, e)
 }
 
-func (m *Map) lendIfFound(call *bpfvm.Call, value []byte, e abi.Errno) (uint64, error) {
+func (m *Map) lendIfFound(c call, value []byte, e abi.Errno) (uint64, error) {
 	if e != abi.OK {
 		_, err := outcome(e)
 		return 0, err
 	}
-	return m.lend(call, value)
+	return m.lend(c, value)
 }
 
-// changing is keyed for a helper that changes the map.
-func changing(call *bpfvm.Call) (*Map, []byte, error) {
-	m, key, err := keyed(call)
-	switch {
-	case err != nil:
-		return nil, nil, err
-	case m.Slots != nil && !m.Has(abi.HoldsSockets):
-		return nil, nil, m.unsuitable()
+func mapUpdateElem(c call) (uint64, error) {
+	m, key := c.m, c.buffer
+	if err := m.mayChange(); err != nil {
+		return 0, err
 	}
-	return m, key, m.mayChange()
-}
-
-func mapUpdateElem(call *bpfvm.Call) (uint64, error) {
-	m, key, err := changing(call)
+	value, err := c.Readable(c.Arg(2), uint64(m.ValueSize))
 	if err != nil {
 		return 0, err
 	}
-	value, err := call.Readable(call.Arg(2), uint64(m.ValueSize))
-	if err != nil {
+	if err := c.charge(m.EntrySize()); err != nil {
 		return 0, err
 	}
-	if err := charge(call, m.EntrySize()); err != nil {
-		return 0, err
-	}
-	r, flags := runOf(call), call.Arg(3)
+	r, flags := c.run, c.Arg(3)
 	if flags&mapstore.Locked == 0 {
 		return outcome(m.Table.Update(key, value, r.setup.CPU, flags))
 	}
 	if r.lock != nil {
 		return 0, errHoldsLock
 	}
-	e, err := m.UpdateLocked(key, value, flags, programBackoff(call))
+	e, err := m.UpdateLocked(key, value, flags, programBackoff(c))
 	if err != nil {
 		return 0, err
 	}
 	return outcome(e)
 }
 
-func mapDeleteElem(call *bpfvm.Call) (uint64, error) {
-	m, key, err := changing(call)
-	if err != nil {
+func mapDeleteElem(c call) (uint64, error) {
+	if err := c.m.mayChange(); err != nil {
 		return 0, err
 	}
-	return outcome(m.Table.Delete(key))
+	return outcome(c.m.Table.Delete(c.buffer))
 }
 
 // Push adds a value to a queue, a stack or a Bloom filter.
@@ -238,70 +209,70 @@ func (m *Map) Push(value []byte, flags uint64) abi.Errno {
 	return e
 }
 
-func mapPushElem(call *bpfvm.Call, m *Map) (uint64, error) {
-	value, err := readable(call, 1, uint64(m.ValueSize))
-	if err = errors.Join(err, m.mayChange()); err != nil {
+func mapPushElem(c call) (uint64, error) {
+	value, err := c.readable(1, uint64(c.m.ValueSize))
+	if err = errors.Join(err, c.m.mayChange()); err != nil {
 		return 0, err
 	}
-	return outcome(m.Push(value, call.Arg(2)))
+	return outcome(c.m.Push(value, c.Arg(2)))
 }
 
-func mapPopElem(call *bpfvm.Call, m *Map) (uint64, error) {
-	out, err := writable(call, 1, uint64(m.ValueSize))
-	if err = errors.Join(err, m.mayChange()); err != nil {
+func mapPopElem(c call) (uint64, error) {
+	out, err := c.writable(1, uint64(c.m.ValueSize))
+	if err = errors.Join(err, c.m.mayChange()); err != nil {
 		return 0, err
 	}
-	return outcome(m.Queue.Next(out, true))
+	return outcome(c.m.Queue.Next(out, true))
 }
 
-func mapPeekElem(call *bpfvm.Call, m *Map) (uint64, error) {
-	if m.Set != nil {
-		value, err := readable(call, 1, uint64(m.ValueSize))
+func mapPeekElem(c call) (uint64, error) {
+	if c.m.Set != nil {
+		value, err := c.readable(1, uint64(c.m.ValueSize))
 		if err != nil {
 			return 0, err
 		}
-		return outcome(m.Set.Read(value, nil))
+		return outcome(c.m.Set.Read(value, nil))
 	}
-	out, err := writable(call, 1, uint64(m.ValueSize))
+	out, err := c.writable(1, uint64(c.m.ValueSize))
 	if err != nil {
 		return 0, err
 	}
-	return outcome(m.Queue.Next(out, false))
+	return outcome(c.m.Queue.Next(out, false))
 }
 
 // storageGet finds a socket's, a task's or another owner's own value.
-func storageGet(call *bpfvm.Call, m *Map) (_ uint64, err error) {
+func storageGet(c call) (_ uint64, err error) {
 	const create = 1
-	owner, flags := call.Arg(1), call.Arg(3)
+	owner, flags := c.Arg(1), c.Arg(3)
 	if owner == 0 || flags&^create != 0 {
 		return 0, nil
 	}
-	key := runOf(call).key64(owner)
-	value, e := m.Hash.Lookup(key, 0)
+	key := c.run.key64(owner)
+	value, e := c.m.Hash.Lookup(key, 0)
 	if e != abi.OK && flags == create {
 		var initial []byte
-		if call.Arg(2) != 0 {
-			initial, err = readable(call, 2, uint64(m.ValueSize))
+		if c.Arg(2) != 0 {
+			initial, err = c.readable(2, uint64(c.m.ValueSize))
 		} else {
-			err = charge(call, m.ValueSize)
+			err = c.charge(c.m.ValueSize)
 		}
 		if err != nil {
 			return 0, err
 		}
-		value, e = m.Hash.Ensure(key, initial, 0)
+		value, e = c.m.Hash.Ensure(key, initial, 0)
 	}
-	return m.lendIfFound(call, value, e)
+	return c.m.lendIfFound(c, value, e)
 }
 
-func storageDelete(call *bpfvm.Call, m *Map) (uint64, error) {
-	if call.Arg(1) == 0 {
+func storageDelete(c call) (uint64, error) {
+	if c.Arg(1) == 0 {
 		return fail(abi.EINVAL)
 	}
-	return outcome(m.Hash.Delete(runOf(call).key64(call.Arg(1))))
+	return outcome(c.m.Hash.Delete(c.run.key64(c.Arg(1))))
 }
 
-func getLocalStorage(call *bpfvm.Call, m *Map) (uint64, error) {
-	r := runOf(call)
-	value, e := m.Hash.Ensure(r.key64(r.setup.Task.CgroupID), nil, r.setup.CPU)
-	return m.lendIfFound(call, value, e)
+func getLocalStorage(c call) (uint64, error) {
+	r := c.run
+	value, e := c.m.Hash.Ensure(r.key64(r.setup.Task.CgroupID), nil, r.setup.CPU)
+	return c.m.lendIfFound(c, value, e)
 }

@@ -59,7 +59,7 @@ func (b *body) eachOwnMap(arg int, suits func(*Map) bool, use func(*Map, *sandbo
 	}
 }
 
-// onEachMap is Helper.OnMap for a body. It has use add a path for each map that the argument is likely to be.
+// onEachMap has use add a path for each map that the argument is likely to be.
 func onEachMap(use func(*body, *Map)) func(*body) {
 	return func(b *body) {
 		arg := b.helper.mapParam()
@@ -104,7 +104,7 @@ func (b *body) eachMap(suits func(s *mapstore.Shape, readOnly bool) bool, use fu
 	}
 }
 
-// keyCost is what keyed charges, or nothing if the runtime would not call it.
+// keyCost is what fetching the key costs, or nothing if the runtime would not call it.
 func (m candidate) keyCost(looksUp bool) uint64 {
 	if looksUp && m.bound != nil && m.bound.Find != nil {
 		return 0

@@ -70,27 +70,27 @@ func (m *memory) from(address uint64) []byte {
 const missCost = 256
 
 // probe returns size bytes of the caller's memory, or else of the program's own.
-func probe(call *bpfvm.Call, address uint64, size int) ([]byte, bool) {
-	if data := runOf(call).memory.from(address); len(data) >= size {
+func probe(c call, address uint64, size int) ([]byte, bool) {
+	if data := c.run.memory.from(address); len(data) >= size {
 		return data[:size], true
 	}
-	data, err := call.Readable(address, uint64(size))
+	data, err := c.Readable(address, uint64(size))
 	if err != nil {
-		_ = call.Charge(missCost) // An error ends the run by itself.
+		_ = c.Charge(missCost) // An error ends the run by itself.
 	}
 	return data, err == nil
 }
 
 // probeString is like probe for the bytes before the next NUL, or the first limit of them.
-func probeString(call *bpfvm.Call, address uint64, limit int) ([]byte, bool) {
-	if data := runOf(call).memory.from(address); data != nil {
+func probeString(c call, address uint64, limit int) ([]byte, bool) {
+	if data := c.run.memory.from(address); data != nil {
 		// The end of a region ends a string too, so that callers need not add the NUL.
 		text, _, _ := bytes.Cut(data[:min(len(data), limit)], []byte{0})
 		return text, true
 	}
-	text, err := call.CString(address, uint64(limit))
+	text, err := c.CString(address, uint64(limit))
 	if err != nil {
-		_ = call.Charge(missCost) // An error ends the run by itself.
+		_ = c.Charge(missCost) // An error ends the run by itself.
 	}
 	return text, err == nil
 }
@@ -108,27 +108,23 @@ func (s addressSpace) unreadable(address uint64) abi.Errno {
 	return abi.EFAULT
 }
 
-func (s addressSpace) read(call *bpfvm.Call) (uint64, error) {
-	to, err := outBuffer(call, 0)
-	if err != nil {
-		return 0, err
-	}
-	from, ok := probe(call, call.Arg(2), len(to))
+func (s addressSpace) read(c call) (uint64, error) {
+	from, ok := probe(c, c.Arg(2), len(c.buffer))
 	if !ok {
-		return failZeroed(s.unreadable(call.Arg(2)), to)
+		return failZeroed(s.unreadable(c.Arg(2)), c.buffer)
 	}
-	copy(to, from)
+	copy(c.buffer, from)
 	return 0, nil
 }
 
-func (s addressSpace) readString(call *bpfvm.Call) (uint64, error) {
-	to, err := outBuffer(call, 0)
-	if err != nil || len(to) == 0 {
-		return 0, err
+func (s addressSpace) readString(c call) (uint64, error) {
+	to := c.buffer
+	if len(to) == 0 {
+		return 0, nil
 	}
-	text, ok := probeString(call, call.Arg(2), len(to))
+	text, ok := probeString(c, c.Arg(2), len(to))
 	if !ok {
-		return failZeroed(s.unreadable(call.Arg(2)), to)
+		return failZeroed(s.unreadable(c.Arg(2)), to)
 	}
 	n := copy(to[:len(to)-1], text)
 	to[n] = 0
@@ -137,29 +133,21 @@ func (s addressSpace) readString(call *bpfvm.Call) (uint64, error) {
 
 // Compilers call the next three when they do not inline them.
 
-func memmove(call *bpfvm.Call) (uint64, error) {
-	to, err := writable(call, 0, call.Arg(2))
-	if err != nil {
-		return 0, err
-	}
-	from, err := call.Readable(call.Arg(1), call.Arg(2))
-	copy(to, from)
-	return call.Arg(0), err
+func memmove(c call) (uint64, error) {
+	to, err := c.Writable(c.Arg(0), c.Arg(2))
+	copy(to, c.buffer)
+	return c.Arg(0), err
 }
 
-func memset(call *bpfvm.Call) (uint64, error) {
-	to, err := writable(call, 0, call.Arg(2))
+func memset(c call) (uint64, error) {
+	to, err := c.writable(0, c.Arg(2))
 	for i := range to {
-		to[i] = byte(call.Arg(1))
+		to[i] = byte(c.Arg(1))
 	}
-	return call.Arg(0), err
+	return c.Arg(0), err
 }
 
-func memcmp(call *bpfvm.Call) (uint64, error) {
-	a, err := readable(call, 0, call.Arg(2))
-	if err != nil {
-		return 0, err
-	}
-	b, err := call.Readable(call.Arg(1), call.Arg(2))
-	return uint64(int64(bytes.Compare(a, b))), err
+func memcmp(c call) (uint64, error) {
+	a, err := c.Readable(c.Arg(0), c.Arg(2))
+	return uint64(int64(bytes.Compare(a, c.buffer))), err
 }

@@ -40,7 +40,7 @@ func (b *body) family() build.Value {
 	return b.get(runFamily)
 }
 
-// admits is Helper.guarded. It reports false if the call is sure to be refused.
+// admits requires the kind of packet that the helper needs. It reports false if the call is sure to be refused.
 func (b *body) admits() bool {
 	first, last := uint64(abi.XDP), uint64(abi.SKB)
 	switch onXDP, onSKB := b.helper.packets(); {

@@ -123,14 +123,14 @@ func (r *Run) prependMeta() {
 }
 
 // moved tells the program where its packet is now, pays for the bytes that were touched, and returns success.
-func (r *Run) moved(call *bpfvm.Call, touched int) (uint64, error) {
+func (r *Run) moved(c call, touched int) (uint64, error) {
 	if r.dirty = true; r.family == abi.XDP {
 		r.publishXDP()
 	} else {
 		r.skbContext().publish(&r.packet)
 	}
-	if err := charge(call, touched); err != nil {
+	if err := c.charge(touched); err != nil {
 		return 0, err
 	}
-	return 0, call.SetInput(r.packet.input())
+	return 0, c.SetInput(r.packet.input())
 }

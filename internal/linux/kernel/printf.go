@@ -7,7 +7,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
@@ -23,31 +22,26 @@ const (
 // printCost is what it costs to hand the host a message.
 const printCost = 256
 
-func tracePrintk(call *bpfvm.Call) (uint64, error) {
-	return printk(call, []uint64{call.Arg(2), call.Arg(3), call.Arg(4)})
+func tracePrintk(c call) (uint64, error) {
+	return printk(c, []uint64{c.Arg(2), c.Arg(3), c.Arg(4)})
 }
 
-func traceVprintk(call *bpfvm.Call) (uint64, error) {
-	var room [maxFormatArgs]uint64
-	args, ok, err := formatArgs(call, 2, &room)
+func traceVprintk(c call) (uint64, error) {
+	args, ok := formatArgs(c, new([maxFormatArgs]uint64))
 	if !ok {
-		return abi.EINVAL.R0(), err
+		return fail(abi.EINVAL)
 	}
-	return printk(call, args)
+	return printk(c, args)
 }
 
-func printk(call *bpfvm.Call, args []uint64) (uint64, error) {
-	format, err := inBuffer(call, 0)
-	if err != nil {
-		return 0, err
-	}
-	format, _, terminated := bytes.Cut(format, []byte{0})
-	message, ok := sprintf(call, format, args)
+func printk(c call, args []uint64) (uint64, error) {
+	format, _, terminated := bytes.Cut(c.buffer, []byte{0})
+	message, ok := sprintf(c, format, args)
 	if !terminated || !ok {
 		return fail(abi.EINVAL)
 	}
-	if r := runOf(call); r.Printk != nil {
-		if err := call.Charge(printCost); err != nil {
+	if r := c.run; r.Printk != nil {
+		if err := c.Charge(printCost); err != nil {
 			return 0, err
 		}
 		r.Printk(strings.TrimSuffix(string(message[:min(len(message), maxMessage)]), "\n"))
@@ -55,71 +49,66 @@ func printk(call *bpfvm.Call, args []uint64) (uint64, error) {
 	return uint64(len(message)), nil
 }
 
-func snprintf(call *bpfvm.Call) (uint64, error) {
-	out, err := outBuffer(call, 0)
-	if err != nil {
-		return 0, err
-	}
-	format, err := call.CString(call.Arg(2), maxFormat)
+func snprintf(c call) (uint64, error) {
+	format, err := c.CString(c.Arg(2), maxFormat)
 	if err == nil {
-		err = charge(call, len(format))
+		err = c.charge(len(format))
 	}
 	if err != nil {
 		return 0, err
 	}
-	var room [maxFormatArgs]uint64
-	args, ok, err := formatArgs(call, 3, &room)
-	if !ok {
-		return abi.EINVAL.R0(), err
-	}
-	message, ok := sprintf(call, format, args)
+	args, ok := formatArgs(c, new([maxFormatArgs]uint64))
 	if !ok {
 		return fail(abi.EINVAL)
 	}
-	if len(out) > 0 {
+	message, ok := sprintf(c, format, args)
+	if !ok {
+		return fail(abi.EINVAL)
+	}
+	if out := c.buffer; len(out) > 0 {
 		out[copy(out[:len(out)-1], message)] = 0
 	}
 	return uint64(len(message) + 1), nil
 }
 
-// formatArgs reads the array of arguments that a pointer and a size describe.
-func formatArgs(call *bpfvm.Call, arg int, room *[maxFormatArgs]uint64) (args []uint64, ok bool, err error) {
-	data, err := inBuffer(call, arg)
-	if err != nil || len(data)%8 != 0 || len(data) > 8*len(room) {
-		return nil, false, err
+// formatArgs decodes the array of arguments that is the second buffer.
+func formatArgs(c call, room *[maxFormatArgs]uint64) (args []uint64, ok bool) {
+	data := c.second
+	if len(data)%8 != 0 || len(data) > 8*len(room) {
+		return nil, false
 	}
 	for i := range len(data) / 8 {
-		room[i] = runOf(call).Order.Binary().Uint64(data[8*i:])
+		room[i] = c.run.Order.Binary().Uint64(data[8*i:])
 	}
-	return room[:len(data)/8], true, nil
+	return room[:len(data)/8], true
 }
 
 // sprintf formats as Linux does for programs. The result is good until the next helper.
-func sprintf(call *bpfvm.Call, format []byte, args []uint64) (out []byte, ok bool) {
+func sprintf(c call, format []byte, args []uint64) (out []byte, ok bool) {
 	if len(format) > maxFormat {
 		return nil, false
 	}
-	r := runOf(call)
-	r.scratch, ok = appendFormat(r.scratch[:0], call, format, args)
+	r := c.run
+	r.scratch, ok = appendFormat(r.scratch[:0], c, format, args)
 	// A format that turns out to be bad has cost as much as a good one.
-	return r.scratch, call.Charge(uint64(len(format)+len(r.scratch))) == nil && ok
+	return r.scratch, c.Charge(uint64(len(format)+len(r.scratch))) == nil && ok
 }
 
-func appendFormat(out []byte, call *bpfvm.Call, format []byte, args []uint64) ([]byte, bool) {
+func appendFormat(out []byte, c call, format []byte, args []uint64) ([]byte, bool) {
 	for len(format) > 0 {
-		switch c := format[0]; {
-		case c > '~' || c < ' ' && (c < '\t' || c > '\r'):
+		switch b := format[0]; {
+		case b > '~' || b < ' ' && (b < '\t' || b > '\r'):
 			return out, false
-		case c != '%':
-			out, format = append(out, c), format[1:]
+		case b != '%':
+			out, format = append(out, b), format[1:]
 		case len(format) > 1 && format[1] == '%':
-			out, format = append(out, c), format[2:]
+			out, format = append(out, b), format[2:]
 		default:
 			var v verb
 			if format = v.parse(format[1:]); v.name == "" || len(args) == 0 {
 				return out, false
 			}
-			out, args = v.append(out, call, args[0]), args[1:]
+			out, args = v.append(out, c, args[0]), args[1:]
 		}
 	}
 	return out, true
@@ -158,7 +147,7 @@ func (v *verb) parse(format []byte) []byte {
 	return nil
 }
 
-func (v *verb) append(out []byte, call *bpfvm.Call, arg uint64) []byte {
+func (v *verb) append(out []byte, c call, arg uint64) []byte {
 	var room [48]byte
 	text := room[:0]
 	switch v.name {
@@ -175,21 +164,21 @@ func (v *verb) append(out []byte, call *bpfvm.Call, arg uint64) []byte {
 	case "c":
 		text = append(text, byte(arg))
 	case "s", "pks", "pus":
-		text, _ = probeString(call, arg, maxString)
+		text, _ = probeString(c, arg, maxString)
 	default:
-		text = appendAddress(nil, call, arg, v.name)
+		text = appendAddress(nil, c, arg, v.name)
 	}
 	return v.pad(out, text)
 }
 
 // appendAddress formats an IP address. One that cannot be read is zero.
-func appendAddress(text []byte, call *bpfvm.Call, at uint64, name string) []byte {
+func appendAddress(text []byte, c call, at uint64, name string) []byte {
 	var ip [16]byte
 	size := len(ip)
 	if name[2] == '4' {
 		size = 4
 	}
-	data, _ := probe(call, at, size)
+	data, _ := probe(c, at, size)
 	copy(ip[:], data)
 	switch name {
 	case "pI4":

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
@@ -74,41 +73,40 @@ func (r *Run) confirmDestination() {
 	}
 }
 
-func redirect(call *bpfvm.Call) (uint64, error) {
-	switch r, flags := runOf(call), call.Arg(1); {
+func redirect(c call) (uint64, error) {
+	switch r, flags := c.run, c.Arg(1); {
 	case r.family == abi.XDP && flags != 0:
 		return abi.XDPAborted, nil
 	case flags&^redirectIngress != 0:
 		return abi.TCShot, nil
 	default:
-		return r.aim(destination{by: byRedirect, iface: uint32(call.Arg(0)), flags: flags})
+		return r.aim(destination{by: byRedirect, iface: uint32(c.Arg(0)), flags: flags})
 	}
 }
 
-func redirectPeer(call *bpfvm.Call) (uint64, error) {
-	if call.Arg(1) != 0 {
+func redirectPeer(c call) (uint64, error) {
+	if c.Arg(1) != 0 {
 		return abi.TCShot, nil
 	}
-	return runOf(call).aim(destination{by: byRedirectPeer, iface: uint32(call.Arg(0))})
+	return c.run.aim(destination{by: byRedirectPeer, iface: uint32(c.Arg(0))})
 }
 
-func redirectNeigh(call *bpfvm.Call) (uint64, error) {
+func redirectNeigh(c call) (uint64, error) {
 	const nextHopSize = 20
-	nextHop, err := inBuffer(call, 1)
-	if err != nil || call.Arg(3) != 0 || len(nextHop) > 0 && len(nextHop) < nextHopSize {
-		return abi.TCShot, err
+	if nextHop := c.buffer; c.Arg(3) != 0 || len(nextHop) > 0 && len(nextHop) < nextHopSize {
+		return abi.TCShot, nil
 	}
-	return runOf(call).aim(destination{by: byRedirectNeigh, iface: uint32(call.Arg(0))})
+	return c.run.aim(destination{by: byRedirectNeigh, iface: uint32(c.Arg(0))})
 }
 
-func redirectMap(call *bpfvm.Call, m *Map) (uint64, error) {
-	r, to := runOf(call), destination{by: byRedirectMap, through: m, key: uint32(call.Arg(1)), flags: call.Arg(2)}
-	toDevice := m.Has(abi.HoldsDevices)
+func redirectMap(c call) (uint64, error) {
+	r, to := c.run, destination{by: byRedirectMap, through: c.m, key: uint32(c.Arg(1)), flags: c.Arg(2)}
+	toDevice := c.m.Has(abi.HoldsDevices)
 	if extra := to.flags &^ redirectFallback; extra != 0 && (!toDevice || extra&^(redirectBroadcast|redirectExcludeIngress) != 0) {
 		return abi.XDPAborted, nil
 	}
 	if to.flags&redirectBroadcast == 0 {
-		value, e := m.Slots.Lookup(r.key32(to.key), 0)
+		value, e := c.m.Slots.Lookup(r.key32(to.key), 0)
 		if e != abi.OK {
 			r.destination.by = 0
 			return to.flags & redirectFallback, nil
@@ -120,9 +118,9 @@ func redirectMap(call *bpfvm.Call, m *Map) (uint64, error) {
 	return r.aim(to)
 }
 
-func cloneRedirect(call *bpfvm.Call) (uint64, error) {
+func cloneRedirect(c call) (uint64, error) {
 	const overhead = 128
-	r, flags := runOf(call), call.Arg(2)
+	r, flags := c.run, c.Arg(2)
 	if flags&^redirectIngress != 0 {
 		return fail(abi.EINVAL)
 	}
@@ -130,9 +128,9 @@ func cloneRedirect(call *bpfvm.Call) (uint64, error) {
 	if r.dirty, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {
 		return 0, errors.New("one run may clone at most 16 MiB of packets")
 	}
-	clone := Redirect{Helper: "bpf_clone_redirect", Interface: uint32(call.Arg(1)), Flags: flags, Clone: append([]byte{}, data...)}
+	clone := Redirect{Helper: "bpf_clone_redirect", Interface: uint32(c.Arg(1)), Flags: flags, Clone: append([]byte{}, data...)}
 	r.Result.Redirects = append(r.Result.Redirects, clone)
-	return 0, charge(call, overhead+len(data))
+	return 0, c.charge(overhead + len(data))
 }
 
 // key32 and key64 return a number as a map's key, which is good until the next such call.

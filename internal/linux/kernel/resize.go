@@ -3,7 +3,6 @@ package kernel
 import (
 	"encoding/binary"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
@@ -12,27 +11,27 @@ import (
 // skbMaxLen is how long helpers may make a packet.
 const skbMaxLen = 16064
 
-func skbChangeTail(call *bpfvm.Call) (uint64, error) {
-	r, size := runOf(call), uint32(call.Arg(1))
-	if call.Arg(2) != 0 || size > skbMaxLen || int(size) < max(r.skb.network, r.skb.transport) {
+func skbChangeTail(c call) (uint64, error) {
+	r, size := c.run, uint32(c.Arg(1))
+	if c.Arg(2) != 0 || size > skbMaxLen || int(size) < max(r.skb.network, r.skb.transport) {
 		return fail(abi.EINVAL)
 	}
 	if r.skb.encapsulated {
 		return fail(abi.ENOTSUPP)
 	}
 	r.packet.setLen(int(size))
-	return r.moved(call, r.packet.len())
+	return r.moved(c, r.packet.len())
 }
 
-func skbChangeHead(call *bpfvm.Call) (uint64, error) {
-	r, room := runOf(call), int(int32(call.Arg(1)))
-	if call.Arg(2) != 0 || room < 0 || room > skbMaxLen-r.packet.len() {
+func skbChangeHead(c call) (uint64, error) {
+	r, room := c.run, int(int32(c.Arg(1)))
+	if c.Arg(2) != 0 || room < 0 || room > skbMaxLen-r.packet.len() {
 		return fail(abi.EINVAL)
 	}
 	r.packet.insert(0, room)
 	r.skb.network += room
 	r.shiftTransport(room)
-	return r.moved(call, r.packet.len())
+	return r.moved(c, r.packet.len())
 }
 
 func (r *Run) shiftTransport(by int) {
@@ -56,11 +55,11 @@ func (r *Run) splice(offset, delta int) abi.Errno {
 	return abi.OK
 }
 
-func skbChangeProto(call *bpfvm.Call) (uint64, error) {
-	r := runOf(call)
-	from, to, delta := r.protocol(), r.swap16(uint16(call.Arg(1))), ipv6Size-ipv4Size
+func skbChangeProto(c call) (uint64, error) {
+	r := c.run
+	from, to, delta := r.protocol(), r.swap16(uint16(c.Arg(1))), ipv6Size-ipv4Size
 	switch {
-	case call.Arg(2) != 0:
+	case c.Arg(2) != 0:
 		return fail(abi.EINVAL)
 	case from == etherIPv6 && to == etherIPv4:
 		delta = -delta
@@ -72,7 +71,7 @@ func skbChangeProto(call *bpfvm.Call) (uint64, error) {
 	}
 	r.setProtocol(to)
 	r.setField(abi.SKBHash, 0)
-	return r.moved(call, r.packet.len())
+	return r.moved(c, r.packet.len())
 }
 
 // The flags of bpf_skb_adjust_room. The top byte is the size of an inner link header.
@@ -94,9 +93,9 @@ const (
 	roomDecap          = roomDecapIPv4 | roomDecapIPv6
 )
 
-func skbAdjustRoom(call *bpfvm.Call) (uint64, error) {
+func skbAdjustRoom(c call) (uint64, error) {
 	const afterNetworkHeader, afterLinkHeader, maxDelta = 0, 1, 0xfff
-	r, delta, mode, flags := runOf(call), int(int32(call.Arg(1))), uint32(call.Arg(2)), call.Arg(3)
+	r, delta, mode, flags := c.run, int(int32(c.Arg(1))), uint32(c.Arg(2)), c.Arg(3)
 	offset, header := r.skb.network, networkHeaderSize(r.protocol())
 	switch {
 	case flags&^roomFlags != 0:
@@ -119,7 +118,7 @@ func skbAdjustRoom(call *bpfvm.Call) (uint64, error) {
 	if e != abi.OK {
 		return fail(e)
 	}
-	return r.moved(call, r.packet.len())
+	return r.moved(c, r.packet.len())
 }
 
 // networkHeaderSize returns the size of an IP header without options, or 0.
@@ -194,8 +193,8 @@ func (r *Run) holdVLAN(present, protocol, tci uint16) {
 	r.setField(abi.SKBVLANTCI, uint32(tci))
 }
 
-func skbVLANPush(call *bpfvm.Call) (uint64, error) {
-	r := runOf(call)
+func skbVLANPush(c call) (uint64, error) {
+	r := c.run
 	if r.field(abi.SKBVLANPresent) != 0 {
 		if e := r.splice(vlanOffset, vlanSize); e != abi.OK {
 			return fail(e)
@@ -205,16 +204,16 @@ func skbVLANPush(call *bpfvm.Call) (uint64, error) {
 		binary.BigEndian.PutUint16(tag[2:], uint16(r.field(abi.SKBVLANTCI)))
 		r.setProtocol(held)
 	}
-	protocol := r.swap16(uint16(call.Arg(1)))
+	protocol := r.swap16(uint16(c.Arg(1)))
 	if !isVLAN(protocol) {
 		protocol = ether8021Q
 	}
-	r.holdVLAN(1, protocol, uint16(call.Arg(2)))
-	return r.moved(call, r.packet.len())
+	r.holdVLAN(1, protocol, uint16(c.Arg(2)))
+	return r.moved(c, r.packet.len())
 }
 
-func skbVLANPop(call *bpfvm.Call) (uint64, error) {
-	r, e := runOf(call), abi.OK
+func skbVLANPop(c call) (uint64, error) {
+	r, e := c.run, abi.OK
 	if r.field(abi.SKBVLANPresent) == 0 {
 		e = r.liftVLAN()
 	}
@@ -222,7 +221,7 @@ func skbVLANPop(call *bpfvm.Call) (uint64, error) {
 		r.holdVLAN(0, 0, 0)
 		e = r.liftVLAN()
 	}
-	_, err := r.moved(call, r.packet.len())
+	_, err := r.moved(c, r.packet.len())
 	return e.R0(), err
 }
 

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net/netip"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
@@ -38,14 +37,10 @@ const (
 	fibSuccess, fibNotForwarded, fibNoNeighbour, fibFragmentationNeeded = 0, 4, 7, 8
 )
 
-func fibLookup(call *bpfvm.Call) (uint64, error) {
-	r, flags := runOf(call), uint32(call.Arg(3))
+func fibLookup(c call) (uint64, error) {
+	r, query, flags := c.run, c.buffer, uint32(c.Arg(3))
 	if r.Routes == nil {
 		return 0, errors.New("there is no routing table: supply routes, or replace this helper")
-	}
-	query, err := outBuffer(call, 1)
-	if err != nil {
-		return 0, err
 	}
 	if len(query) < fibSize || flags&^fibFlags != 0 {
 		return fail(abi.EINVAL)
@@ -65,7 +60,7 @@ func fibLookup(call *bpfvm.Call) (uint64, error) {
 			best = route
 		}
 	}
-	return r.follow(best, query, flags), call.Charge(uint64(len(r.Routes)))
+	return r.follow(best, query, flags), c.Charge(uint64(len(r.Routes)))
 }
 
 // follow writes a route into the query, as far as Linux would get.
@@ -134,12 +129,8 @@ func isTunnelKeySize(n int) bool {
 	return n == tunnelSize || n == tunnelLocal || n == tunnelLabel || n == tunnelExt || n == tunnelRemote+4
 }
 
-func skbSetTunnelKey(call *bpfvm.Call) (uint64, error) {
-	from, err := inBuffer(call, 1)
-	if err != nil {
-		return 0, err
-	}
-	r, flags := runOf(call), call.Arg(3)
+func skbSetTunnelKey(c call) (uint64, error) {
+	r, from, flags := c.run, c.buffer, c.Arg(3)
 	var key [tunnelSize]byte
 	copy(key[:], from)
 	label := get32(key[tunnelLabel:], r.Order)
@@ -162,12 +153,8 @@ func skbSetTunnelKey(call *bpfvm.Call) (uint64, error) {
 	return 0, nil
 }
 
-func skbGetTunnelKey(call *bpfvm.Call) (uint64, error) {
-	to, err := outBuffer(call, 1)
-	if err != nil {
-		return 0, err
-	}
-	r, flags := runOf(call), call.Arg(3)
+func skbGetTunnelKey(c call) (uint64, error) {
+	r, to, flags := c.run, c.buffer, c.Arg(3)
 	t := r.Result.Tunnel
 	switch {
 	case t == nil || flags&^tunnelGetFlags != 0:

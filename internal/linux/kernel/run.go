@@ -116,8 +116,6 @@ func (r *Run) Drive(m *sandbox.Machine, finish func(*compiler.Entry, *sandbox.Ma
 	r.machine, r.finish = m, finish
 }
 
-func runOf(call *bpfvm.Call) *Run { return call.Host().(*Run) }
-
 // Configure readies r to run p. It keeps the slices and maps of setup.
 func (r *Run) Configure(p *Program, setup Setup) error {
 	kind := abi.Program(p.Type)

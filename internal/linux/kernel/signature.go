@@ -7,6 +7,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -25,7 +26,9 @@ type Param struct {
 	// Followed is set if the helper may reach memory anywhere on its account.
 	Followed bool
 
-	shown notation
+	shown    notation
+	wide     bool // a size has 64 bits, not 32
+	anyTable bool // a run lets it be any map that has keys
 }
 
 // A notation is how a trace shows an argument, unless it is the context or a map.
@@ -49,6 +52,10 @@ func (p *Param) fixedSize(m *Map) (n uint64, known bool) {
 		return uint64(m.ValueSize), true
 	case p.Kind == proof.ArgMemory && p.Type != nil:
 		return uint64(p.Type.Size), true
+	case p.Kind == proof.ArgLock:
+		return mapstore.LockSize, true
+	case p.Kind == proof.ArgIterator:
+		return iteratorSize, true
 	}
 	return 0, false
 }
@@ -87,6 +94,12 @@ func mapOf(types ...ebpf.MapType) Param {
 	return Param{Name: "map", Arg: proof.Arg{Kind: proof.ArgMap}, Maps: types}
 }
 
+func tableOf(types []ebpf.MapType) Param {
+	p := mapOf(types...)
+	p.anyTable = true
+	return p
+}
+
 func changed(p Param) Param {
 	p.Changes = true
 	return p
@@ -108,6 +121,11 @@ func (p Param) with(flags proof.ArgFlags) Param {
 
 func (p Param) named(name string) Param {
 	p.Name = name
+	return p
+}
+
+func (p Param) of64() Param {
+	p.wide = true
 	return p
 }
 

@@ -119,12 +119,9 @@ func (c skbContext) publish(p *packet) {
 func (r *Run) protocol() uint16            { return r.swap16(uint16(r.field(abi.SKBProtocol))) }
 func (r *Run) setProtocol(protocol uint16) { r.setField(abi.SKBProtocol, uint32(r.swap16(protocol))) }
 
-func skbLoadBytes(call *bpfvm.Call) (uint64, error) {
-	to, err := outBuffer(call, 2)
-	if err != nil {
-		return 0, err
-	}
-	from, ok := runOf(call).packet.span(uint32(call.Arg(1)), len(to))
+func skbLoadBytes(c call) (uint64, error) {
+	to := c.buffer
+	from, ok := c.run.packet.span(uint32(c.Arg(1)), len(to))
 	if !ok {
 		return failZeroed(abi.EFAULT, to)
 	}
@@ -132,15 +129,11 @@ func skbLoadBytes(call *bpfvm.Call) (uint64, error) {
 	return 0, nil
 }
 
-func skbLoadBytesRelative(call *bpfvm.Call) (uint64, error) {
+func skbLoadBytesRelative(c call) (uint64, error) {
 	const fromLinkHeader, fromNetworkHeader = 0, 1
-	to, err := outBuffer(call, 2)
-	if err != nil {
-		return 0, err
-	}
-	r, offset := runOf(call), uint32(call.Arg(1))
+	r, to, offset := c.run, c.buffer, uint32(c.Arg(1))
 	var from []byte
-	switch uint32(call.Arg(4)) {
+	switch uint32(c.Arg(4)) {
 	case fromLinkHeader:
 		from, _ = r.packet.whole()
 	case fromNetworkHeader:
@@ -159,13 +152,9 @@ func (r *Run) networkBytes() []byte { return r.packet.data()[min(r.skb.network, 
 // The flags of bpf_skb_store_bytes.
 const storeRecomputeChecksum, storeInvalidateHash = 1, 2
 
-func skbStoreBytes(call *bpfvm.Call) (uint64, error) {
-	from, err := inBuffer(call, 2)
-	if err != nil {
-		return 0, err
-	}
-	r, flags := runOf(call), call.Arg(4)
-	to, ok := r.packet.span(uint32(call.Arg(1)), len(from))
+func skbStoreBytes(c call) (uint64, error) {
+	r, from, flags := c.run, c.buffer, c.Arg(4)
+	to, ok := r.packet.span(uint32(c.Arg(1)), len(from))
 	switch {
 	case flags&^(storeRecomputeChecksum|storeInvalidateHash) != 0:
 		return fail(abi.EINVAL)
@@ -179,15 +168,15 @@ func skbStoreBytes(call *bpfvm.Call) (uint64, error) {
 }
 
 // skbPullData has nothing to move, as a packet is always in one piece.
-func skbPullData(call *bpfvm.Call) (uint64, error) {
-	if _, ok := runOf(call).packet.span(uint32(call.Arg(1)), 0); !ok {
+func skbPullData(c call) (uint64, error) {
+	if _, ok := c.run.packet.span(uint32(c.Arg(1)), 0); !ok {
 		return fail(abi.ENOMEM)
 	}
 	return 0, nil
 }
 
-func skbChangeType(call *bpfvm.Call) (uint64, error) {
-	r, kind := runOf(call), uint32(call.Arg(1))
+func skbChangeType(c call) (uint64, error) {
+	r, kind := c.run, uint32(c.Arg(1))
 	if kind > packetOtherHost || r.field(abi.SKBPktType) > packetOtherHost {
 		return fail(abi.EINVAL)
 	}
@@ -195,18 +184,18 @@ func skbChangeType(call *bpfvm.Call) (uint64, error) {
 	return 0, nil
 }
 
-func setHash(call *bpfvm.Call) (uint64, error) {
-	runOf(call).setField(abi.SKBHash, uint32(call.Arg(1)))
+func setHash(c call) (uint64, error) {
+	c.run.setField(abi.SKBHash, uint32(c.Arg(1)))
 	return 0, nil
 }
 
-func setHashInvalid(call *bpfvm.Call) (uint64, error) {
-	runOf(call).setField(abi.SKBHash, 0)
+func setHashInvalid(c call) (uint64, error) {
+	c.run.setField(abi.SKBHash, 0)
 	return 0, nil
 }
 
-func getHashRecalc(call *bpfvm.Call) (uint64, error) {
-	r := runOf(call)
+func getHashRecalc(c call) (uint64, error) {
+	r := c.run
 	if r.field(abi.SKBHash) == 0 {
 		r.setField(abi.SKBHash, flowHash(r.protocol(), r.networkBytes()))
 	}

@@ -6,40 +6,28 @@ import (
 	"math/bits"
 	"strings"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
-func strncmp(call *bpfvm.Call) (uint64, error) {
-	a, err := inBuffer(call, 0)
-	if err != nil {
-		return 0, err
-	}
-	b, err := call.CString(call.Arg(2), uint64(len(a)))
-	a, _, _ = bytes.Cut(a, []byte{0})
+func strncmp(c call) (uint64, error) {
+	b, err := c.CString(c.Arg(2), uint64(len(c.buffer)))
+	a, _, _ := bytes.Cut(c.buffer, []byte{0})
 	return uint64(int64(bytes.Compare(a, b))), err
 }
 
-func strtol(call *bpfvm.Call) (uint64, error)  { return parseInteger(call, true) }
-func strtoul(call *bpfvm.Call) (uint64, error) { return parseInteger(call, false) }
+func strtol(c call) (uint64, error)  { return parseInteger(c, true) }
+func strtoul(c call) (uint64, error) { return parseInteger(c, false) }
 
 // parseInteger stores the number that a text starts with, and returns how many bytes it took.
-func parseInteger(call *bpfvm.Call, signed bool) (uint64, error) {
+func parseInteger(c call, signed bool) (uint64, error) {
 	const longest = 63
-	text, err := readable(call, 0, call.Arg(1))
-	if err != nil {
-		return 0, err
-	}
-	out, err := call.Writable(call.Arg(3), 8)
-	if err != nil {
-		return 0, err
-	}
+	text, out := c.buffer, c.second
 	rest := text
 	for len(rest) > 0 && strings.IndexByte(" \t\n\v\f\r\xa0", rest[0]) >= 0 { // Linux's spaces are Latin-1's.
 		rest = rest[1:]
 	}
 	rest, negative := bytes.CutPrefix(rest, []byte("-"))
-	n, used, e := parseDigits(rest[:min(len(rest), longest)], call.Arg(2))
+	n, used, e := parseDigits(rest[:min(len(rest), longest)], c.Arg(2))
 	switch {
 	case e != abi.OK:
 		return failZeroed(e, out)
@@ -50,7 +38,7 @@ func parseInteger(call *bpfvm.Call, signed bool) (uint64, error) {
 	case negative:
 		n = -n
 	}
-	runOf(call).Order.Binary().PutUint64(out, n)
+	c.run.Order.Binary().PutUint64(out, n)
 	return uint64(len(text) - len(rest) + used), nil
 }
 

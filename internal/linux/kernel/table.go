@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"fmt"
 	"slices"
 	"sync"
 
@@ -41,9 +40,7 @@ var Builtins = sync.OnceValue(func() map[string]bpfvm.Helper {
 	all := map[string]bpfvm.Helper{}
 	for name, h := range Helpers() {
 		if h.IsBuiltIn() {
-			all[name] = bpfvm.Helper{
-				Name: name, Func: h.guarded(h.function()), MovesInput: h.Has(resizes), TailCalls: h.Effects&proof.TailCalls != 0, LooksUp: h.Result == found,
-			}
+			all[name] = h.bind()
 		}
 	}
 	return all
@@ -59,26 +56,9 @@ func Serves(o *object.Object) bool {
 	return slices.ContainsFunc(o.Refs, func(r object.Ref) bool { return r.Kind == object.ExternFunction && Helpers()[r.Name].IsBuiltIn() })
 }
 
-// mapParam returns the position of the parameter that is a map.
+// mapParam returns the position of the parameter that is a map, or -1.
 func (h *Helper) mapParam() int {
 	return slices.IndexFunc(h.Params, func(p Param) bool { return p.Kind == proof.ArgMap })
-}
-
-func (h *Helper) function() Func {
-	if h.OnMap == nil {
-		return h.Func
-	}
-	arg := h.mapParam()
-	return func(call *bpfvm.Call) (uint64, error) {
-		m, err := MapArg(call, arg)
-		switch {
-		case err != nil:
-			return 0, err
-		case !slices.Contains(h.Params[arg].Maps, m.Spec.Type):
-			return 0, m.unsuitable()
-		}
-		return h.OnMap(call, m)
-	}
 }
 
 // packets reports which kinds of packet a helper works on. It is neither for one that needs none.
@@ -88,22 +68,4 @@ func (h *Helper) packets() (onXDP, onSKB bool) {
 	}
 	needed := h.Has(onPacket | resizes)
 	return onXDP && needed, onSKB && needed
-}
-
-// guarded keeps a helper that works on a packet from programs that lack its kind of packet.
-func (h *Helper) guarded(function Func) Func {
-	if !h.Has(onPacket | resizes) {
-		return function
-	}
-	onXDP, onSKB := h.packets()
-	return func(call *bpfvm.Call) (uint64, error) {
-		switch p := runOf(call).program; {
-		case p.Family == abi.XDP && onXDP, p.Family == abi.SKB && onSKB:
-			return function(call)
-		case p.Type == 0:
-			return 0, fmt.Errorf("%s has no type, and so no packet: say what type it is", p.Name())
-		default:
-			return 0, fmt.Errorf("a program of type %s cannot call this helper", abi.Program(p.Type).Name())
-		}
-	}
 }

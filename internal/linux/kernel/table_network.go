@@ -59,7 +59,7 @@ var networkHelpers = []subject{
 	{Title: "Redirects", Note: "They are recorded in `Result.Redirects`, and nothing is sent.", Helpers: []Helper{
 		{Name: "bpf_redirect", Params: takes(u32("ifindex"), flags), Traits: onPacket, Only: xdp | tc | lwtXmit, Func: redirect, Native: (*body).redirect},
 		{Name: "bpf_redirect_map", Params: takes(mapOf(ebpf.DevMap, ebpf.DevMapHash, ebpf.CPUMap, ebpf.XSKMap), u32("index"), flags), Traits: onPacket, Only: xdp,
-			OnMap: redirectMap, Native: onEachMap((*body).redirectMap), NativeFor: "Except to broadcast"},
+			Func: redirectMap, Native: onEachMap((*body).redirectMap), NativeFor: "Except to broadcast"},
 		{Name: "bpf_redirect_peer", Params: takes(u32("ifindex"), flags), Traits: onPacket, Only: tc, Func: redirectPeer, Native: (*body).redirectPeer},
 		{Name: "bpf_redirect_neigh", Params: takes(u32("ifindex"), in("next_hop").with(orNull), size0, flags), Traits: onPacket, Only: tc,
 			Func: redirectNeigh, Native: (*body).redirectNeigh, NativeFor: "Without a next hop", Lacks: "The next hop is not recorded"},

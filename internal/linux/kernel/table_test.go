@@ -29,8 +29,7 @@ func TestRowsAreWellFormed(t *testing.T) {
 	for name, h := range Helpers() {
 		onXDP, onSKB := h.packets()
 		for flaw, has := range map[string]bool{
-			"has both Func and OnMap":                          h.Func != nil && h.OnMap != nil,
-			"has OnMap, but takes no map":                      h.OnMap != nil && h.mapParam() < 0,
+			"has more buffers than a call has room for":        len(slices.DeleteFunc(slices.Clone(h.Params), func(p Param) bool { return !p.isFetched() })) > 2,
 			"has a native body, but no function to leave to":   h.Native != nil && !h.IsBuiltIn(),
 			"says when it is native, but has no native body":   h.NativeFor != "" && h.Native == nil,
 			"works on a packet, but no type with one may call": h.Has(onPacket|resizes) && !onXDP && !onSKB,

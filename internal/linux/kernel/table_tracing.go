@@ -22,7 +22,7 @@ var tracingHelpers = []subject{
 		{Name: "bpf_send_signal_thread", Params: takes(u32("sig"))},
 		{Name: "bpf_get_stack", Params: takes(ctx, out("to"), size0, flags), Result: upToSize, Traits: GPLOnly, Only: tracers, Func: getStack,
 			Lacks: "Gives one stack for the kernel and the process, and no build IDs"},
-		{Name: "bpf_get_stackid", Params: takes(ctx, mapOf(ebpf.StackTrace), flags), Traits: GPLOnly, Only: tracers, OnMap: getStackID,
+		{Name: "bpf_get_stackid", Params: takes(ctx, mapOf(ebpf.StackTrace), flags), Traits: GPLOnly, Only: tracers, Func: getStackID,
 			Lacks: "Uses another hash function"},
 		{Name: "bpf_get_task_stack", Params: takes(task, out("buf"), size0, flags), Result: upToSize},
 	}},

@@ -6,7 +6,6 @@ import (
 	"math/bits"
 	"time"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
@@ -24,14 +23,14 @@ type Task struct {
 // jiffy is a tick of a kernel with CONFIG_HZ=250, the default.
 const jiffy = 4 * time.Millisecond
 
-func ktimeGetNs(call *bpfvm.Call) (uint64, error) { return uint64(runOf(call).Clock()), nil }
-func jiffies64(call *bpfvm.Call) (uint64, error)  { return uint64(runOf(call).Clock() / jiffy), nil }
+func ktimeGetNs(c call) (uint64, error) { return uint64(c.run.Clock()), nil }
+func jiffies64(c call) (uint64, error)  { return uint64(c.run.Clock() / jiffy), nil }
 
 // A Run's own random numbers come from a counter, which steps by an even number and so is never 0.
 const randomStep, randomSalt = sandbox.Mixer + 1, 0xd6e8feb86659fd93
 
-func getPrandomU32(call *bpfvm.Call) (uint64, error) {
-	r := runOf(call)
+func getPrandomU32(c call) (uint64, error) {
+	r := c.run
 	if r.random == 0 {
 		return uint64(r.Random()), nil
 	}
@@ -40,36 +39,36 @@ func getPrandomU32(call *bpfvm.Call) (uint64, error) {
 	return uint64(uint32(high ^ low)), nil
 }
 
-func getSMPProcessorID(call *bpfvm.Call) (uint64, error) { return uint64(runOf(call).setup.CPU), nil }
+func getSMPProcessorID(c call) (uint64, error) { return uint64(c.run.setup.CPU), nil }
 
 // zero is the helper for what a machine with one memory node and no preemption has no need of.
-func zero(*bpfvm.Call) (uint64, error) { return 0, nil }
+func zero(call) (uint64, error) { return 0, nil }
 
-func taskOf(call *bpfvm.Call) *Task { return &runOf(call).setup.Task }
+func taskOf(c call) *Task { return &c.run.setup.Task }
 
-func getCurrentPidTgid(call *bpfvm.Call) (uint64, error) {
-	t := taskOf(call)
+func getCurrentPidTgid(c call) (uint64, error) {
+	t := taskOf(c)
 	if t.TID == 0 {
 		return uint64(t.PID)<<32 | uint64(t.PID), nil
 	}
 	return uint64(t.PID)<<32 | uint64(t.TID), nil
 }
 
-func getCurrentUIDGID(call *bpfvm.Call) (uint64, error) {
-	return uint64(taskOf(call).GID)<<32 | uint64(taskOf(call).UID), nil
+func getCurrentUIDGID(c call) (uint64, error) {
+	return uint64(taskOf(c).GID)<<32 | uint64(taskOf(c).UID), nil
 }
 
-func getCurrentCgroupID(call *bpfvm.Call) (uint64, error) { return taskOf(call).CgroupID, nil }
-func getCurrentTask(call *bpfvm.Call) (uint64, error)     { return taskOf(call).Address, nil }
+func getCurrentCgroupID(c call) (uint64, error) { return taskOf(c).CgroupID, nil }
+func getCurrentTask(c call) (uint64, error)     { return taskOf(c).Address, nil }
 
-func getCurrentComm(call *bpfvm.Call) (uint64, error) {
+func getCurrentComm(c call) (uint64, error) {
 	const longest = 15
-	to, err := outBuffer(call, 0)
-	if err != nil || len(to) == 0 {
-		return 0, err
+	to := c.buffer
+	if len(to) == 0 {
+		return 0, nil
 	}
 	clear(to)
-	copy(to[:min(len(to)-1, longest)], taskOf(call).Comm)
+	copy(to[:min(len(to)-1, longest)], taskOf(c).Comm)
 	return 0, nil
 }
 
@@ -93,41 +92,38 @@ func (r *Run) writeStack(out []byte, flags uint64) int {
 	return 8 * len(frames)
 }
 
-func getStack(call *bpfvm.Call) (uint64, error) {
-	to, err := outBuffer(call, 1)
-	if err != nil {
-		return 0, err
-	}
-	if flags := call.Arg(3); flags&^(stackSkip|stackUser) != 0 || len(to)%8 != 0 {
+func getStack(c call) (uint64, error) {
+	to := c.buffer
+	if flags := c.Arg(3); flags&^(stackSkip|stackUser) != 0 || len(to)%8 != 0 {
 		return failZeroed(abi.EINVAL, to)
 	}
-	if n := runOf(call).writeStack(to, call.Arg(3)); n > 0 {
+	if n := c.run.writeStack(to, c.Arg(3)); n > 0 {
 		return uint64(n), nil
 	}
 	return fail(abi.EFAULT)
 }
 
-func getStackID(call *bpfvm.Call, m *Map) (uint64, error) {
-	r, flags := runOf(call), call.Arg(2)
+func getStackID(c call) (uint64, error) {
+	r, flags := c.run, c.Arg(2)
 	if flags&^(stackSkip|stackUser|stackFast|stackReuse) != 0 {
 		return fail(abi.EINVAL)
 	}
-	if err := charge(call, 4*m.ValueSize); err != nil {
+	if err := c.charge(4 * c.m.ValueSize); err != nil {
 		return 0, err
 	}
-	r.scratch = resize(r.scratch, m.ValueSize)
+	r.scratch = resize(r.scratch, c.m.ValueSize)
 	if r.writeStack(r.scratch, flags) == 0 {
 		return fail(abi.EFAULT)
 	}
 	// As in Linux, the ID is a bucket, which two stacks may want.
-	id := crc32.ChecksumIEEE(r.scratch) & uint32(1<<bits.Len32(m.MaxEntries-1)-1)
-	switch old, e := m.Hash.Lookup(r.key32(id), 0); {
+	id := crc32.ChecksumIEEE(r.scratch) & uint32(1<<bits.Len32(c.m.MaxEntries-1)-1)
+	switch old, e := c.m.Hash.Lookup(r.key32(id), 0); {
 	case e == abi.OK && bytes.Equal(old, r.scratch):
 		return uint64(id), nil
 	case e == abi.OK && flags&stackReuse == 0:
 		return fail(abi.EEXIST)
 	}
-	switch e := m.Hash.Update(r.key32(id), r.scratch, 0, mapstore.Any); e {
+	switch e := c.m.Hash.Update(r.key32(id), r.scratch, 0, mapstore.Any); e {
 	case abi.OK:
 		return uint64(id), nil
 	case abi.E2BIG:

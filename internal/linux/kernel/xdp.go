@@ -50,18 +50,18 @@ func (r *Run) publishXDP() {
 	put32(context[abi.XDPDataMeta:], bpfvm.InputAddress, order)
 }
 
-func xdpAdjustHead(call *bpfvm.Call) (uint64, error) {
-	r, delta := runOf(call), int(int32(call.Arg(1)))
+func xdpAdjustHead(c call) (uint64, error) {
+	r, delta := c.run, int(int32(c.Arg(1)))
 	if delta < -r.headroom() || delta > r.packet.len()-ethernetSize {
 		return fail(abi.EINVAL)
 	}
 	r.packet.moveHead(delta)
 	r.moves.head += delta
-	return r.moved(call, 0)
+	return r.moved(c, 0)
 }
 
-func xdpAdjustMeta(call *bpfvm.Call) (uint64, error) {
-	r, delta := runOf(call), int(int32(call.Arg(1)))
+func xdpAdjustMeta(c call) (uint64, error) {
+	r, delta := c.run, int(int32(c.Arg(1)))
 	switch size := r.packet.start - r.packet.lead; {
 	case delta < -r.headroom() || delta > size:
 		return fail(abi.EINVAL)
@@ -70,47 +70,39 @@ func xdpAdjustMeta(call *bpfvm.Call) (uint64, error) {
 	}
 	r.packet.reserve(max(-delta, 0), 0)
 	r.packet.lead += delta
-	return r.moved(call, 0)
+	return r.moved(c, 0)
 }
 
-func xdpAdjustTail(call *bpfvm.Call) (uint64, error) {
-	r, delta := runOf(call), int(int32(call.Arg(1)))
+func xdpAdjustTail(c call) (uint64, error) {
+	r, delta := c.run, int(int32(c.Arg(1)))
 	if delta > r.tailroom() || delta < ethernetSize-r.packet.len() {
 		return fail(abi.EINVAL)
 	}
 	r.packet.setLen(r.packet.len() + delta)
 	r.moves.tail += delta
-	return r.moved(call, max(delta, 0))
+	return r.moved(c, max(delta, 0))
 }
 
-func xdpGetBuffLen(call *bpfvm.Call) (uint64, error) { return uint64(runOf(call).packet.len()), nil }
+func xdpGetBuffLen(c call) (uint64, error) { return uint64(c.run.packet.len()), nil }
 
-func xdpLoadBytes(call *bpfvm.Call) (uint64, error) {
-	to, err := outBuffer(call, 2)
-	if err != nil {
-		return 0, err
-	}
-	from, e := xdpSpan(call, len(to))
-	copy(to, from)
+func xdpLoadBytes(c call) (uint64, error) {
+	from, e := xdpSpan(c)
+	copy(c.buffer, from)
 	return fail(e)
 }
 
-func xdpStoreBytes(call *bpfvm.Call) (uint64, error) {
-	from, err := inBuffer(call, 2)
-	if err != nil {
-		return 0, err
-	}
-	to, e := xdpSpan(call, len(from))
-	copy(to, from)
+func xdpStoreBytes(c call) (uint64, error) {
+	to, e := xdpSpan(c)
+	copy(to, c.buffer)
 	return fail(e)
 }
 
-func xdpSpan(call *bpfvm.Call, size int) ([]byte, abi.Errno) {
-	offset := uint32(call.Arg(1))
+func xdpSpan(c call) ([]byte, abi.Errno) {
+	offset, size := uint32(c.Arg(1)), len(c.buffer)
 	if offset > 0xffff || size > 0xffff {
 		return nil, abi.EFAULT
 	}
-	if span, ok := runOf(call).packet.span(offset, size); ok {
+	if span, ok := c.run.packet.span(offset, size); ok {
 		return span, abi.OK
 	}
 	return nil, abi.EINVAL

@@ -62,14 +62,14 @@ func (c *Call) Jump(target Value) {
 	peer := peers.Add(module.Mask(sandbox.NumPeers - 1).Times(SizeOf[sandbox.Peer]()))
 	c.Require(peer.Get(peerID).Eq(module))
 	leave()
-	if b.handover != nil {
-		c.Goto(b.handover, target, peer)
-		return
+	isFirst := b.handover == nil
+	if isFirst {
+		b.handover = c.Label(2)
 	}
-	b.handover = c.Label(2)
-	c.Goto(b.handover, target, peer)
-	params := c.BindCold(b.handover)
-	c.handOver(params[0], params[1])
+	if c.Goto(b.handover, target, peer); isFirst {
+		params := c.BindCold(b.handover)
+		c.handOver(params[0], params[1])
+	}
 }
 
 // requireTruthfulContext is PacketContext.Describes. Little is left of it where the passes know the context's fields.

@@ -1,7 +1,6 @@
 package ir
 
 import (
-	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -276,8 +275,12 @@ func Negate(cond isa.Op) isa.Op { return negations[cond] }
 
 // Holds reports whether cond holds of two constants.
 func Holds(cond isa.Op, width isa.Width, a, b uint64) bool {
-	_, _, ok := bounds.Assume(cond, width, bounds.Const(a), bounds.Const(b), true)
-	return ok
+	// With its sign at the top, and flipped if it counts, a number of any width compares as unsigned.
+	if a, b = a<<(64-width), b<<(64-width); IsSigned(cond) {
+		a, b, cond = a^1<<63, b^1<<63, cond-(isa.JumpSGt-isa.JumpGt)
+	}
+	return cond == isa.JumpEq && a == b || cond == isa.JumpNe && a != b || cond == isa.JumpSet && a&b != 0 ||
+		cond == isa.JumpGt && a > b || cond == isa.JumpGe && a >= b || cond == isa.JumpLt && a < b || cond == isa.JumpLe && a <= b
 }
 
 // IsSigned reports whether cond compares signed numbers.

@@ -34,7 +34,7 @@ func (p *prover) findDynamic(v *ir.Value, size uint64) bool {
 	if !a.proved && (v.Op == ir.Fits || v.Op == ir.Expose || offset.SMin() < -near || offset.SMax() > near) {
 		return false
 	}
-	p.lent[v] = a
+	p.dynamic[v] = a
 	return true
 }
 
@@ -55,16 +55,16 @@ func hasRegion(v *ir.Value, depth int) bool {
 	return v.Op == ir.Dynamic || v.Op == ir.Add && v.Width == 64 && depth > 0 && (hasRegion(v.Args[0], depth-1) || hasRegion(v.Args[1], depth-1))
 }
 
-// lowerLentAccesses rewrites those that were found. A test for null is made of the host
+// lowerDynamicAccesses rewrites those that were found. A test for null is made of the host
 // address too, so that the guest's is often never computed.
-func (p *prover) lowerLentAccesses() {
+func (p *prover) lowerDynamicAccesses() {
 	p.f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
 		if v.Op == ir.Branch && (v.Cond == isa.JumpEq || v.Cond == isa.JumpNe) && v.Width == 64 && v.Args[1].Is(0) {
 			if pointer := v.Args[0]; pointer.Op == ir.Dynamic && pointer.Aux > 0 {
 				v.Args[0], v.Flags = pointer.Args[1], 0
 			}
 		}
-		a, ok := p.lent[v]
+		a, ok := p.dynamic[v]
 		if !ok {
 			return
 		}

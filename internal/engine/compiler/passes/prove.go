@@ -13,7 +13,7 @@ import (
 // that change nothing.
 func prove(f *ir.Func) bool {
 	f.AddPreheaders()
-	p := &prover{survey: newSurvey(f), f: f, lent: map[*ir.Value]dynamicAccess{}}
+	p := &prover{survey: newSurvey(f), f: f, dynamic: map[*ir.Value]dynamicAccess{}}
 	defer factPool.Put(p.facts)
 	if len(f.Loops) > 0 {
 		p.firstWalk(p)
@@ -24,7 +24,7 @@ func prove(f *ir.Func) bool {
 	p.final = true
 	p.walk(p)
 	if f.Has(ir.Dynamic) {
-		p.lowerLentAccesses()
+		p.lowerDynamicAccesses()
 	}
 	for _, v := range p.constants {
 		v.phi.Replace(f.Const(v.value))
@@ -44,7 +44,7 @@ type prover struct {
 	final     bool
 	decisions []decision
 	constants []constantPhi
-	lent      map[*ir.Value]dynamicAccess
+	dynamic   map[*ir.Value]dynamicAccess
 }
 
 type decision struct {

@@ -96,15 +96,7 @@ func forkOf(b *ir.Block) (f fork, k key, ok bool) {
 
 // way returns which successor a key leads to.
 func (f *fork) way(key uint64) int {
-	test := f.End
-	// With its sign at the top, and flipped if it counts, a number of any width compares as unsigned.
-	a, b := (key+f.offset)&f.kept<<(64-test.Width), test.Args[1].Aux<<(64-test.Width)
-	cond := test.Cond
-	if ir.IsSigned(cond) {
-		a, b, cond = a^1<<63, b^1<<63, cond-(isa.JumpSGt-isa.JumpGt)
-	}
-	if cond == isa.JumpEq && a == b || cond == isa.JumpNe && a != b || cond == isa.JumpGt && a > b ||
-		cond == isa.JumpGe && a >= b || cond == isa.JumpLt && a < b || cond == isa.JumpLe && a <= b {
+	if test := f.End; ir.Holds(test.Cond, test.Width, (key+f.offset)&f.kept, test.Args[1].Aux) {
 		return 0
 	}
 	return 1
