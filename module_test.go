@@ -98,6 +98,8 @@ func TestReadFileRefusals(t *testing.T) {
 		t.Error("an absent file gives", err)
 	}
 	path := filepath.Join(dir, "text.o")
+	// Under Wine 8, os.RemoveAll can remove only a folder that is already empty.
+	t.Cleanup(func() { _, _ = os.Remove(path), os.Remove(dir) })
 	if err := os.WriteFile(path, []byte("this is no object"), 0o600); err != nil {
 		t.Fatal(err)
 	}

@@ -99,3 +99,23 @@ func referenceRow(h *Helper) string {
 	}
 	return fmt.Sprintf("| ~%s~ | %s | %s | %s | %s |\n", h.Name, number, support(h), strings.Join(notes, ". "), native)
 }
+
+func TestTheArchitecturePageQuotesTheCode(t *testing.T) {
+	read := func(path ...string) string {
+		text, err := os.ReadFile(testenv.Root(t, path...))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return strings.Join(strings.Fields(string(text)), " ")
+	}
+	code := read("internal/linux/kernel/table_network.go") + read("internal/linux/kernel/xdp.go")
+	quotes := strings.Split(read("docs", "architecture.md"), "```go ")[1:]
+	for _, rest := range quotes {
+		if quote, _, _ := strings.Cut(rest, " ```"); !strings.Contains(code, quote) {
+			t.Errorf("the code has no %s", quote)
+		}
+	}
+	if len(quotes) != 2 {
+		t.Errorf("the page has %d pieces of Go, not a row and its function", len(quotes))
+	}
+}

@@ -2,7 +2,9 @@ package conformance_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
+	"runtime"
 	"testing"
 
 	"github.com/bpfvm/bpfvm"
@@ -40,6 +42,9 @@ func skipIfUnsupported(t *testing.T, options *bpfvm.Options) {
 	t.Helper()
 	module, err := bpfvm.Load(bpfvm.NewSpec(asm.MustAssemble("exit"), isa.LittleEndian), options)
 	if errors.Is(err, errors.ErrUnsupported) {
+		if runtime.GOARCH == "amd64" || runtime.GOARCH == "arm64" {
+			testenv.Missing(t, fmt.Sprint("the compiler: ", err))
+		}
 		t.Skip(err)
 	}
 	if err != nil {

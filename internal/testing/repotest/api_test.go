@@ -1,6 +1,4 @@
-// Package api keeps api.txt, the list of all that is exported. Programs that
-// use it must go on working, so a line may be added but not changed or removed.
-package api
+package repotest
 
 import (
 	"flag"
@@ -10,7 +8,6 @@ import (
 	"go/types"
 	"io"
 	"os"
-	"os/exec"
 	"slices"
 	"strings"
 	"testing"
@@ -22,6 +19,7 @@ import (
 
 var update = flag.Bool("update", false, "rewrite api.txt")
 
+// api.txt lists all that is exported. Programs that use it must go on working, so a line may be added but not changed or removed.
 func TestListingIsCurrent(t *testing.T) {
 	path, got := testenv.Root(t, "api.txt"), listing(t)
 	if *update {
@@ -41,20 +39,15 @@ func TestListingIsCurrent(t *testing.T) {
 	}
 	for _, line := range got {
 		if !slices.Contains(want, line) {
-			t.Errorf("api.txt lacks %s: if it is to stay for good, run go generate ./internal/testing/api", line)
+			t.Errorf("api.txt lacks %s: if it is to stay for good, run go generate ./internal/testing/repotest", line)
 		}
 	}
 }
 
 func listing(t *testing.T) (lines []string) {
-	list := exec.Command(testenv.Tool(t, "go"), "list", "-export", "-deps", "-f", "{{.ImportPath}} {{.Export}} {{.DepOnly}} {{.Name}}", "./...")
-	list.Dir = testenv.Root(t)
-	output, err := list.Output()
-	if err != nil {
-		t.Fatal("go list:", err)
-	}
+	output := goList(t, "-export", "-deps", "-f", "{{.ImportPath}} {{.Export}} {{.DepOnly}} {{.Name}}", "./...")
 	exports, public := map[string]string{}, []string{}
-	for line := range strings.Lines(string(output)) {
+	for line := range strings.Lines(output) {
 		path, rest, _ := strings.Cut(strings.TrimSpace(line), " ")
 		words := strings.Split(rest, " ")
 		depOnly, name := words[len(words)-2], words[len(words)-1]
