@@ -14,8 +14,10 @@ type Verdicts struct {
 
 // The verdicts that helpers return.
 const (
-	XDPAborted, XDPRedirect = 0, 4
-	TCShot, TCRedirect      = 2, 7
+	XDPAborted  = 0
+	XDPRedirect = 4
+	TCShot      = 2
+	TCRedirect  = 7
 )
 
 var (

@@ -25,8 +25,7 @@ type call struct {
 
 // bind returns the helper as the root package takes it.
 func (h *Helper) bind() bpfvm.Helper {
-	onXDP, onSKB := h.packets()
-	mapArg := h.mapParam()
+	packets, mapArg := h.packets(), h.mapParam()
 	var buffers []int
 	for i, p := range h.Params {
 		if p.isFetched() {
@@ -36,7 +35,7 @@ func (h *Helper) bind() bpfvm.Helper {
 	function := func(from *bpfvm.Call) (_ uint64, err error) {
 		c := call{Call: from}
 		c.run, _ = from.Host().(*Run) // The C library's functions serve other hosts too.
-		if (onXDP || onSKB) && !(onXDP && c.run.family == abi.XDP || onSKB && c.run.family == abi.SKB) {
+		if packets != 0 && !packets.has(c.run.family) {
 			return 0, c.run.program.lacksPacket()
 		}
 		if mapArg >= 0 {
@@ -65,7 +64,7 @@ func (p *Program) lacksPacket() error {
 
 func (p *Param) fetchMap(from *bpfvm.Call, arg int) (*Map, error) {
 	m, err := MapArg(from, arg)
-	if err == nil && !(p.anyTable && m.Table != nil) && !slices.Contains(p.Maps, m.Spec.Type) {
+	if err == nil && (!p.anyTable || m.Table == nil) && !slices.Contains(p.Maps, m.Spec.Type) {
 		return nil, m.unsuitable()
 	}
 	return m, err

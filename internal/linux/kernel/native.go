@@ -43,12 +43,12 @@ func (b *body) family() build.Value {
 // admits requires the kind of packet that the helper needs. It reports false if the call is sure to be refused.
 func (b *body) admits() bool {
 	first, last := uint64(abi.XDP), uint64(abi.SKB)
-	switch onXDP, onSKB := b.helper.packets(); {
-	case !onXDP && !onSKB:
+	switch packets := b.helper.packets(); {
+	case packets == 0:
 		return true
-	case !onXDP:
+	case !packets.has(abi.XDP):
 		first = last
-	case !onSKB:
+	case !packets.has(abi.SKB):
 		last = first
 	}
 	family := b.family()

@@ -61,11 +61,17 @@ func (h *Helper) mapParam() int {
 	return slices.IndexFunc(h.Params, func(p Param) bool { return p.Kind == proof.ArgMap })
 }
 
-// packets reports which kinds of packet a helper works on. It is neither for one that needs none.
-func (h *Helper) packets() (onXDP, onSKB bool) {
+// families is a set of them.
+type families uint8
+
+func (s families) has(f abi.Family) bool { return s>>f&1 != 0 }
+
+// packets returns the families whose packets a helper works on, if it needs one.
+func (h *Helper) packets() (all families) {
 	for t := range h.Only.All {
-		onXDP, onSKB = onXDP || t.Family == abi.XDP, onSKB || t.Family == abi.SKB
+		if t.Family.HasPacket() && h.Has(onPacket|resizes) {
+			all |= 1 << t.Family
+		}
 	}
-	needed := h.Has(onPacket | resizes)
-	return onXDP && needed, onSKB && needed
+	return all
 }

@@ -27,12 +27,11 @@ func TestEachHelperHasOneRow(t *testing.T) {
 
 func TestRowsAreWellFormed(t *testing.T) {
 	for name, h := range Helpers() {
-		onXDP, onSKB := h.packets()
 		for flaw, has := range map[string]bool{
 			"has more buffers than a call has room for":        len(slices.DeleteFunc(slices.Clone(h.Params), func(p Param) bool { return !p.isFetched() })) > 2,
 			"has a native body, but no function to leave to":   h.Native != nil && !h.IsBuiltIn(),
 			"says when it is native, but has no native body":   h.NativeFor != "" && h.Native == nil,
-			"works on a packet, but no type with one may call": h.Has(onPacket|resizes) && !onXDP && !onSKB,
+			"works on a packet, but no type with one may call": h.Has(onPacket|resizes) && h.packets() == 0,
 			"has a variant for a type that may not call it":    h.Only != 0 && h.Variant.For&^h.Only != 0,
 			"has a callback that it does not describe":         slices.Contains(kinds(h.Params), proof.ArgCallback) != (h.Callback != nil),
 			"has parameters that do not fit together":          !fitTogether(h.Params) || !fitTogether(h.Variant.Params),

@@ -23,7 +23,7 @@ const (
 var allocatable = regalloc.Set(0xffff) &^ regalloc.SetOf(rsp, stateReg)
 
 // Registers implements native.Backend.
-func (Backend) Registers() (regalloc.Set, reg) { return allocatable, frameReg }
+func (Backend) Registers() (regalloc.Set, regalloc.Reg) { return allocatable, frameReg }
 
 const first, second, third, fourth = regalloc.First, regalloc.Second, regalloc.Third, regalloc.Fourth
 

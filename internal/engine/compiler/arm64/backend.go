@@ -32,7 +32,7 @@ const (
 var allocatable = ^regalloc.SetOf(scratch, addressScratch, stateReg, linkReg, systemReg, goroutineReg, goFrameReg, zr)
 
 // Registers implements native.Backend.
-func (Backend) Registers() (regalloc.Set, reg) { return allocatable, frameReg }
+func (Backend) Registers() (regalloc.Set, regalloc.Reg) { return allocatable, frameReg }
 
 const first, second, third, fourth = regalloc.First, regalloc.Second, regalloc.Third, regalloc.Fourth
 
