@@ -102,7 +102,7 @@ func (b *binder) bindData() (err error) {
 			if err != nil {
 				return fmt.Errorf("the pointer at %s+%d: %w", ref.Name, pointer.Offset, err)
 			}
-			sandbox.Encode(b.layout.Static(b.data[i]).Data[pointer.Offset:][:8], address, b.layout.Order())
+			sandbox.Encode(b.layout.Static(b.data[i]).Data[pointer.Offset:][:object.PointerSize], address, b.layout.Order())
 		}
 	}
 	return nil

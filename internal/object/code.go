@@ -12,17 +12,23 @@ import (
 // that should not have returned. LLVM 21 uses the same name for the same job.
 const Trap = "__bpf_trap"
 
-// The opcodes that the linker rewrites or emits, and what their src fields select.
+// The opcodes that the linker, the loader and the assembler look for or write.
 const (
-	opcodeWide = 0x18
-	opcodeCall = 0x85
-	opcodeExit = 0x95
+	OpcodeJump         = 0x05
+	OpcodeFarJump      = 0x06
+	OpcodeWide         = 0x18
+	OpcodeCall         = 0x85
+	OpcodeCallRegister = 0x8d
+	OpcodeExit         = 0x95
+)
 
-	srcCallLocal   = 1
-	srcCallBTF     = 2
-	srcCodeAddress = 4
-	srcMap         = 5
-	srcMapValue    = 6
+// The values of src that say what a call or a wide load refers to.
+const (
+	SrcCallLocal   = 1
+	SrcCallBTF     = 2
+	SrcCodeAddress = 4
+	SrcMap         = 5
+	SrcMapValue    = 6
 )
 
 // A piece is a function's range of slots in its section, and where that is in Code.
@@ -97,10 +103,10 @@ func (l *linker) seal(name string) error {
 	switch last := l.object.Code[len(l.object.Code)-1]; {
 	case last.Form() == nil && last.Opcode != 0, endsFlow(last):
 		return nil // validation explains an unknown encoding better
-	case last.Opcode == opcodeCall && last.Src != 0:
+	case last.Opcode == OpcodeCall && last.Src != 0:
 		// Compilers put nothing after a call to a function that is declared not to return.
-		trap := isa.Instruction{Opcode: opcodeCall, Src: srcCallBTF, Imm: int32(l.externFunction(Trap, true))}
-		l.object.Code = append(l.object.Code, trap, isa.Instruction{Opcode: opcodeExit})
+		trap := isa.Instruction{Opcode: OpcodeCall, Src: SrcCallBTF, Imm: int32(l.externFunction(Trap, true))}
+		l.object.Code = append(l.object.Code, trap, isa.Instruction{Opcode: OpcodeExit})
 		return nil
 	}
 	return fmt.Errorf("execution runs off the end of function %q: end it with exit, or in C make every path return", name)
@@ -149,7 +155,7 @@ func split(s *section, code []isa.Instruction) ([]piece, error) {
 func functionSymbols(s *section, code []isa.Instruction) ([]*symbol, error) {
 	called := map[uint64]bool{0: true}
 	for at, ins := range code {
-		if ins.Opcode == opcodeCall && ins.Src == srcCallLocal && ins.Imm != -1 {
+		if ins.Opcode == OpcodeCall && ins.Src == SrcCallLocal && ins.Imm != -1 {
 			called[uint64(int64(at)+1+int64(ins.Imm))*isa.SlotSize] = true
 		}
 	}
@@ -191,7 +197,7 @@ func rank(sym *symbol) int {
 // isPadding reports whether ins is what assemblers align code with: a jump to
 // the next instruction, or no instruction at all.
 func isPadding(ins isa.Instruction) bool {
-	return ins.Opcode == 0 || ins == isa.Instruction{Opcode: 0x05} || ins == isa.Instruction{Opcode: 0x15}
+	return ins.Opcode == 0 || ins == isa.Instruction{Opcode: OpcodeJump} || ins == isa.Instruction{Opcode: 0x15}
 }
 
 // trimPadding returns where code[from:to] ends without the padding after its last exit or jump.

@@ -64,7 +64,7 @@ func addsSymbolValue(f *elfFile) (adds, certain bool) {
 			}
 			imm := int32(f.fields.Uint32(slot[4:]))
 			switch role := s.role(); {
-			case role == roleCode && r.kind == relocCall:
+			case role == roleCode && r.kind == RelocCall:
 				return imm != -1, true
 			case role == roleCode && uint64(imm) < r.symbol.value, role == roleData && f.fields.Uint64(slot) < r.symbol.value:
 				adds = false // or else it points before its symbol, which is rare

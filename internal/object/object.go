@@ -89,6 +89,9 @@ type Pointer struct {
 	Addend int64 // bytes into that Ref, or an index into Code
 }
 
+// PointerSize is the size of a Pointer in its section.
+const PointerSize = 8
+
 // InCode is the Ref of a Pointer to a function.
 const InCode = -1
 

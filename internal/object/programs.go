@@ -55,7 +55,7 @@ func (o *Object) choosePrograms() {
 func (o *Object) subroutines() map[int]bool {
 	called := map[int]bool{}
 	for at, ins := range o.Code {
-		if ins.Opcode == opcodeCall && ins.Src == srcCallLocal || ins.Opcode == opcodeWide && ins.Src == srcCodeAddress {
+		if ins.Opcode == OpcodeCall && ins.Src == SrcCallLocal || ins.Opcode == OpcodeWide && ins.Src == SrcCodeAddress {
 			called[at+1+int(ins.Imm)] = true
 		}
 	}

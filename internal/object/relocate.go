@@ -14,15 +14,13 @@ import (
 // Relocation types, from Linux's Documentation/bpf/llvm_reloc.rst. Before
 // version 13, LLVM used the first and the last in data too.
 const (
-	relocNone     = 0
-	relocWide     = 1  // R_BPF_64_64
-	relocAbs64    = 2  // R_BPF_64_ABS64
-	relocAbs32    = 3  // R_BPF_64_ABS32
-	relocNoDyld32 = 4  // R_BPF_64_NODYLD32
-	relocCall     = 10 // R_BPF_64_32
+	RelocNone     = 0
+	RelocWide     = 1  // R_BPF_64_64
+	RelocAbs64    = 2  // R_BPF_64_ABS64
+	RelocAbs32    = 3  // R_BPF_64_ABS32
+	RelocNoDyld32 = 4  // R_BPF_64_NODYLD32
+	RelocCall     = 10 // R_BPF_64_32
 )
-
-const pointerSize = 8
 
 // maxPointers bounds the relocations in data, as MaxInstructions does those in code.
 const maxPointers = 1 << 21
@@ -142,13 +140,13 @@ func (l *linker) relocateCode() error {
 
 func (l *linker) relocateInstruction(at int, r relocation) error {
 	// Before BPF had a machine number, its relocations had no types.
-	untyped := r.kind == relocNone && l.machine == elf.EM_NONE
+	untyped := r.kind == RelocNone && l.machine == elf.EM_NONE
 	switch opcode := l.object.Code[at].Opcode; {
-	case opcode == opcodeWide && (r.kind == relocWide || untyped) && at+1 < len(l.object.Code):
+	case opcode == OpcodeWide && (r.kind == RelocWide || untyped) && at+1 < len(l.object.Code):
 		return l.relocateAddress(at, r)
-	case opcode == opcodeCall && (r.kind == relocCall || untyped):
+	case opcode == OpcodeCall && (r.kind == RelocCall || untyped):
 		return l.relocateCall(at, r)
-	case r.kind == relocNone:
+	case r.kind == RelocNone:
 		return nil
 	}
 	return r.unknown()
@@ -172,13 +170,13 @@ func (l *linker) relocateAddress(at int, r relocation) error {
 	case err != nil:
 		return err
 	case target.Ref == InCode:
-		first.Src, first.Imm, second.Imm = srcCodeAddress, int32(int(target.Addend)-at-1), 0
+		first.Src, first.Imm, second.Imm = SrcCodeAddress, int32(int(target.Addend)-at-1), 0
 	case l.object.Refs[target.Ref].Kind == Map:
-		first.Src, first.Imm, second.Imm = srcMap, int32(target.Ref), 0
+		first.Src, first.Imm, second.Imm = SrcMap, int32(target.Ref), 0
 	case target.Addend < math.MinInt32 || target.Addend > math.MaxInt32:
 		return fmt.Errorf("it refers to %q%+d, which is too far from any data", r.symbol.label(), addend)
 	default:
-		first.Src, first.Imm, second.Imm = srcMapValue, int32(target.Ref), int32(target.Addend)
+		first.Src, first.Imm, second.Imm = SrcMapValue, int32(target.Ref), int32(target.Addend)
 	}
 	return nil
 }
@@ -190,9 +188,9 @@ func (l *linker) relocateCall(at int, r relocation) error {
 		ins.Src, ins.Imm = 0, int32(sym.value)
 	case sym.index == elf.SHN_UNDEF && sym.name != "":
 		if start, ok := l.routine(sym.name); ok {
-			ins.Src, ins.Imm = srcCallLocal, int32(start-at-1)
+			ins.Src, ins.Imm = SrcCallLocal, int32(start-at-1)
 		} else {
-			ins.Src, ins.Imm = srcCallBTF, int32(l.externFunction(sym.name, sym.binding == elf.STB_WEAK))
+			ins.Src, ins.Imm = SrcCallBTF, int32(l.externFunction(sym.name, sym.binding == elf.STB_WEAK))
 		}
 	default:
 		addend := (int64(ins.Imm) + 1) * isa.SlotSize
@@ -206,7 +204,7 @@ func (l *linker) relocateCall(at int, r relocation) error {
 		if target.Ref != InCode {
 			return fmt.Errorf("it calls %q, which is data, not a function", sym.label())
 		}
-		ins.Src, ins.Imm = srcCallLocal, int32(int(target.Addend)-at-1)
+		ins.Src, ins.Imm = SrcCallLocal, int32(int(target.Addend)-at-1)
 	}
 	l.object.Code[at] = ins
 	return nil
@@ -227,7 +225,7 @@ func (l *linker) relocateMaps() error {
 			p.Offset = int(inside)
 			m.Pointers = append(m.Pointers, p)
 			// The size of a symbol may leave out its flexible array of values.
-			m.Size = max(m.Size, p.Offset+pointerSize)
+			m.Size = max(m.Size, p.Offset+PointerSize)
 			return nil
 		})
 		if err != nil {
@@ -244,7 +242,7 @@ func (l *linker) relocateData() error {
 		err := l.eachPointer(s, func(p Pointer) error {
 			ref := &l.object.Refs[l.data[s]]
 			ref.Pointers = append(ref.Pointers, p)
-			clear(ref.Contents[p.Offset:][:pointerSize])
+			clear(ref.Contents[p.Offset:][:PointerSize])
 			return nil
 		})
 		if err != nil {
@@ -260,7 +258,7 @@ func (l *linker) eachPointer(s *section, record func(Pointer) error) error {
 		if err != nil {
 			return err
 		}
-		if r.kind == relocNone {
+		if r.kind == RelocNone {
 			continue
 		}
 		if l.pointers++; l.pointers > maxPointers {
@@ -279,13 +277,13 @@ func (l *linker) eachPointer(s *section, record func(Pointer) error) error {
 
 func (l *linker) pointer(s *section, r relocation) (Pointer, error) {
 	switch r.kind {
-	case relocWide, relocAbs64, gnuRelocData64:
-	case relocAbs32, relocNoDyld32, relocCall, gnuRelocData32:
+	case RelocWide, RelocAbs64, gnuRelocData64:
+	case RelocAbs32, RelocNoDyld32, RelocCall, gnuRelocData32:
 		return Pointer{}, fmt.Errorf("it keeps the address of %q in 32 bits, but addresses need 64: keep it in a pointer, and build without -fPIC", r.symbol.label())
 	default:
 		return Pointer{}, r.unknown()
 	}
-	inPlace, ok := within(s.data, r.offset, pointerSize)
+	inPlace, ok := within(s.data, r.offset, PointerSize)
 	if !ok {
 		return Pointer{}, damaged("the relocation lies outside its section")
 	}

@@ -27,7 +27,7 @@ func (l *linker) routine(name string) (start int, ok bool) {
 	}
 	o := l.object
 	start = len(o.Code)
-	o.Code = append(o.Code, isa.Instruction{Opcode: 0xbf, Src: isa.R1}, operation, isa.Instruction{Opcode: opcodeExit})
+	o.Code = append(o.Code, isa.Instruction{Opcode: 0xbf, Src: isa.R1}, operation, isa.Instruction{Opcode: OpcodeExit})
 	o.Functions = append(o.Functions, Function{Name: name, Section: supportSection, Start: start, End: len(o.Code)})
 	l.routines[name] = start
 	return start, true

@@ -151,7 +151,7 @@ func (a *adapter) addProgram(name string, p *ebpf.ProgramSpec) error {
 
 func encode(ins asm.Instruction) ([]isa.Instruction, error) {
 	if ins.IsBuiltinCall() { // which Marshal refuses, except on Linux
-		return []isa.Instruction{{Opcode: opcodeCall, Imm: int32(ins.Constant)}}, nil
+		return []isa.Instruction{{Opcode: object.OpcodeCall, Imm: int32(ins.Constant)}}, nil
 	}
 	var encoded bytes.Buffer
 	if _, err := ins.Marshal(&encoded, binary.LittleEndian); err != nil {
@@ -160,27 +160,20 @@ func encode(ins asm.Instruction) ([]isa.Instruction, error) {
 	return isa.Decode(encoded.Bytes(), isa.LittleEndian)
 }
 
-// The values of src that say what a call or a wide load refers to.
-const (
-	sourceExternCall = 2
-	sourceMap        = 5
-	sourceMapValue   = 6
-)
-
 // resolve points an instruction at what it names.
 func (a *adapter) resolve(ins *asm.Instruction, slots []isa.Instruction, at int, symbols map[string]int) error {
 	name, first := ins.Reference(), &slots[0]
 	target, isLocal := symbols[name]
 	distance := target - at - 1
 	switch isWide := len(slots) == 2; {
-	case isLocal && (ins.IsFunctionReference() || first.Opcode == opcodeFarJump):
+	case isLocal && (ins.IsFunctionReference() || first.Opcode == object.OpcodeFarJump):
 		if first.Imm = int32(distance); isWide {
 			slots[1].Imm = 0
 		}
 	case isLocal && !isWide && distance == int(int16(distance)):
 		first.Offset = int16(distance)
-	case first.Opcode == opcodeCall:
-		first.Src, first.Imm = sourceExternCall, int32(a.extern(name, object.ExternFunction, ""))
+	case first.Opcode == object.OpcodeCall:
+		first.Src, first.Imm = object.SrcCallBTF, int32(a.extern(name, object.ExternFunction, ""))
 	case !isWide:
 		return fmt.Errorf("there is no label %q within its reach", name)
 	case ins.Src == asm.PseudoMapFD:
@@ -188,7 +181,7 @@ func (a *adapter) resolve(ins *asm.Instruction, slots []isa.Instruction, at int,
 		if !ok {
 			return fmt.Errorf("there is no map named %q", name)
 		}
-		first.Src, first.Imm = sourceMap, int32(ref)
+		first.Src, first.Imm = object.SrcMap, int32(ref)
 	default:
 		kind, section := object.ExternVariable, ".ksyms"
 		var function *btf.Func
@@ -197,7 +190,7 @@ func (a *adapter) resolve(ins *asm.Instruction, slots []isa.Instruction, at int,
 		} else if a.Types != nil && a.Types.Spec.TypeByName(name, &function) == nil {
 			kind = object.ExternFunction
 		}
-		first.Src, first.Imm = sourceMapValue, int32(a.extern(name, kind, section))
+		first.Src, first.Imm = object.SrcMapValue, int32(a.extern(name, kind, section))
 	}
 	return nil
 }

@@ -16,15 +16,6 @@ import (
 // which it cannot relocate. A program may hold such calls if it never makes them.
 const FirstUnresolved = btf.COREBadRelocationSentinel
 
-// Opcodes that loading looks for or writes.
-const (
-	opcodeWide         = 0x18
-	opcodeJump         = 0x05
-	opcodeFarJump      = 0x06
-	opcodeCall         = 0x85
-	opcodeCallRegister = 0x8d
-)
-
 // Relocate makes the code suit the layout that target gives its types (CO-RE).
 func (m *Manifest) Relocate(target *btf.Spec) error {
 	if m.Types == nil || len(m.Types.CORE) == 0 {
@@ -87,10 +78,10 @@ func setImm64(code []isa.Instruction, value uint64) {
 
 func (m *Manifest) poison(r object.CORERelocation) {
 	code := m.Object.Code[r.Index:]
-	if code[0].Opcode == opcodeWide && len(code) > 1 {
-		code[1] = isa.Instruction{Opcode: opcodeJump}
+	if code[0].Opcode == object.OpcodeWide && len(code) > 1 {
+		code[1] = isa.Instruction{Opcode: object.OpcodeJump}
 	}
-	code[0] = isa.Instruction{Opcode: opcodeCall, Imm: int32(FirstUnresolved + len(m.Unresolved))}
+	code[0] = isa.Instruction{Opcode: object.OpcodeCall, Imm: int32(FirstUnresolved + len(m.Unresolved))}
 	m.Unresolved = append(m.Unresolved, describe(r))
 }
 

@@ -153,7 +153,7 @@ func (m *Manifest) MapNames() (names []string) {
 func (m *Manifest) HelpersCalled() []int32 {
 	called := DirectCalls(m.Object.Code)
 	// Unoptimised code calls helpers through registers.
-	if slices.ContainsFunc(m.Object.Code, func(ins isa.Instruction) bool { return ins.Opcode == opcodeCallRegister }) {
+	if slices.ContainsFunc(m.Object.Code, func(ins isa.Instruction) bool { return ins.Opcode == object.OpcodeCallRegister }) {
 		for id := range int32(object.LastHelper) {
 			called[id+1] = true
 		}
@@ -165,7 +165,7 @@ func (m *Manifest) HelpersCalled() []int32 {
 func DirectCalls(code []isa.Instruction) map[int32]bool {
 	called := map[int32]bool{}
 	for _, ins := range code {
-		if ins.Opcode == opcodeCall && ins.Src == 0 {
+		if ins.Opcode == object.OpcodeCall && ins.Src == 0 {
 			called[ins.Imm] = true
 		}
 	}

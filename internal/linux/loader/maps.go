@@ -57,7 +57,7 @@ func (m *Manifest) typedMap(ref *object.Ref) (*ebpf.MapSpec, error) {
 	}
 	for _, pointer := range ref.Pointers {
 		slot := pointer.Offset - valuesAt
-		if valuesAt < 0 || slot < 0 || slot%8 != 0 {
+		if valuesAt < 0 || slot < 0 || slot%object.PointerSize != 0 {
 			return nil, fmt.Errorf("it has a pointer at byte %d, which is not one of its values", pointer.Offset)
 		}
 		var name string
@@ -66,7 +66,7 @@ func (m *Manifest) typedMap(ref *object.Ref) (*ebpf.MapSpec, error) {
 		} else if f := m.Object.FunctionAt(int(pointer.Addend)); f != nil {
 			name = f.Name
 		}
-		spec.Contents = append(spec.Contents, ebpf.MapKV{Key: uint32(slot / 8), Value: name})
+		spec.Contents = append(spec.Contents, ebpf.MapKV{Key: uint32(slot / object.PointerSize), Value: name})
 	}
 	return spec, nil
 }

@@ -369,7 +369,7 @@ func (p *parser) alignTo(n int) error {
 		return p.grow(padding)
 	}
 	err := p.grow(padding % isa.SlotSize)
-	nop := isa.Encode([]isa.Instruction{{Opcode: 0x05}}, p.Order) // goto +0
+	nop := isa.Encode([]isa.Instruction{{Opcode: object.OpcodeJump}}, p.Order) // goto +0
 	for ; err == nil && padding >= isa.SlotSize; padding -= isa.SlotSize {
 		err = p.write(nop)
 	}

@@ -178,7 +178,7 @@ func (p *parser) encodeCall(ins *isa.Instruction, v value, at site) error {
 		ins.Imm = id
 		return nil
 	}
-	ins.Src = 1
+	ins.Src = object.SrcCallLocal
 	if callee != nil && callee.section != nil {
 		if !callee.section.isCode() {
 			return at.line.Errorf(v.offset, "%q is data, and cannot be called", v.plus)
@@ -187,7 +187,7 @@ func (p *parser) encodeCall(ins *isa.Instruction, v value, at site) error {
 			return p.encodeJump(ins, isa.OperandFarJump, v, at)
 		}
 	}
-	addend, err := p.relocate(relocateCall, v, at)
+	addend, err := p.relocate(object.RelocCall, v, at)
 	if err != nil {
 		return err
 	}
@@ -201,7 +201,7 @@ func (p *parser) encodeCall(ins *isa.Instruction, v value, at site) error {
 func (p *parser) encodeWide(code []isa.Instruction, v value, at site) (err error) {
 	n := v.n
 	if !v.isNumber() {
-		if n, err = p.relocate(relocateWide, v, at); err != nil {
+		if n, err = p.relocate(object.RelocWide, v, at); err != nil {
 			return err
 		}
 	}
@@ -219,14 +219,14 @@ func (p *parser) encodeInteger(size int, v value, at site) error {
 	}
 	n := v.n
 	if !v.isNumber() {
-		kind := relocateData64
+		kind := object.RelocAbs64
 		switch {
 		case size < 4:
 			return at.line.Errorf(v.offset, "%q is an address, which needs .quad", v.plus)
 		case size == 4 && at.section.flags&elf.SHF_ALLOC == 0:
-			kind = relocateBTFInfo
+			kind = object.RelocNoDyld32
 		case size == 4:
-			kind = relocateData32
+			kind = object.RelocAbs32
 		}
 		if n, err = p.relocate(kind, v, at); err != nil {
 			return err
@@ -246,7 +246,7 @@ func (p *parser) encodeInteger(size int, v value, at site) error {
 
 // relocate leaves the address of v's symbol to the linker, and returns what the
 // linker must add to it. As in LLVM, a local symbol is named by its section.
-func (p *parser) relocate(kind relocationKind, v value, at site) (addend *big.Int, err error) {
+func (p *parser) relocate(kind int, v value, at site) (addend *big.Int, err error) {
 	s := p.symbol(v.plus)
 	switch {
 	case s.section == nil && (!p.linkable || strings.HasPrefix(s.name, ".L")):

@@ -107,9 +107,9 @@ func (p *parser) pastedRelocation(name string) error {
 		return p.line.Errorf(0, "no instruction comes before this relocation")
 	}
 	in := p.section
-	r := relocation{offset: in.origins[len(in.origins)-1].offset, kind: relocateCall, line: p.line}
+	r := relocation{offset: in.origins[len(in.origins)-1].offset, kind: object.RelocCall, line: p.line}
 	if len(in.data)-r.offset > isa.SlotSize {
-		r.kind = relocateWide
+		r.kind = object.RelocWide
 	} else if n := len(p.bareCalls); n > 0 && p.bareCalls[n-1].section == in && p.bareCalls[n-1].offset == r.offset {
 		p.makeLocal(p.bareCalls[n-1].site)
 		p.bareCalls = p.bareCalls[:n-1]
@@ -221,7 +221,7 @@ func (p *parser) settleCalls() error {
 	for _, call := range p.bareCalls {
 		ins := p.slotAt(call.section.data[call.offset:])
 		callee, lands := functions[place{call.section, int64(call.offset) + (int64(ins.Imm)+1)*isa.SlotSize}]
-		if ins.Imm == -1 || ins.Src == 1 && !lands && len(functions) > 0 {
+		if ins.Imm == -1 || ins.Src == object.SrcCallLocal && !lands && len(functions) > 0 {
 			p.unresolved = call.line.Errorf(0, "the listing does not say what this calls: make it with objdump -dr, which shows relocations")
 		}
 		switch {
@@ -244,6 +244,6 @@ func (p *parser) settleCalls() error {
 func (p *parser) makeLocal(call site) {
 	slot := call.section.data[call.offset:]
 	ins := p.slotAt(slot)
-	ins.Src = 1
+	ins.Src = object.SrcCallLocal
 	copy(slot, isa.Encode([]isa.Instruction{ins}, p.Order))
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
+	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -67,23 +68,12 @@ func (s *symbol) isFunction() bool {
 // A relocation asks the linker to add a symbol's address to what is at offset.
 type relocation struct {
 	offset int
-	kind   relocationKind
+	kind   int      // such as object.RelocCall
 	symbol *symbol  // or nil, for the start of
 	within *section // this section
 	line   usertext.Line
 	column int // in bytes
 }
-
-type relocationKind uint32
-
-// LLVM's R_BPF_* numbers.
-const (
-	relocateWide    relocationKind = 1
-	relocateData64  relocationKind = 2
-	relocateData32  relocationKind = 3
-	relocateBTFInfo relocationKind = 4
-	relocateCall    relocationKind = 10
-)
 
 // Code returns the instructions of a unit that needs no linking: those of its
 // one code section, which must refer to nothing outside it.
@@ -111,7 +101,7 @@ func (u *Unit) Code() ([]isa.Instruction, error) {
 		if within == nil {
 			within, offset = r.symbol.section, r.symbol.offset
 		}
-		if r.kind != relocateCall || within != code {
+		if r.kind != object.RelocCall || within != code {
 			return nil, r.line.Errorf(r.column, "this needs an address that only a linker knows: %s", advice)
 		}
 		instructions[r.offset/isa.SlotSize].Imm += int32((offset - r.offset) / isa.SlotSize)

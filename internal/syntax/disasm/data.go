@@ -10,8 +10,6 @@ import (
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
-const pointerSize = 8
-
 // data prints the maps, data sections and externs that are in use, and the licence.
 func (p *printer) data() {
 	var externs strings.Builder
@@ -58,7 +56,7 @@ func (p *printer) contents(ref *object.Ref, variables []variable) {
 			} else {
 				fmt.Fprintf(p, "\t.quad %s\n", p.address(pointer.Ref, pointer.Addend))
 			}
-			at, pointers = at+pointerSize, pointers[1:]
+			at, pointers = at+object.PointerSize, pointers[1:]
 			continue
 		}
 		end := ref.Size

@@ -7,6 +7,7 @@ import (
 	pprof "github.com/google/pprof/profile"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 // maxNodes bounds the memory that a recursive program can take. Past it, a new stack loses its callers.
@@ -58,7 +59,6 @@ func (p *Profile) Add(step *bpfvm.Step) {
 
 // Write writes the profile of the object with a name, compressed.
 func (p *Profile) Write(out io.Writer, name string) error {
-	const slotSize = 8
 	unit := &pprof.ValueType{Type: "instructions", Unit: "count"}
 	// The mapping says that it has its symbols, so that pprof does not look for a binary.
 	mapping := &pprof.Mapping{ID: 1, File: name, HasFunctions: true, HasFilenames: true, HasLineNumbers: true, HasInlineFrames: true}
@@ -71,9 +71,9 @@ func (p *Profile) Write(out io.Writer, name string) error {
 			result.Function = append(result.Function, functions[key])
 		}
 		if locations[n.Instruction] == nil {
-			address, lines := uint64(n.Instruction)*slotSize, []pprof.Line{{Function: functions[key], Line: int64(n.Line)}}
+			address, lines := uint64(n.Instruction)*isa.SlotSize, []pprof.Line{{Function: functions[key], Line: int64(n.Line)}}
 			locations[n.Instruction] = &pprof.Location{ID: uint64(len(locations) + 1), Mapping: mapping, Address: address, Line: lines}
-			result.Location, mapping.Limit = append(result.Location, locations[n.Instruction]), max(mapping.Limit, address+slotSize)
+			result.Location, mapping.Limit = append(result.Location, locations[n.Instruction]), max(mapping.Limit, address+isa.SlotSize)
 		}
 		sample := &pprof.Sample{Value: []int64{n.count}}
 		for frame := n; frame != nil; frame = frame.caller {
