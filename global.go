@@ -6,8 +6,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-
-	"github.com/bpfvm/bpfvm/internal/object"
 )
 
 // A Global is a variable that a module's programs share with each other and with
@@ -22,24 +20,14 @@ type Global struct {
 // Global returns the global with a name, or a whole data section such as ".bss".
 func (m *Module) Global(name string) (*Global, error) {
 	o := m.layout.Object
-	found := func(ref, offset, size int) (*Global, error) {
-		section := m.layout.Static(m.data[ref])
-		return &Global{name, section.Data[offset:][:size], section.ReadOnly, o.ByteOrder.Binary()}, nil
+	if g, ok := o.Global(name); ok {
+		section := m.layout.Static(m.data[g.Ref])
+		return &Global{name, section.Data[g.Offset:][:g.Size], section.ReadOnly, o.ByteOrder.Binary()}, nil
 	}
-	var names []string
-	for _, g := range o.Globals {
-		if g.Name == name {
-			return found(g.Ref, g.Offset, g.Size)
-		}
-		names = append(names, g.Name)
-	}
-	if i := slices.IndexFunc(o.Refs, func(r object.Ref) bool { return r.Kind == object.Data && r.Name == name }); i >= 0 {
-		return found(i, 0, o.Refs[i].Size)
-	}
-	if len(names) == 0 {
+	if len(o.Globals) == 0 {
 		return nil, fmt.Errorf("there is no global named %q: the module has none", name)
 	}
-	return nil, fmt.Errorf("there is no global named %q: choose from %s", name, strings.Join(names, ", "))
+	return nil, fmt.Errorf("there is no global named %q: choose from %s", name, strings.Join(o.GlobalNames(), ", "))
 }
 
 func (m *Module) initialize(values map[string]any) error {

@@ -105,7 +105,7 @@ func check(o *object.Object, groups isa.Groups) error {
 
 // choosePrograms creates the programs named, or all, and returns their entries.
 func (m *Module) choosePrograms(names []string) ([]int, error) {
-	all := programsOf(m.layout.Object)
+	all := m.layout.Object.Programs()
 	if len(names) == 0 {
 		m.functions = all
 	}

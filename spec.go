@@ -52,19 +52,11 @@ func NewSpec(code []isa.Instruction, order isa.ByteOrder) *Spec {
 func (s *Spec) linked() *object.Object { return object.Reveal((*object.Opaque)(s)) }
 
 // Programs returns the names of the functions that can be run.
-func (s *Spec) Programs() []string { return functionNames(programsOf(s.linked())) }
-
-func programsOf(o *object.Object) []*object.Function {
-	if o == nil {
-		return nil
+func (s *Spec) Programs() []string {
+	if s.linked() == nil {
+		return []string{}
 	}
-	var programs []*object.Function
-	for i := range o.Functions {
-		if o.Functions[i].Program {
-			programs = append(programs, &o.Functions[i])
-		}
-	}
-	return programs
+	return functionNames(s.linked().Programs())
 }
 
 func functionNames(functions []*object.Function) []string {

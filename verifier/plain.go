@@ -3,7 +3,6 @@ package verifier
 import (
 	"cmp"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -33,12 +32,10 @@ func (p plain) Describe(o *object.Object) (*proof.Description, error) {
 	}
 	description := &proof.Description{Object: o}
 	var names []string
-	for i := range o.Functions {
-		if f := &o.Functions[i]; f.Program {
-			names = append(names, f.Name)
-			if len(options.Programs) == 0 || slices.Contains(options.Programs, f.Name) || slices.Contains(options.Programs, f.Section) {
-				description.Programs = append(description.Programs, proof.Program{Function: f, Target: target})
-			}
+	for _, f := range o.Programs() {
+		names = append(names, f.Name)
+		if len(options.Programs) == 0 || slices.Contains(options.Programs, f.Name) || slices.Contains(options.Programs, f.Section) {
+			description.Programs = append(description.Programs, proof.Program{Function: f, Target: target})
 		}
 	}
 	for _, name := range options.Programs {
@@ -47,7 +44,7 @@ func (p plain) Describe(o *object.Object) (*proof.Description, error) {
 		}
 	}
 	if len(names) == 0 {
-		return nil, errors.New("the object has no program: it needs a function that is not static")
+		return nil, object.CannotChoose("", nil, false)
 	}
 	return description, nil
 }
@@ -58,12 +55,8 @@ func withGlobals(o *object.Object, values map[string]any) (*object.Object, error
 	changed.Refs = slices.Clone(o.Refs)
 	// In order of name, a section comes before the globals in it.
 	for _, name := range slices.Sorted(maps.Keys(values)) {
-		var global object.Global
-		if i := slices.IndexFunc(o.Globals, func(g object.Global) bool { return g.Name == name }); i >= 0 {
-			global = o.Globals[i]
-		} else if i := slices.IndexFunc(o.Refs, func(r object.Ref) bool { return r.Kind == object.Data && r.Name == name }); i >= 0 {
-			global = object.Global{Ref: i, Size: o.Refs[i].Size}
-		} else {
+		global, ok := o.Global(name)
+		if !ok {
 			return nil, fmt.Errorf("there is no global named %q", name)
 		}
 		if values[name] == nil || binary.Size(values[name]) != global.Size {

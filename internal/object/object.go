@@ -11,6 +11,7 @@
 package object
 
 import (
+	"slices"
 	"sort"
 
 	"github.com/bpfvm/bpfvm/isa"
@@ -82,6 +83,13 @@ type Ref struct {
 	Pointers []Pointer
 }
 
+// Bytes returns a copy of size bytes of Data, from an offset.
+func (r *Ref) Bytes(offset, size int) []byte {
+	data := make([]byte, size)
+	copy(data, r.Contents[min(offset, len(r.Contents)):])
+	return data
+}
+
 // A Pointer is eight bytes of data that hold an address, known only at load.
 type Pointer struct {
 	Offset int   // in the section that holds it
@@ -133,6 +141,43 @@ func (o *Object) LineAt(index int) *Line {
 		return nil
 	}
 	return &o.Lines[i-1]
+}
+
+// Targets returns the indexes that Code[start:end] jumps to, calls or takes the address of.
+func (o *Object) Targets(start, end int) map[int]bool {
+	targets := map[int]bool{}
+	for index := start; index < end; index++ {
+		if target, ok := o.Code[index].Target(index); ok {
+			targets[target] = true
+		}
+	}
+	return targets
+}
+
+// RefAt returns the index in Refs that Code[index] refers to, if it is well formed and refers to one.
+func (o *Object) RefAt(index int) (ref int, ok bool) {
+	form, imm := o.Code[index].Form(), int(o.Code[index].Imm)
+	indexes := form != nil && (form.Op == isa.CallBTF || form.Op == isa.LoadMapByIndex || form.Op == isa.LoadMapValueByIndex)
+	return imm, indexes && imm >= 0 && imm < len(o.Refs) && isa.FormAt(o.Code, index) != nil
+}
+
+// Global returns the global with a name, or a whole data section as one.
+func (o *Object) Global(name string) (Global, bool) {
+	if i := slices.IndexFunc(o.Globals, func(g Global) bool { return g.Name == name }); i >= 0 {
+		return o.Globals[i], true
+	}
+	if i := slices.IndexFunc(o.Refs, func(r Ref) bool { return r.Kind == Data && r.Name == name }); i >= 0 {
+		return Global{Name: name, Ref: i, Size: o.Refs[i].Size}, true
+	}
+	return Global{}, false
+}
+
+// GlobalNames returns the name of each of Globals.
+func (o *Object) GlobalNames() (names []string) {
+	for _, g := range o.Globals {
+		names = append(names, g.Name)
+	}
+	return names
 }
 
 // Opaque hides an Object from users. The root package defines its Spec as this

@@ -12,6 +12,16 @@ func (f *Function) InText() bool {
 	return f.Section == ".text" || strings.HasPrefix(f.Section, ".text.")
 }
 
+// Programs returns the functions that can be run by name.
+func (o *Object) Programs() (programs []*Function) {
+	for i := range o.Functions {
+		if f := &o.Functions[i]; f.Program {
+			programs = append(programs, f)
+		}
+	}
+	return programs
+}
+
 // ErrNoProgram is the root package's.
 var ErrNoProgram = errors.New("no such program")
 

@@ -56,10 +56,8 @@ func FromCollectionSpec(spec *ebpf.CollectionSpec) (*Manifest, error) {
 		const sleepable = 1 << 4
 		hooks[name], a.Object.License = abi.Hook{Type: p.Type, Attach: p.AttachType, Target: p.AttachTo, Sleepable: p.Flags&sleepable != 0}, p.License
 	}
-	for i := range a.Object.Functions {
-		if f := &a.Object.Functions[i]; f.Program {
-			a.Programs = append(a.Programs, Program{f, hooks[f.Name]})
-		}
+	for _, f := range a.Object.Programs() {
+		a.Programs = append(a.Programs, Program{f, hooks[f.Name]})
 	}
 	return a.Manifest, nil
 }

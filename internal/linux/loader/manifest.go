@@ -49,10 +49,8 @@ func Read(o *object.Object) (*Manifest, error) {
 		return nil, err
 	}
 	guess := m.typeByHelpers()
-	for i := range own.Functions {
-		if f := &own.Functions[i]; f.Program {
-			m.Programs = append(m.Programs, Program{f, m.hookOf(f, guess)})
-		}
+	for _, f := range own.Programs() {
+		m.Programs = append(m.Programs, Program{f, m.hookOf(f, guess)})
 	}
 	return m, m.readMaps()
 }

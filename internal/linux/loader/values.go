@@ -18,19 +18,10 @@ import (
 
 // Global returns the global with a name, or a whole data section as one.
 func (m *Manifest) Global(name string) (object.Global, error) {
-	var names []string
-	for _, g := range m.Object.Globals {
-		if g.Name == name {
-			return g, nil
-		}
-		names = append(names, g.Name)
+	if g, ok := m.Object.Global(name); ok {
+		return g, nil
 	}
-	for i, ref := range m.Object.Refs {
-		if ref.Kind == object.Data && ref.Name == name {
-			return object.Global{Name: name, Ref: i, Size: ref.Size}, nil
-		}
-	}
-	return object.Global{}, fmt.Errorf("there is no global named %q%s", name, usertext.Suggest(name, slices.Values(names)))
+	return object.Global{}, fmt.Errorf("there is no global named %q%s", name, usertext.Suggest(name, slices.Values(m.Object.GlobalNames())))
 }
 
 // IsMetadata reports whether a data section holds notes for libxdp, and no variables.
@@ -53,9 +44,7 @@ func (m *Manifest) SetGlobals(values map[string]any) error {
 		}
 		ref := &m.Object.Refs[g.Ref]
 		if !own[g.Ref] {
-			contents := make([]byte, ref.Size)
-			copy(contents, ref.Contents)
-			ref.Contents, own[g.Ref] = contents, true
+			ref.Contents, own[g.Ref] = ref.Bytes(0, ref.Size), true
 		}
 		copy(ref.Contents[g.Offset:], data)
 	}

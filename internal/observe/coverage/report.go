@@ -110,7 +110,7 @@ func (r *Report) newListing() *file {
 func (r *Report) addSource(counts counters.Counts, f object.Function, source *object.Line) {
 	r.file(source.File).addFunction(counts, f, source.Line)
 	busiest := map[*line]uint64{}
-	isTarget, joined := jumpTargets(counts.Object, f), -1
+	isTarget, joined := counts.Targets(f.Start, f.End), -1
 	for index := f.Start; index < f.End; index++ {
 		own := counts.LineAt(index)
 		source = cmp.Or(own, source)
@@ -134,16 +134,6 @@ func (r *Report) addSource(counts counters.Counts, f object.Function, source *ob
 	for l, count := range busiest {
 		l.count += count
 	}
-}
-
-func jumpTargets(o *object.Object, f object.Function) map[int]bool {
-	targets := map[int]bool{}
-	for index := f.Start; index < f.End; index++ {
-		if target, ok := o.Code[index].Target(index); ok {
-			targets[target] = true
-		}
-	}
-	return targets
 }
 
 func (f *file) addListing(counts counters.Counts, from object.Function) {

@@ -122,7 +122,7 @@ func (p *printer) instruction(at int) (text, note string) {
 	}
 	target, jumps := ins.Target(at)
 	label, labelled := p.labels[target]
-	switch ref, refers := refOf(p.Object, at); {
+	switch ref, refers := p.RefAt(at); {
 	case refers && form.Op == isa.CallBTF:
 		return "call " + p.refs[ref], ""
 	case refers:

@@ -52,12 +52,7 @@ func newNames(o *object.Object) names {
 
 // labelTargets names each instruction that code or data refers to, by its index.
 func (n *names) labelTargets(o *object.Object) {
-	targets := map[int]bool{}
-	for at, ins := range o.Code {
-		if target, ok := ins.Target(at); ok {
-			targets[target] = true
-		}
-	}
+	targets := o.Targets(0, len(o.Code))
 	for _, ref := range o.Refs {
 		for _, pointer := range ref.Pointers {
 			if pointer.Ref == object.InCode {

@@ -25,13 +25,6 @@ func instructions(o *object.Object, f *object.Function) iter.Seq[int] {
 	}
 }
 
-// refOf returns the index in Refs that Code[at] refers to.
-func refOf(o *object.Object, at int) (ref int, ok bool) {
-	form, imm := isa.FormAt(o.Code, at), int(o.Code[at].Imm)
-	indexes := form != nil && (form.Op == isa.CallBTF || form.Op == isa.LoadMapByIndex || form.Op == isa.LoadMapValueByIndex)
-	return imm, indexes && imm >= 0 && imm < len(o.Refs)
-}
-
 // ErrNoFunction matches the error for an [Options.Program] that names nothing.
 var ErrNoFunction = errors.New("there is no function")
 
@@ -63,7 +56,7 @@ func choose(o *object.Object, name string) (selection, error) {
 		for at := range instructions(o, w.pending[i]) {
 			if target, ok := o.Code[at].Target(at); ok {
 				w.reach(target)
-			} else if ref, ok := refOf(o, at); ok {
+			} else if ref, ok := o.RefAt(at); ok {
 				w.use(ref)
 			}
 		}

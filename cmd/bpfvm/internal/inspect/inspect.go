@@ -130,9 +130,7 @@ func globals(m *loader.Manifest) []Global {
 		}
 		global := Global{Name: g.Name, Section: section.Name, Size: g.Size, ReadOnly: section.ReadOnly, Type: marshal.TypeName(t)}
 		if g.Size <= small {
-			data := make([]byte, g.Size)
-			copy(data, section.Contents[min(g.Offset, len(section.Contents)):])
-			global.Value = marshal.ToJSON(t, data, m.Object.ByteOrder)
+			global.Value = marshal.ToJSON(t, section.Bytes(g.Offset, g.Size), m.Object.ByteOrder)
 		}
 		list = append(list, global)
 	}
@@ -205,20 +203,18 @@ func (g *graph) usesOf(f *object.Function) *uses {
 		if target, ok := ins.Target(at); ok {
 			reach(target)
 		}
-		switch {
-		case form == nil:
-		case form.Op == isa.CallHelper:
+		switch ref, refers := o.RefAt(at); {
+		case form != nil && form.Op == isa.CallHelper:
 			u.helpers[loader.HelperName(ins.Imm)] = true
-		case form.Op != isa.CallBTF && form.Op != isa.LoadMapByIndex && form.Op != isa.LoadMapValueByIndex:
-		case ins.Imm < 0 || int(ins.Imm) >= len(o.Refs):
-		case o.Refs[ins.Imm].Kind == object.Map:
-			u.maps[o.Refs[ins.Imm].Name] = true
-		case o.Refs[ins.Imm].Kind == object.ExternFunction && o.Refs[ins.Imm].Name != object.Trap:
-			u.helpers[o.Refs[ins.Imm].Name] = true
+		case !refers:
+		case o.Refs[ref].Kind == object.Map:
+			u.maps[o.Refs[ref].Name] = true
+		case o.Refs[ref].Kind == object.ExternFunction && o.Refs[ref].Name != object.Trap:
+			u.helpers[o.Refs[ref].Name] = true
 		default:
 			// A table of functions may lead to any of them.
-			g.steps -= len(o.Refs[ins.Imm].Pointers)
-			for _, pointer := range o.Refs[ins.Imm].Pointers {
+			g.steps -= len(o.Refs[ref].Pointers)
+			for _, pointer := range o.Refs[ref].Pointers {
 				if pointer.Ref == object.InCode && g.steps >= 0 {
 					reach(int(pointer.Addend))
 				}

@@ -136,8 +136,7 @@ func (t Types) global(name string, value any) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	data, initial := make([]byte, g.Size), t.Object.Refs[g.Ref].Contents
-	copy(data, initial[min(g.Offset, len(initial)):])
+	data := t.Object.Refs[g.Ref].Bytes(g.Offset, g.Size)
 	return data, marshal.FromJSON(name, value, t.VariableType(name), data, t.Object.ByteOrder)
 }
 
