@@ -42,7 +42,7 @@ func ParseELF(data []byte) (*Object, error) {
 		externs:  map[string]int{},
 		routines: map[string]int{},
 	}
-	for _, step := range []func() error{l.layOutCode, l.layOutData, l.relocateCode, l.relocateMaps, l.relocateData} {
+	for _, step := range []func() error{l.layOutCode, l.layOutData, l.relocateCode, l.relocatePointers} {
 		if err := step(); err != nil {
 			return nil, err
 		}

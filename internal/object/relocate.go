@@ -210,50 +210,46 @@ func (l *linker) relocateCall(at int, r relocation) error {
 	return nil
 }
 
-// relocateMaps records the pointers in the definitions of maps.
-func (l *linker) relocateMaps() error {
+// relocatePointers records the pointers in the definitions of maps, then those in data.
+func (l *linker) relocatePointers() error {
 	for _, s := range l.sections {
 		if s.role() != roleMaps {
 			continue
 		}
-		err := l.eachPointer(s, func(p Pointer) error {
-			ref, inside, ok := l.mapAt(s, int64(p.Offset))
-			if !ok {
-				return errors.New("the pointer is in no map")
-			}
-			m := &l.object.Refs[ref]
-			p.Offset = int(inside)
-			m.Pointers = append(m.Pointers, p)
-			// The size of a symbol may leave out its flexible array of values.
-			m.Size = max(m.Size, p.Offset+PointerSize)
-			return nil
-		})
-		if err != nil {
+		if err := l.eachPointer(s, l.addMapPointer); err != nil {
+			return err
+		}
+	}
+	for i := 0; i < len(l.placed); i++ { // a pointer may bring in another section
+		if err := l.eachPointer(l.placed[i], l.addDataPointer); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// relocateData records the pointers in data sections.
-func (l *linker) relocateData() error {
-	for i := 0; i < len(l.placed); i++ { // a pointer may bring in another section
-		s := l.placed[i]
-		err := l.eachPointer(s, func(p Pointer) error {
-			ref := &l.object.Refs[l.data[s]]
-			ref.Pointers = append(ref.Pointers, p)
-			clear(ref.Contents[p.Offset:][:PointerSize])
-			return nil
-		})
-		if err != nil {
-			return err
-		}
+func (l *linker) addMapPointer(s *section, p Pointer) error {
+	ref, inside, ok := l.mapAt(s, int64(p.Offset))
+	if !ok {
+		return errors.New("the pointer is in no map")
 	}
+	m := &l.object.Refs[ref]
+	p.Offset = int(inside)
+	m.Pointers = append(m.Pointers, p)
+	// The size of a symbol may leave out its flexible array of values.
+	m.Size = max(m.Size, p.Offset+PointerSize)
+	return nil
+}
+
+func (l *linker) addDataPointer(s *section, p Pointer) error {
+	ref := &l.object.Refs[l.data[s]]
+	ref.Pointers = append(ref.Pointers, p)
+	clear(ref.Contents[p.Offset:][:PointerSize])
 	return nil
 }
 
 // eachPointer resolves the relocations of a section that is not code.
-func (l *linker) eachPointer(s *section, record func(Pointer) error) error {
+func (l *linker) eachPointer(s *section, record func(*section, Pointer) error) error {
 	for r, err := range l.relocationsOf(s) {
 		if err != nil {
 			return err
@@ -266,7 +262,7 @@ func (l *linker) eachPointer(s *section, record func(Pointer) error) error {
 		}
 		p, err := l.pointer(s, r)
 		if err == nil {
-			err = record(p)
+			err = record(s, p)
 		}
 		if err != nil {
 			return fmt.Errorf("section %q, offset %#x: %w", s.name, r.offset, err)

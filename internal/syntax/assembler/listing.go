@@ -123,15 +123,6 @@ func (p *parser) pastedRelocation(name string) error {
 	})
 }
 
-// pastedStatement reads the one instruction in the tokens.
-func (p *parser) pastedStatement() (statement, error) {
-	s, ok := match(&p.cursor)
-	if !ok {
-		return s, p.mismatch()
-	}
-	return s, nil
-}
-
 func (p *parser) bpftoolInstruction(from int, wide bool) error {
 	line := p.line.Text
 	if m := callSuffix.FindStringSubmatchIndex(line); m != nil {
@@ -145,7 +136,7 @@ func (p *parser) bpftoolInstruction(from int, wide bool) error {
 	if n := len(p.tokens); wide && n == 4 {
 		p.tokens = slices.Insert(p.tokens, n-1, token{kind: tokenWord, folded: "ll"})
 	}
-	s, err := p.pastedStatement()
+	s, err := p.statement()
 	if err != nil {
 		return err
 	}
@@ -163,7 +154,7 @@ func (p *parser) objdumpInstruction(from int, raw []byte) error {
 		}
 		return p.write(raw)
 	}
-	s, err := p.pastedStatement()
+	s, err := p.statement()
 	if err != nil {
 		return err
 	}

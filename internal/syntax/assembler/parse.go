@@ -38,7 +38,7 @@ type parser struct {
 }
 
 // Assemble reads decoded text. It is little-endian unless it is a listing of
-// big-endian code. A mistake in it is a [*text.Error].
+// big-endian code. A mistake in it is a [*usertext.Error].
 func Assemble(source string) (*Unit, error) {
 	p := newParser(isa.LittleEndian)
 	unit, err := p.parse(source)
@@ -202,9 +202,9 @@ func (p *parser) lookup(name string) value {
 }
 
 func (p *parser) instruction() error {
-	s, ok := match(&p.cursor)
-	if !ok {
-		return p.mismatch()
+	s, err := p.statement()
+	if err != nil {
+		return err
 	}
 	if err := p.emit(s); err != nil {
 		return err
@@ -215,10 +215,14 @@ func (p *parser) instruction() error {
 	return nil
 }
 
-// mismatch says why the tokens are not an instruction.
-func (p *parser) mismatch() error {
-	at, message := diagnose(&p.cursor)
-	return p.line.Errorf(p.tokens[at].offset, "%s", message)
+// statement reads the instruction at the cursor, or says why the tokens are not one.
+func (p *parser) statement() (statement, error) {
+	s, ok := match(&p.cursor)
+	if !ok {
+		at, message := diagnose(&p.cursor)
+		return s, p.line.Errorf(p.tokens[at].offset, "%s", message)
+	}
+	return s, nil
 }
 
 // continues reports whether the ";" at the cursor separates two statements, as in
