@@ -8,6 +8,7 @@ import (
 
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -99,21 +100,17 @@ func describe(r object.CORERelocation) string {
 	for _, step := range steps {
 		n, _ := strconv.ParseUint(step, 10, 31)
 		i := int(n)
-		var members []btf.Member
 		switch container := btf.UnderlyingType(t).(type) {
-		case *btf.Struct:
-			members = container.Members
-		case *btf.Union:
-			members = container.Members
 		case *btf.Array:
 			path, t = fmt.Sprintf("%s[%d]", path, i), container.Type
 		case *btf.Enum:
 			if i < len(container.Values) {
 				path += "." + container.Values[i].Name
 			}
-		}
-		if i < len(members) {
-			path, t = strings.TrimSuffix(path+"."+members[i].Name, "."), members[i].Type
+		default:
+			if members := marshal.Members(container); i < len(members) {
+				path, t = strings.TrimSuffix(path+"."+members[i].Name, "."), members[i].Type
+			}
 		}
 	}
 	return path

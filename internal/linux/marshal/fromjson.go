@@ -40,22 +40,23 @@ func FromJSON(path string, value any, t btf.Type, data []byte, order isa.ByteOrd
 			err = fmt.Errorf("it has %d bytes, not %d", len(data), len(raw))
 		}
 		copy(data, raw)
-		return at(path, err)
+		return ErrorAt(path, err)
 	}
 	switch t := t.(type) {
 	case *btf.Int, *btf.Enum, *btf.Pointer:
-		return at(path, parseNumber(value, t, data, 0, 8*len(data), order))
+		return ErrorAt(path, parseNumber(value, t, data, 0, 8*len(data), order))
 	case *btf.Float:
-		return at(path, parseFloat(value, data, order))
+		return ErrorAt(path, parseFloat(value, data, order))
 	case *btf.Array:
 		return parseArray(path, value, t, data, order)
 	case *btf.Struct, *btf.Union:
 		return parseMembers(path, value, t, data, order)
 	}
-	return at(path, fmt.Errorf(`BTF does not give its type, so give its %d bytes as {"hex": "..."}`, len(data)))
+	return ErrorAt(path, fmt.Errorf(`BTF does not give its type, so give its %d bytes as {"hex": "..."}`, len(data)))
 }
 
-func at(path string, err error) error {
+// ErrorAt puts the path of a JSON value before an error about it. It returns nil for nil.
+func ErrorAt(path string, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -74,9 +75,6 @@ func JSONHex(value any) (data []byte, ok bool, err error) {
 }
 
 func hasField(t btf.Type, name string, size int) bool {
-	if t == nil {
-		return false
-	}
 	members, _ := fields(t, size)
 	return slices.ContainsFunc(members, func(f field) bool { return f.name == name })
 }
@@ -215,7 +213,7 @@ func parseMembers(path string, value any, t btf.Type, data []byte, order isa.Byt
 	for _, m := range members {
 		var err error
 		if value, given := object[m.name]; given && m.isBitfield {
-			err = at(path+"."+m.name, parseNumber(value, btf.UnderlyingType(m.typ), data, m.offset, m.width, order))
+			err = ErrorAt(path+"."+m.name, parseNumber(value, btf.UnderlyingType(m.typ), data, m.offset, m.width, order))
 		} else if given {
 			err = FromJSON(path+"."+m.name, value, m.typ, m.bytes(data), order)
 		}

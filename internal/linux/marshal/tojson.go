@@ -28,7 +28,7 @@ func ToJSON(t btf.Type, data []byte, order isa.ByteOrder) json.RawMessage {
 	// Unions can describe the same bytes any number of times.
 	f := formatter{steps: 1024 + 64*len(data)}
 	if f.value(t, data, order, 0); f.steps < 0 {
-		return appendHex(nil, data)
+		return AppendHex(nil, data)
 	}
 	return f.out
 }
@@ -38,7 +38,8 @@ type formatter struct {
 	steps int // left
 }
 
-func appendHex(out, data []byte) []byte { return fmt.Appendf(out, `{"hex":"%x"}`, data) }
+// AppendHex appends data as {"hex": "..."}.
+func AppendHex(out, data []byte) []byte { return fmt.Appendf(out, `{"hex":"%x"}`, data) }
 
 // resolve strips qualifiers and typedefs, and applies the byte order that a typedef implies.
 func resolve(t btf.Type, order isa.ByteOrder) (btf.Type, isa.ByteOrder) {
@@ -107,7 +108,7 @@ func (f *formatter) value(t btf.Type, data []byte, order isa.ByteOrder, depth in
 	}
 }
 
-func (f *formatter) hex(data []byte) { f.out, f.steps = appendHex(f.out, data), f.steps-len(data) }
+func (f *formatter) hex(data []byte) { f.out, f.steps = AppendHex(f.out, data), f.steps-len(data) }
 
 func (f *formatter) string(s string) {
 	quoted, _ := json.Marshal(s) // A string cannot fail.
@@ -226,18 +227,23 @@ type field struct {
 
 func (f field) bytes(data []byte) []byte { return data[f.offset/8:][:f.width/8] }
 
+// Members returns those of a struct or a union, behind any typedefs and qualifiers. Other types have none.
+func Members(t btf.Type) []btf.Member {
+	switch t := btf.UnderlyingType(t).(type) {
+	case *btf.Struct:
+		return t.Members
+	case *btf.Union:
+		return t.Members
+	}
+	return nil
+}
+
 // fields returns the fields that lie within size bytes, or false if there are absurdly many.
 func fields(t btf.Type, size int) (found []field, ok bool) {
 	steps := 1 << 16
 	var walk func(t btf.Type, base int64, depth int)
 	walk = func(t btf.Type, base int64, depth int) {
-		var members []btf.Member
-		if s, ok := btf.As[*btf.Struct](t); ok {
-			members = s.Members
-		} else if u, ok := btf.As[*btf.Union](t); ok {
-			members = u.Members
-		}
-		for _, m := range members {
+		for _, m := range Members(t) {
 			if steps--; steps < 0 || depth > maxDepth {
 				steps = -1
 				return

@@ -226,7 +226,7 @@ func (e Effect) String() string {
 // Effects returns those of the last run.
 func (t *Linux) Effects() (effects []Effect) {
 	for _, e := range t.events {
-		effect := Effect{Map: e.from.Name(), CPU: new(e.CPU), Value: fmt.Appendf(nil, `{"hex":"%x"}`, e.Data)}
+		effect := Effect{Map: e.from.Name(), CPU: new(e.CPU), Value: marshal.AppendHex(nil, e.Data)}
 		if typ := t.eventTypes[effect.Map]; typ != nil {
 			if size, err := btf.Sizeof(typ); err == nil && size <= len(e.Data) {
 				effect.Value, effect.Rest = marshal.ToJSON(typ, e.Data[:size], t.types.Object.ByteOrder), hex.EncodeToString(e.Data[size:])

@@ -59,7 +59,7 @@ func (t Types) parse(path string, value any, typ btf.Type, size int) ([]byte, er
 // {"hex": ...}, an array of 64-bit words, or {"type": ..., "value": ...}.
 func (t Types) untyped(path string, value any) ([]byte, error) {
 	if data, ok, err := marshal.JSONHex(value); ok {
-		return data, within(path, err)
+		return data, marshal.ErrorAt(path, err)
 	}
 	switch value := value.(type) {
 	case nil:
@@ -72,19 +72,12 @@ func (t Types) untyped(path string, value any) ([]byte, error) {
 		if name, ok := value["type"].(string); ok && len(value) == 2 && value["value"] != nil {
 			typ, size, err := t.named(name)
 			if err != nil {
-				return nil, within(path, err)
+				return nil, marshal.ErrorAt(path, err)
 			}
 			return t.parse(path, value["value"], typ, size)
 		}
 	}
 	return nil, fmt.Errorf(`%s: BTF does not give its type, so it needs a string, an array of 64-bit words, {"hex": "..."} or {"type": "NAME", "value": ...}`, path)
-}
-
-func within(path string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%s: %w", path, err)
 }
 
 func sorted[V any](m map[string]V) []string { return slices.Sorted(maps.Keys(m)) }
@@ -105,7 +98,7 @@ func (f *File) Configure(options *linux.Options, t Types) (err error) {
 		if n, ok := f.Kconfig[name].(json.Number); ok {
 			word, err := ParseWord(n)
 			if options.Kconfig[name] = int64(word); err != nil {
-				return within("kconfig."+name, err)
+				return marshal.ErrorAt("kconfig."+name, err)
 			}
 		}
 	}
@@ -188,7 +181,7 @@ func (f filler) fill(path string, m *linux.Map, entries []entry) error {
 			return err
 		}
 		if err := m.Put(key, value); err != nil {
-			return within(path, err)
+			return marshal.ErrorAt(path, err)
 		}
 	}
 	return nil
@@ -200,22 +193,22 @@ func (f filler) value(path string, m *linux.Map, spec *ebpf.MapSpec, e entry) (a
 	switch holdsMaps := abi.Map(spec.Type).Has(abi.HoldsMaps); {
 	case spec.Type == ebpf.ProgramArray && isName:
 		p, err := f.collection.Program(name)
-		return p, within(path, err)
+		return p, marshal.ErrorAt(path, err)
 	case spec.Type == ebpf.ProgramArray:
-		return nil, within(path, errors.New("its value must be the name of a program"))
+		return nil, marshal.ErrorAt(path, errors.New("its value must be the name of a program"))
 	case holdsMaps && isName:
 		inner, err := f.collection.Map(name)
-		return inner, within(path, err)
+		return inner, marshal.ErrorAt(path, err)
 	case holdsMaps && e.Entries != nil:
 		inner, err := m.NewInner()
 		if err != nil {
-			return nil, within(path, err)
+			return nil, marshal.ErrorAt(path, err)
 		}
 		return inner, f.fill(path+".entries", inner, e.Entries)
 	case holdsMaps:
-		return nil, within(path, errors.New(`it needs the name of a map as its "value", or "entries" for a new map`))
+		return nil, marshal.ErrorAt(path, errors.New(`it needs the name of a map as its "value", or "entries" for a new map`))
 	case e.Entries != nil, e.Values != nil && (e.Value != nil || !abi.Map(spec.Type).Has(abi.PerCPU)):
-		return nil, within(path, errors.New(`it needs a "value", or just "values" if the map is per CPU`))
+		return nil, marshal.ErrorAt(path, errors.New(`it needs a "value", or just "values" if the map is per CPU`))
 	case e.Values == nil:
 		value, err := f.parse(path+".value", e.Value, spec.Value, int(spec.ValueSize))
 		if abi.Map(spec.Type).Has(abi.PerCPU) {
@@ -314,7 +307,7 @@ func (f *File) EventTypes(t Types) (map[string]btf.Type, error) {
 		}
 		var err error
 		if types[name], _, err = t.named(f.Events[name]); err != nil {
-			return nil, within("events."+name, err)
+			return nil, marshal.ErrorAt("events."+name, err)
 		}
 	}
 	return types, nil
