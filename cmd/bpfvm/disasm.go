@@ -40,11 +40,7 @@ filter is shown as the BPF that it is translated to.`,
 }
 
 func (c *disasmCommand) run(path string) error {
-	program, err := c.read(path)
-	if err != nil {
-		return err
-	}
-	o, err := program.Object()
+	program, o, err := c.readObject(path)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -100,6 +101,16 @@ func (f *sourceFlags) read(path string) (*programfile.Program, error) {
 	return programfile.Parse(displayName(path), data, f.Options)
 }
 
+// readObject is read, for a command that needs the program in linked form.
+func (f *sourceFlags) readObject(path string) (*programfile.Program, *object.Object, error) {
+	p, err := f.read(path)
+	if err != nil {
+		return nil, nil, err
+	}
+	o, err := p.Object()
+	return p, o, err
+}
+
 func displayName(path string) string {
 	if path == "-" {
 		return "stdin"
@@ -123,6 +134,19 @@ func readFile(path string, limit int64) ([]byte, error) {
 	}
 	defer file.Close() //nolint:errcheck // It was only read.
 	return safefile.ReadAll(file, displayName(path), limit)
+}
+
+// commitOutput puts a file in its place. After a failed run it replaces no old one,
+// and the error says where what it holds has gone.
+func commitOutput(file *safefile.File, what string, failure error) error {
+	if failure == nil {
+		return file.Commit()
+	}
+	path, err := file.CommitPartial()
+	if err != nil {
+		return errors.Join(failure, err)
+	}
+	return fmt.Errorf("%w\n    %s so far are in %s", failure, what, path)
 }
 
 // checkWritable fails now, rather than after a long run, if an output file cannot be written.

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/inspect"
+	"github.com/bpfvm/bpfvm/internal/object"
 )
 
 func newInspectCommand() *cobra.Command {
@@ -38,7 +39,7 @@ groups that they need, and the helpers and maps that they use.`,
 			}
 			var text bytes.Buffer
 			printReport(&text, report)
-			_, err = fmt.Print(printable(text.String()))
+			_, err = fmt.Print(object.PrintableLines(text.String()))
 			return err
 		},
 	}
@@ -48,11 +49,7 @@ groups that they need, and the helpers and maps that they use.`,
 }
 
 func describeFile(flags *sourceFlags, path string) (*inspect.Report, error) {
-	p, err := flags.read(path)
-	if err != nil {
-		return nil, err
-	}
-	o, err := p.Object()
+	p, o, err := flags.readObject(path)
 	if err != nil {
 		return nil, err
 	}

@@ -75,17 +75,7 @@ func (f *linuxFlags) registerOutputs(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.dump, "dump", "", "afterwards, write the globals and maps as JSON to `FILE`, or - for standard output")
 	cmd.Flags().BoolVar(&f.events, "events", false, "show events and redirects even with --json or --quiet")
 	cmd.Flags().BoolVar(&f.calls, "calls", false, "print each helper call to standard error")
-	f.options.Printk = func(message string) { fmt.Fprintf(os.Stderr, "printk: %s\n", printable(message)) }
-}
-
-// printable keeps what a program or an object says from driving the terminal.
-func printable(s string) string {
-	return strings.Map(func(r rune) rune {
-		if r < ' ' && r != '\n' && r != '\t' || 0x7f <= r && r < 0xa0 {
-			return '?'
-		}
-		return r
-	}, s)
+	f.options.Printk = func(message string) { fmt.Fprintf(os.Stderr, "printk: %s\n", object.PrintableLines(message)) }
 }
 
 // asked reports whether any flag needs package linux.
@@ -163,10 +153,18 @@ func (f *linuxFlags) load(o *object.Object, m *loader.Manifest, program string, 
 	} else if err != nil {
 		return nil, err
 	}
-	if p := t.Program(); p.Type == 0 && loader.HasOwnSection(p.Function) {
-		fmt.Fprintf(os.Stderr, "bpfvm: note: section %q names no type, so %s runs as a plain program; --type gives it one\n", p.Section, printable(p.Name))
+	if p := t.Program(); p.Type == 0 {
+		noteUntyped(p.Function, "runs")
 	}
 	return t, nil
+}
+
+// noteUntyped says that f is taken for a plain program, if its section suggests that it is meant for Linux.
+func noteUntyped(f *object.Function, verb string) {
+	if loader.HasOwnSection(f) {
+		fmt.Fprintf(os.Stderr, "bpfvm: note: section %q names no type, so %s %s as a plain program; --type gives it one\n",
+			f.Section, object.PrintableLines(f.Name), verb)
+	}
 }
 
 // logCalls wraps every helper that there is in one that prints the call.
@@ -178,7 +176,7 @@ func logCalls(helpers map[string]linux.HelperFunc) {
 	}
 	for name, body := range helpers {
 		helpers[name] = func(call *bpfvm.Call) (uint64, error) {
-			described := printable(kernel.Describe(name, call))
+			described := object.PrintableLines(kernel.Describe(name, call))
 			r0, err := body(call)
 			switch signed := int64(r0); {
 			case err != nil:
@@ -202,7 +200,7 @@ func (c *runCommand) effects(t runner.Target) []runner.Effect {
 
 func printEffects(out io.Writer, effects []runner.Effect) {
 	for _, effect := range effects {
-		fmt.Fprintf(out, "    %s\n", printable(effect.String()))
+		fmt.Fprintf(out, "    %s\n", object.PrintableLines(effect.String()))
 	}
 }
 
@@ -223,12 +221,5 @@ func (f *linuxFlags) finishDump(t runner.Target, oneLine bool, failure error) er
 	if err := loaded.Dump(file, false); err != nil {
 		return errors.Join(failure, err)
 	}
-	if failure == nil {
-		return file.Commit()
-	}
-	path, err := file.CommitPartial()
-	if err != nil {
-		return errors.Join(failure, err)
-	}
-	return fmt.Errorf("%w\n    the maps so far are in %s", failure, path)
+	return commitOutput(file, "the maps", failure)
 }

@@ -48,11 +48,7 @@ func runPlugin(memoryHex string, options bpfvm.Options) error {
 		return usagef("the memory: %w", err)
 	}
 	from := sourceFlags{programfile.Options{Format: programfile.Hex, Order: new(isa.LittleEndian)}}
-	program, err := from.read("-")
-	if err != nil {
-		return err
-	}
-	o, err := program.Object()
+	_, o, err := from.readObject("-")
 	if err != nil {
 		return err
 	}

@@ -157,14 +157,7 @@ func (k *keptFile) finish(failure error) error {
 	if err := k.packets.Flush(); err != nil {
 		return cmp.Or(failure, err)
 	}
-	if failure == nil {
-		return k.file.Commit()
-	}
-	path, err := k.file.CommitPartial()
-	if err != nil {
-		return errors.Join(failure, err)
-	}
-	return fmt.Errorf("%w\n    the packets kept so far are in %s", failure, path)
+	return commitOutput(k.file, "the packets kept", failure)
 }
 
 // A progress shows on a terminal how far a capture has been read.

@@ -12,7 +12,6 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
-	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/linux"
 	"github.com/bpfvm/bpfvm/verifier"
@@ -86,10 +85,9 @@ func (f *verifyFlags) verify(path string) error {
 		return err
 	}
 	for _, r := range reports {
-		if i := slices.IndexFunc(o.Functions, func(f object.Function) bool { return f.Name == r.Program }); r.Refusal != nil && r.Type == "plain" &&
-			!f.linux.plain && loader.HasOwnSection(&o.Functions[i]) {
-			fmt.Fprintf(os.Stderr, "bpfvm: note: section %q names no type, so %s is checked as a plain program; --type gives it one\n",
-				o.Functions[i].Section, printable(r.Program))
+		if r.Refusal != nil && r.Type == "plain" && !f.linux.plain {
+			i := slices.IndexFunc(o.Functions, func(f object.Function) bool { return f.Name == r.Program })
+			noteUntyped(&o.Functions[i], "is checked")
 		}
 	}
 	return f.print(os.Stdout, reports)
@@ -127,7 +125,7 @@ func (f *verifyFlags) choosePlatform(p *programfile.Program, o *object.Object) e
 type printableWriter struct{ io.Writer }
 
 func (w printableWriter) Write(lines []byte) (int, error) {
-	_, err := io.WriteString(w.Writer, printable(string(lines)))
+	_, err := io.WriteString(w.Writer, object.PrintableLines(string(lines)))
 	return len(lines), err
 }
 
@@ -163,9 +161,9 @@ func (f *verifyFlags) print(out io.Writer, reports []verifier.Report) error {
 			}
 		case r == nil:
 			fmt.Fprintf(out, "%s: %s (%s, %s, %s of stack)\n",
-				printable(report.Program), green.paint("accepted"), report.Type, plural(report.Steps, "step"), plural(report.Stack, "byte"))
+				object.PrintableLines(report.Program), green.paint("accepted"), report.Type, plural(report.Steps, "step"), plural(report.Stack, "byte"))
 		default:
-			fmt.Fprintf(out, "%s: %s (%s)\n  %s\n", printable(report.Program), red.paint(verdictWords[r.Verdict]), report.Type, printable(r.Error()))
+			fmt.Fprintf(out, "%s: %s (%s)\n  %s\n", object.PrintableLines(report.Program), red.paint(verdictWords[r.Verdict]), report.Type, object.PrintableLines(r.Error()))
 		}
 	}
 	if len(reports) > 1 && !f.json {

@@ -36,17 +36,20 @@ func Fields(s, separators string) iter.Seq[Field] {
 }
 
 // Hex reads bytes written in hex, in decoded text: see [Line.AppendHex].
-func Hex(s string) (data []byte, err error) {
+func Hex(s string) ([]byte, error) { return HexWords(s, nil) }
+
+// HexWords is like Hex, but stores each 64-bit number in the given order.
+func HexWords(s string, words binary.ByteOrder) (data []byte, err error) {
 	for line := range Lines(s) {
-		if data, err = line.AppendHex(data, nil); err != nil {
+		if data, err = line.AppendHex(data, words); err != nil {
 			return nil, err
 		}
 	}
 	return data, nil
 }
 
-// HexSeparators are what may come between groups of hex digits, besides white space.
-const HexSeparators = `,"\`
+// hexSeparators are what may come between groups of hex digits, besides white space.
+const hexSeparators = `,"\`
 
 var punctuatedHex = regexp.MustCompile(`^[[:xdigit:]]{2}([:-][[:xdigit:]]{2})+$`)
 
@@ -56,7 +59,7 @@ func isHexDigit(r rune) bool { return '0' <= r && r <= '9' || 'a' <= r|0x20 && r
 // in "b7 00", "b700", "b7:00", "0xb7, 0x0" or "\xb7\x00". If words is not nil,
 // "0x" and 16 digits are one number, stored in that order.
 func (l Line) AppendHex(data []byte, words binary.ByteOrder) ([]byte, error) {
-	for field := range Fields(l.Uncommented(), HexSeparators) {
+	for field := range Fields(l.Uncommented(), hexSeparators) {
 		digits, prefixed := strings.CutPrefix(strings.ToLower(field.Text), "0x")
 		switch {
 		case prefixed && len(digits) == 1:

@@ -3,7 +3,6 @@ package capture
 
 import (
 	"bufio"
-	"bytes"
 	"compress/gzip"
 	"errors"
 	"fmt"
@@ -87,7 +86,7 @@ func NewReader(file io.Reader) (*Reader, error) {
 
 func startsWith(in *bufio.Reader, magic string) bool {
 	start, _ := in.Peek(len(magic))
-	return bytes.Equal(start, []byte(magic))
+	return string(start) == magic
 }
 
 func endsEarly(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
 	"github.com/bpfvm/bpfvm/internal/engine/link"
@@ -83,7 +84,7 @@ func compileForLinux(o object.Object, name string) (image *native.Image) {
 	if name != "" {
 		options.Programs = []string{name}
 	}
-	if c, err := linux.Load((*bpfvm.Spec)(object.Hide(&o)), options); err == nil {
+	if c, err := linux.Load(runner.Spec(&o), options); err == nil {
 		_ = c.Close() // It never fails.
 	}
 	return image

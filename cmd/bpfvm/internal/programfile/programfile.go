@@ -82,7 +82,7 @@ func (p *Program) parse(data []byte, order *isa.ByteOrder) (err error) {
 	case Raw:
 		p.object, err = bytecode(data, order)
 	case Hex:
-		if data, err = hexBytes(usertext.Decode(data), order); err == nil && object.IsELF(data) {
+		if data, err = usertext.HexWords(usertext.Decode(data), orLittle(order).Binary()); err == nil && object.IsELF(data) {
 			p.object, err = object.ParseELF(data)
 		} else if err == nil {
 			p.object, err = bytecode(data, order)
@@ -112,15 +112,6 @@ func orLittle(order *isa.ByteOrder) isa.ByteOrder {
 		return isa.LittleEndian
 	}
 	return *order
-}
-
-func hexBytes(source string, order *isa.ByteOrder) (data []byte, err error) {
-	for line := range usertext.Lines(source) {
-		if data, err = line.AppendHex(data, orLittle(order).Binary()); err != nil {
-			return nil, err
-		}
-	}
-	return data, nil
 }
 
 // bytecode takes code for big-endian only if it is valid in no other way.

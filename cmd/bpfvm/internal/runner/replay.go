@@ -45,7 +45,7 @@ func Replay(t Target, packets *capture.Reader, report func(*Outcome) error) (Sum
 		if o.R0, o.Fault = t.Run(p); o.Fault == nil {
 			o.Verdict, o.Changed = t.Verdict(o.R0), !bytes.Equal(p.Data, original)
 			p.WireLength += len(p.Data) - len(original)
-		} else if !isFault(o.Fault) {
+		} else if _, isFault := errors.AsType[*bpfvm.Fault](o.Fault); !isFault {
 			return summary, fmt.Errorf("packet %d: %w", p.Number, o.Fault)
 		}
 		summary.count(&o)
@@ -53,11 +53,6 @@ func Replay(t Target, packets *capture.Reader, report func(*Outcome) error) (Sum
 			return summary, err
 		}
 	}
-}
-
-func isFault(err error) bool {
-	var fault *bpfvm.Fault
-	return errors.As(err, &fault)
 }
 
 func (s *Summary) count(o *Outcome) {
