@@ -159,7 +159,7 @@ func (p *prover) pointerALU(ins *instruction, dst, src *value) *Refusal {
 		return p.about(Refuse("subtract one pointer from the other to get a number first",
 			"arithmetic on two pointers: they can only be subtracted"), ins.dst, ins.src)
 	case ins.width == isa.Width32:
-		return p.about(Refuse("keep the pointer in a pointer or a long, not an int or a __u32", "32-bit arithmetic on a pointer"), pointerIn)
+		return p.about(Refuse(truncatedFix, "32-bit arithmetic on a pointer"), pointerIn)
 	case pointer.is(maybeNull):
 		return p.about(Refuse(nullFix+", before adding to it", "arithmetic on a pointer that may be NULL"), pointerIn)
 	case ins.op != isa.Add && ins.op != isa.Sub:

@@ -14,7 +14,7 @@ func (p *prover) checkArg(call *helperCall, i int) *Refusal {
 	}
 	v := p.register(r)
 	if v.kind == Nothing {
-		return p.inArg(call, r, p.unset(r))
+		return call.inArg(r, p.unset(r))
 	}
 	if arg.Kind == ArgAnything {
 		return nil
@@ -29,7 +29,7 @@ func (p *prover) checkArg(call *helperCall, i int) *Refusal {
 		return nil
 	}
 	if refusal := p.checkValue(call, arg, v); refusal != nil {
-		return p.about(p.inArg(call, r, refusal), r)
+		return p.about(call.inArg(r, refusal), r)
 	}
 	if call.ref == 0 {
 		call.ref = v.ref
@@ -38,7 +38,7 @@ func (p *prover) checkArg(call *helperCall, i int) *Refusal {
 }
 
 // inArg says in refusal which argument it is about.
-func (p *prover) inArg(call *helperCall, r isa.Register, refusal *Refusal) *Refusal {
+func (call *helperCall) inArg(r isa.Register, refusal *Refusal) *Refusal {
 	refusal.Reason = fmt.Sprintf("argument %d of %s: %s", r, call.Name, refusal.Reason)
 	return refusal
 }
@@ -115,7 +115,7 @@ func (p *prover) checkValue(call *helperCall, arg *Arg, v *value) *Refusal {
 
 func (p *prover) checkFunction(call *helperCall, arg *Arg, v *value) *Refusal {
 	switch {
-	case v.kind != Function || v.offset != 0 || v.UMax() != 0:
+	case v.kind != Function || !v.atStart():
 		return p.wrongKind(v, "a function", "pass the name of a static function")
 	case p.functions[v.region].global != nil:
 		return Refuse("make it static", "%s is a global function", p.functions[v.region].name)
@@ -133,7 +133,7 @@ func (arg *Arg) check(t *Type) *Refusal {
 }
 
 func (p *prover) isContext(v *value) bool {
-	return v.kind == Object && p.typeOf(v) == p.target.Context && v.offset == 0 && v.UMax() == 0
+	return v.kind == Object && p.typeOf(v) == p.target.Context && v.atStart()
 }
 
 // keyBelow reports whether key points to a 32-bit constant on the stack that is less than limit.
@@ -172,7 +172,7 @@ func (p *prover) checkSizedMemory(call *helperCall, i int) *Refusal {
 	var refusal *Refusal
 	switch p.need(size); {
 	case size.kind == Nothing:
-		return p.inArg(call, r+1, p.unset(r+1))
+		return call.inArg(r+1, p.unset(r+1))
 	case size.kind != Number:
 		refusal = p.wrongKind(size, "a size", "check the order of the arguments")
 	case spansInput(pointer, size) && (arg.Flags&Written == 0 || !p.target.ReadOnlyInput) && (size.UMin() > 0 || call.Args[i+1].Flags&OrZero != 0):
@@ -186,7 +186,7 @@ func (p *prover) checkSizedMemory(call *helperCall, i int) *Refusal {
 		refusal = Refuse("skip the call when the size is 0", "the size may be 0")
 	}
 	if refusal != nil {
-		return p.about(p.inArg(call, r+1, refusal), r+1)
+		return p.about(call.inArg(r+1, refusal), r+1)
 	}
 	call.size = size.SMax()
 	if arg.Flags&OrNull != 0 && pointer.isZero() {
@@ -198,7 +198,7 @@ func (p *prover) checkSizedMemory(call *helperCall, i int) *Refusal {
 		refusal = p.checkArgMemory(arg, pointer, access{size: call.size, write: arg.Flags&Written != 0, upTo: !size.isConst()})
 	}
 	if refusal != nil {
-		return p.about(p.inArg(call, r, refusal), r, r+1)
+		return p.about(call.inArg(r, refusal), r, r+1)
 	}
 	return nil
 }
@@ -253,7 +253,7 @@ func (p *prover) checkObject(call *helperCall, arg *Arg, v *value) *Refusal {
 	if refusal := arg.check(p.typeOf(v)); refusal != nil {
 		return refusal
 	}
-	if v.offset != 0 || v.UMax() != 0 {
+	if !v.atStart() {
 		if p.typeOf(v).Movable {
 			return NotModelled("", "a pointer to a member of %s is not modelled", p.typeOf(v).Name)
 		}

@@ -13,11 +13,7 @@ func (p *prover) callLocal(number int32) *Refusal {
 		return p.callGlobal(number)
 	}
 	args := [5]value(p.top.cells[isa.R1:])
-	if refusal := p.enter(number, false); refusal != nil {
-		return refusal
-	}
-	copy(p.top.cells[isa.R1:], args[:])
-	return nil
+	return p.enter(number, false, &args)
 }
 
 // callGlobal holds a call to the function's contract, and has the function proved on its own.
@@ -44,7 +40,7 @@ func (p *prover) paramShape(arg Arg) Shape {
 
 func (p *prover) callRegister(ins *instruction) *Refusal {
 	if !p.target.Exact {
-		return Refuse("call the function by name, or choose between calls with a switch", "Linux does not allow calls through a pointer")
+		return Refuse(indirectFix, "Linux does not allow calls through a pointer")
 	}
 	v, refusal := p.read(ins.src)
 	if refusal != nil {
@@ -52,7 +48,7 @@ func (p *prover) callRegister(ins *instruction) *Refusal {
 	}
 	p.need(v)
 	switch {
-	case v.kind == Function && v.offset == 0 && v.UMax() == 0:
+	case v.kind == Function && v.atStart():
 		return p.callLocal(v.region)
 	case v.kind == Number && v.isConst() && v.UMax() < 1<<31:
 		if contract := p.target.Helper(isa.CallHelper, int32(v.UMax())); contract.Callback == nil && contract.Effects&TailCalls == 0 {
@@ -61,14 +57,14 @@ func (p *prover) callRegister(ins *instruction) *Refusal {
 	case v.kind != Number:
 		return p.about(Refuse("", "call through a pointer that is not the address of a function"), ins.src)
 	}
-	return p.about(NotModelled("call the function by name, or choose between calls with a switch",
+	return p.about(NotModelled(indirectFix,
 		"the verifier cannot follow a call through this register"), ins.src)
 }
 
 // enter starts a frame for a function that the current instruction calls.
-func (p *prover) enter(number int32, callback bool) *Refusal {
+func (p *prover) enter(number int32, callback bool, args *[5]value) *Refusal {
 	if len(p.frames) == p.target.MaxFrames {
-		return Refuse("mark a function in the chain __always_inline", "calls nest more than %d frames deep", p.target.MaxFrames)
+		return p.tooDeep()
 	}
 	key := [2]int32{p.top.chain, p.pc}
 	chain, ok := p.chains[key]
@@ -77,6 +73,7 @@ func (p *prover) enter(number int32, callback bool) *Refusal {
 		p.chains[key] = chain
 	}
 	p.push(frameHeader{function: number, call: p.pc, chain: chain, callback: callback, entered: int32(p.steps)})
+	copy(p.top.cells[isa.R1:], args[:])
 	p.pc = p.functions[number].start
 	return nil
 }
@@ -106,9 +103,14 @@ func (p *prover) exit() *Refusal {
 func (p *prover) leave(result value) {
 	p.pc = p.top.call
 	p.pop()
+	p.finishCall(&result)
+}
+
+// finishCall moves past a call of any kind. The result is Nothing if it gives none.
+func (p *prover) finishCall(result *value) {
 	p.clobberScratch()
 	if result.kind != Nothing {
-		*p.register(isa.R0) = result
+		*p.register(isa.R0) = *result
 	}
 	p.pc++
 }
@@ -208,11 +210,7 @@ func (p *prover) callBack(c *Contract) *Refusal {
 	}
 	p.top.rounds++
 	p.trail = append(p.trail, decision{p.pc, true, true})
-	if refusal := p.enter(function, true); refusal != nil {
-		return refusal
-	}
-	copy(p.top.cells[isa.R1:], params[:])
-	return nil
+	return p.enter(function, true, &params)
 }
 
 // completeTailCall follows a tail call that succeeds in a local function, which then returns any number.

@@ -103,11 +103,8 @@ func (p *program) visit(index, frame int) (int32, *Refusal) {
 	}
 	height := 1
 	for _, pc := range f.calls {
-		tooDeep := func() *Refusal {
-			return p.at(pc, Refuse("mark a function in the chain __always_inline", "calls nest more than %d frames deep", p.target.MaxFrames))
-		}
 		if frame == p.target.MaxFrames {
-			return 0, tooDeep()
+			return 0, p.at(pc, p.tooDeep())
 		}
 		called, refusal := p.visit(int(p.code[pc].target), frame+1)
 		if refusal != nil {
@@ -120,7 +117,7 @@ func (p *program) visit(index, frame int) (int32, *Refusal) {
 		case callee.height == 0:
 			return 0, p.at(pc, Refuse("turn the recursion into a loop with a constant bound", "recursive call to %s", callee.name))
 		case frame+callee.height > p.target.MaxFrames:
-			return 0, tooDeep()
+			return 0, p.at(pc, p.tooDeep())
 		}
 		p.code[pc].target, height = called, max(height, callee.height+1)
 		f.effects |= callee.effects
@@ -134,6 +131,10 @@ func (p *program) visit(index, frame int) (int32, *Refusal) {
 	f.height = height
 	p.findLive(f)
 	return number, nil
+}
+
+func (p *program) tooDeep() *Refusal {
+	return Refuse("mark a function in the chain __always_inline", "calls nest more than %d frames deep", p.target.MaxFrames)
 }
 
 func (p *program) functionName(index int) string {

@@ -2,7 +2,6 @@ package proof
 
 import (
 	"github.com/bpfvm/bpfvm/internal/base/bounds"
-	"github.com/bpfvm/bpfvm/isa"
 )
 
 // MaxErrno bounds the error numbers that helpers return, negated.
@@ -78,11 +77,7 @@ func (p *prover) returnFrom(call *helperCall) *Refusal {
 	if call.Effects&MovesPacket != 0 {
 		p.movePacket()
 	}
-	p.clobberScratch()
-	if result.kind != Nothing {
-		*p.register(isa.R0) = result
-	}
-	p.pc++
+	p.finishCall(&result)
 	return nil
 }
 
@@ -117,7 +112,5 @@ func (p *prover) resultOf(call *helperCall) value {
 func (p *prover) nextItem(c *Contract) {
 	p.trail = append(p.trail, decision{pc: p.pc, taken: true})
 	item := p.make(c.Result)
-	p.clobberScratch()
-	*p.register(isa.R0) = item
-	p.pc++
+	p.finishCall(&item)
 }

@@ -152,7 +152,7 @@ func (p *prover) checkInput(pointer *value, a access) *Refusal {
 		return Refuse("copy the bytes to the stack and change them there", "%s, but the input is read-only", a.at("input", pointer))
 	}
 	if !pointer.modest() {
-		return Refuse(p.indexFix(pointer), "%s, but the offset has no useful bounds", a.of("the input"))
+		return p.unbounded(pointer, a, "the input")
 	}
 	if pointer.SMin()+a.offset < 0 {
 		return Refuse(p.indexFix(pointer), "%s, which may be before its start", a.at("input", pointer))

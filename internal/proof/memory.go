@@ -227,7 +227,7 @@ func (p *prover) checkMemory(pointer *value, a access) *Refusal {
 	case !a.write && t.WriteOnly:
 		return Refuse("drop BPF_F_WRONLY_PROG", "%s, which is write-only", a.of(t.Name))
 	case !pointer.modest():
-		return Refuse(p.indexFix(pointer), "%s, but the offset has no useful bounds", a.of(t.Name))
+		return p.unbounded(pointer, a, t.Name)
 	}
 	first, last := pointer.SMin()+int64(pointer.offset)+a.offset, pointer.SMax()+int64(pointer.offset)+a.offset
 	if first < 0 || last+a.size > int64(pointer.room) {

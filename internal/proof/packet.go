@@ -12,7 +12,7 @@ const maxPacketOffset = 0xffff
 // limits reports whether end is the end of what pointer points into. The packet's start ends the metadata.
 func limits(end, pointer *value) bool {
 	return pointer.kind == Packet && end.kind == PacketEnd ||
-		pointer.kind == Metadata && end.kind == Packet && end.offset == 0 && end.UMax() == 0
+		pointer.kind == Metadata && end.kind == Packet && end.atStart()
 }
 
 func isUnsignedOrder(cond isa.Op) bool { return isa.JumpGt <= cond && cond <= isa.JumpLe }

@@ -48,7 +48,7 @@ func (v *value) opaque() bool { return v.kind >= Dynptr }
 
 func (p *prover) checkStack(pointer *value, a access) *Refusal {
 	if !pointer.modest() {
-		return Refuse(p.indexFix(pointer), "%s, but the offset has no useful bounds", a.of("the stack"))
+		return p.unbounded(pointer, a, "the stack")
 	}
 	first, end := reach(pointer, a)
 	switch {
@@ -79,12 +79,12 @@ func (p *prover) loadStack(pointer *value, a access, dst *value) *Refusal {
 		*dst = p.fill(slot, int(first%8), int(a.size))
 		return nil
 	}
+	if !f.allZero(first, end) {
+		*dst = p.number(anyOfSize(int(a.size)))
+		return nil
+	}
 	zero := p.number(bounds.Const(0))
 	for n := int(first / 8); int64(n)*8 < end; n++ {
-		if byteMask(n, first, end)&^f.slot(n).zeroBytes() != 0 {
-			*dst = p.number(anyOfSize(int(a.size)))
-			return nil
-		}
 		zero.from = zero.from.with(f.slot(n).from)
 	}
 	*dst = zero
@@ -115,13 +115,13 @@ func (p *prover) storeStack(pointer *value, a access, src *value) *Refusal {
 	if src.isPointer() && pointer.isConst() {
 		switch {
 		case a.size != 8:
-			return Refuse("keep the pointer in a pointer or a long, not an int or a __u32", "%s stores part of a pointer", a.at("fp", pointer))
+			return Refuse(truncatedFix, "%s stores part of a pointer", a.at("fp", pointer))
 		case src.kind == Stack && f != p.top && (!p.target.Exact || src.region > pointer.region):
 			return Refuse("return an index or a value, not a pointer to the stack", "a pointer to the stack is stored in a caller's frame, which may outlive it")
 		}
 	}
 	if old := f.slot(n); old.opaque() || !pointer.isConst() {
-		if src.isZero() && p.allZero(f, first, end) {
+		if src.isZero() && f.allZero(first, end) {
 			p.need(src)
 			return nil
 		}
@@ -159,7 +159,7 @@ func (p *prover) storeStack(pointer *value, a access, src *value) *Refusal {
 }
 
 // allZero reports whether the bytes from first to end are known to be 0.
-func (p *prover) allZero(f *frame, first, end int64) bool {
+func (f *frame) allZero(first, end int64) bool {
 	for n := int(first / 8); int64(n)*8 < end; n++ {
 		if byteMask(n, first, end)&^f.slot(n).zeroBytes() != 0 {
 			return false

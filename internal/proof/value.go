@@ -113,6 +113,9 @@ func (v *value) isConst() bool {
 
 func (v *value) isZero() bool { return v.kind == Number && v.UMax() == 0 }
 
+// atStart reports whether a pointer has not been moved.
+func (v *value) atStart() bool { return v.offset == 0 && v.UMax() == 0 }
+
 // fits reports whether v is a number that truncation to size bytes leaves alone.
 func (v *value) fits(size int) bool {
 	return v.kind == Number && v.UMax() <= math.MaxUint64>>(64-8*size)

@@ -10,8 +10,10 @@ import (
 )
 
 const (
-	nullFix = "check it first: if (!p) return ...;"
-	sizeFix = "make the size or the offset smaller, or the buffer larger"
+	nullFix      = "check it first: if (!p) return ...;"
+	sizeFix      = "make the size or the offset smaller, or the buffer larger"
+	truncatedFix = "keep the pointer in a pointer or a long, not an int or a __u32"
+	indirectFix  = "call the function by name, or choose between calls with a switch"
 )
 
 func byteCount(n int64) string {
@@ -88,7 +90,7 @@ func (p *prover) describe(v *value) string {
 	case PacketEnd:
 		text = "the packet's end"
 	case Memory, Object:
-		if text = "a pointer to " + p.regionName(v); v.offset != 0 || v.UMax() != 0 {
+		if text = "a pointer to " + p.regionName(v); !v.atStart() {
 			text = fmt.Sprintf("a pointer to offset %s of %s", offsetRange(v, 0), p.regionName(v))
 		}
 	default:
@@ -136,7 +138,7 @@ func (p *prover) notAPointer(v *value) (what, fix string) {
 	case v.lost == released:
 		return "a pointer that has been released", "finish with it before releasing it, and release it once"
 	case v.lost == truncated:
-		return "a pointer that was cut to 32 bits", "keep the pointer in a pointer or a long, not an int or a __u32"
+		return "a pointer that was cut to 32 bits", truncatedFix
 	case v.lost == wasNull:
 		return "a pointer that is NULL on this path", "use it only where the check has found it not to be NULL"
 	case v.isZero():
@@ -166,6 +168,11 @@ func (p *prover) indexFix(v *value) string {
 		return "tighten the check: compare with a constant, and mind that the last element is at N - 1"
 	}
 	return "check it against a constant first, as an unsigned number: if (i >= N) return ...;"
+}
+
+// unbounded refuses an access to what through a pointer whose offset may be anything.
+func (p *prover) unbounded(pointer *value, a access, what string) *Refusal {
+	return Refuse(p.indexFix(pointer), "%s, but the offset has no useful bounds", a.of(what))
 }
 
 // boundsFix suggests a remedy for an access that does not fit.
