@@ -12,7 +12,7 @@ import (
 )
 
 // A binder matches what code refers to with what the options supply, and puts
-// each match in the layout once. It is the program package's Host.
+// each match in the layout once. It is a link.Host.
 type binder struct {
 	options *Options
 	layout  *sandbox.Layout
@@ -117,7 +117,7 @@ func (b *binder) pointer(p object.Pointer) (uint64, error) {
 	return address + uint64(p.Addend), err
 }
 
-// Address implements program.Host.
+// Address implements link.Host.
 func (b *binder) Address(op isa.Op, imm, next int32) (address uint64, err error) {
 	value := op == isa.LoadMapValueByFD || op == isa.LoadMapValueByIndex
 	switch refs := b.layout.Object.Refs; {
@@ -199,8 +199,8 @@ func (b *binder) bindMap(m *Map, name string) error {
 		if m.Entries <= 0 || m.Stride <= 0 || m.Entries > len(m.Values)/m.Stride {
 			return fmt.Errorf("%s cannot hold %d entries of %d bytes in its %d bytes of Values", name, m.Entries, m.Stride, len(m.Values))
 		}
-		lanes := len(m.Values) / (m.Entries * m.Stride)
-		entry.Array = sandbox.Array{Start: bound.values, Stride: uint64(m.Stride), Entries: uint64(m.Entries), CPUs: uint64(lanes)}
+		cpus := len(m.Values) / (m.Entries * m.Stride)
+		entry.Array = sandbox.Array{Start: bound.values, Stride: uint64(m.Stride), Entries: uint64(m.Entries), CPUs: uint64(cpus)}
 	}
 	if m.Find != nil {
 		if m.KeySize <= 0 || m.KeySize > sandbox.FrameSize || m.Entries != 0 {
@@ -212,7 +212,7 @@ func (b *binder) bindMap(m *Map, name string) error {
 	return nil
 }
 
-// Helper implements program.Host.
+// Helper implements link.Host.
 func (b *binder) Helper(op isa.Op, imm int32) (int, error) {
 	key, refs := helperKey{op: op, id: imm}, b.layout.Object.Refs
 	if op == isa.CallBTF && imm >= 0 && int(imm) < len(refs) {
@@ -262,7 +262,7 @@ func numberedHelper(helpers map[int32]Helper, id int32, kind, field string) (Hel
 	return h, nil
 }
 
-// AnyHelper implements program.Host.
+// AnyHelper implements link.Host.
 func (b *binder) AnyHelper() {
 	if b.layout.HelpersByID != nil {
 		return

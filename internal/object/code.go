@@ -88,7 +88,7 @@ func (l *linker) layOutSection(s *section) error {
 			function.Name = fmt.Sprintf("%.100s+%#x", s.name, p.from*isa.SlotSize)
 		}
 		l.object.Code = append(l.object.Code, code[p.from:p.to]...)
-		if err := l.seal(function.Name); err != nil {
+		if err := l.terminate(function.Name); err != nil {
 			return err
 		}
 		function.End = len(l.object.Code)
@@ -98,8 +98,8 @@ func (l *linker) layOutSection(s *section) error {
 	return nil
 }
 
-// seal makes sure that the function at the end of Code cannot run on into the next.
-func (l *linker) seal(name string) error {
+// terminate makes sure that the function at the end of Code cannot run on into the next.
+func (l *linker) terminate(name string) error {
 	switch last := l.object.Code[len(l.object.Code)-1]; {
 	case last.Form() == nil && last.Opcode != 0, endsFlow(last):
 		return nil // validation explains an unknown encoding better

@@ -144,9 +144,9 @@ func (p *prover) neverNull(v *value) bool {
 		// One that was read from the kernel's memory can be null, although reading through it is safe.
 		return !v.is(maybeNull) && !p.typeOf(v).Movable
 	case Input:
-		return v.modest() && v.SMin() >= 0
+		return v.bounded() && v.SMin() >= 0
 	case Memory, Stack, MapHandle, Function:
-		return !v.is(maybeNull) && v.modest()
+		return !v.is(maybeNull) && v.bounded()
 	}
 	return false
 }

@@ -149,7 +149,7 @@ func (p *prover) prune(s *site) bool {
 		}
 		var needed sources
 		for j := range c.entries {
-			needed = needed.with(p.standsIn(&c.entries[j]))
+			needed = needed.with(p.counterpartSources(&c.entries[j]))
 		}
 		p.last().need(needed)
 		copy(s.proved[i:], s.proved[i+1:])
@@ -166,9 +166,9 @@ func (p *prover) prune(s *site) bool {
 	return false
 }
 
-// standsIn returns the sources of the value that takes the place of e, if e asks anything of it.
-func (p *prover) standsIn(e *entry) sources {
-	if v := p.cell(e.place); v != nil && !e.isBlank() && !e.saysNothing() && !e.is(onlyKind) {
+// counterpartSources returns the sources of the value that takes the place of e, if e asks anything of it.
+func (p *prover) counterpartSources(e *entry) sources {
+	if v := p.cell(e.place); v != nil && !e.isBlank() && !e.isUnknown() && !e.is(onlyKind) {
 		return v.from
 	}
 	return sources{}

@@ -13,12 +13,12 @@ import (
 // value + room <= length. The length itself has room 0. Whenever a value with room
 // gets a higher lower bound, so does the length, which has a cell of its own.
 
-// modest reports whether v is far enough from overflow to reason about as an integer.
-func (v *value) modest() bool { return v.SMin() > -1<<40 && v.SMax() < 1<<40 }
+// bounded reports whether v is far enough from overflow to reason about as an integer.
+func (v *value) bounded() bool { return v.SMin() > -1<<40 && v.SMax() < 1<<40 }
 
-// plainAt reports whether an instruction of a width sees v as the integer that it is.
-func (v *value) plainAt(width isa.Width) bool {
-	return v.modest() && (width == isa.Width64 || v.UMax() <= math.MaxInt32)
+// exactAt reports whether an instruction of a width sees v as the integer that it is.
+func (v *value) exactAt(width isa.Width) bool {
+	return v.bounded() && (width == isa.Width64 || v.UMax() <= math.MaxInt32)
 }
 
 // roomAfter returns the room of the result of a binary operation.
@@ -26,7 +26,7 @@ func roomAfter(ins *instruction, a, b *value) (int32, bool) {
 	if !a.is(hasRoom) && !b.is(hasRoom) {
 		return 0, false
 	}
-	if !ins.hasSrc && ins.width == isa.Width32 && b.SMin() < 0 && a.plainAt(isa.Width32) {
+	if !ins.hasSrc && ins.width == isa.Width32 && b.SMin() < 0 && a.exactAt(isa.Width32) {
 		// Compilers subtract by adding a negative constant, and round down by masking with one.
 		if ins.op == isa.And || ins.op == isa.Add && a.SMin()+b.SMin() >= 0 {
 			wide := *ins
@@ -34,7 +34,7 @@ func roomAfter(ins *instruction, a, b *value) (int32, bool) {
 			return roomAfter(&wide, a, b)
 		}
 	}
-	if !a.plainAt(ins.width) || !b.plainAt(ins.width) {
+	if !a.exactAt(ins.width) || !b.exactAt(ins.width) {
 		return 0, false
 	}
 	room := int64(math.MinInt64)
@@ -76,7 +76,7 @@ func (p *prover) moveInInput(ins *instruction, dst, src *value) {
 // inputsComparable reports whether comparing two Input pointers is comparing their offsets.
 func inputsComparable(ins *instruction, a, b *value) bool {
 	return a.kind == Input && b.kind == Input && ins.width == isa.Width64 && ins.op != isa.JumpSet &&
-		a.modest() && b.modest() && min(a.SMin(), b.SMin()) >= -sandbox.Origin
+		a.bounded() && b.bounded() && min(a.SMin(), b.SMin()) >= -sandbox.Origin
 }
 
 // learnLength draws what follows for the input's length from the outcome of a comparison of a with b.
@@ -86,7 +86,7 @@ func (p *prover) learnLength(ins *instruction, holds bool, a, b *value) {
 	}
 	low, high, strict, ordered := orderOf(ins.op, holds, a, b)
 	unsigned := ins.op < isa.JumpSGt && a.kind == Number
-	if ordered && high.is(hasRoom) && low.plainAt(ins.width) && high.plainAt(ins.width) && (!unsigned || high.SMin() >= 0) {
+	if ordered && high.is(hasRoom) && low.exactAt(ins.width) && high.exactAt(ins.width) && (!unsigned || high.SMin() >= 0) {
 		room := int64(high.room)
 		if strict {
 			room++
@@ -95,7 +95,7 @@ func (p *prover) learnLength(ins *instruction, holds bool, a, b *value) {
 	}
 	for _, v := range [...]*value{a, b} {
 		length := &p.frames[0].cells[lengthCell]
-		if least := v.SMin() + int64(v.room); v.is(hasRoom) && v.modest() && least > length.SMin() && least <= length.SMax() {
+		if least := v.SMin() + int64(v.room); v.is(hasRoom) && v.bounded() && least > length.SMin() && least <= length.SMax() {
 			length.Range, length.from, length.checked = bounds.Signed(least, length.SMax()), v.from, p.pc+1
 		}
 	}
@@ -151,7 +151,7 @@ func (p *prover) checkInput(pointer *value, a access) *Refusal {
 	if a.write && p.target.ReadOnlyInput {
 		return Refuse("copy the bytes to the stack and change them there", "%s, but the input is read-only", a.at("input", pointer))
 	}
-	if !pointer.modest() {
+	if !pointer.bounded() {
 		return p.unbounded(pointer, a, "the input")
 	}
 	if pointer.SMin()+a.offset < 0 {

@@ -10,8 +10,8 @@ import (
 // (may_goto, iterators, and helpers that call back) need only a state that covers
 // all later iterations. This file finds one.
 
-// maxEarlierTurns bounds how far back a loop's head looks for such a state.
-const maxEarlierTurns = 8
+// maxEarlierIterations bounds how far back a loop's head looks for such a state.
+const maxEarlierIterations = 8
 
 // repeats reports whether ins is the head of a loop that the platform ends.
 func (ins *instruction) repeats() bool {
@@ -29,7 +29,7 @@ func (p *prover) arriveAtLoop(ins *instruction) *Refusal {
 		return nil
 	}
 	var previous *checkpoint
-	for c, n := s.open, 0; c != nil && n < maxEarlierTurns; c, n = c.earlier, n+1 {
+	for c, n := s.open, 0; c != nil && n < maxEarlierIterations; c, n = c.earlier, n+1 {
 		// A path that took the way out has used up nothing, and so could come back for ever.
 		if !c.continued || !p.sameActivations(&c.snapshot) {
 			continue
@@ -72,7 +72,7 @@ func (p *prover) closeLoop(c *checkpoint) bool {
 	last := p.last()
 	f := follower{last, make([]sources, len(c.entries))}
 	for i := range c.entries {
-		f.from[i] = p.standsIn(&c.entries[i])
+		f.from[i] = p.counterpartSources(&c.entries[i])
 	}
 	c.followers = append(c.followers, f)
 	p.saved += len(f.from)/8 + 1

@@ -226,7 +226,7 @@ func (p *prover) checkMemory(pointer *value, a access) *Refusal {
 		return Refuse("write to a copy, or make it writable: drop const, or BPF_F_RDONLY_PROG", "%s, which is read-only", a.of(t.Name))
 	case !a.write && t.WriteOnly:
 		return Refuse("drop BPF_F_WRONLY_PROG", "%s, which is write-only", a.of(t.Name))
-	case !pointer.modest():
+	case !pointer.bounded():
 		return p.unbounded(pointer, a, t.Name)
 	}
 	first, last := pointer.SMin()+int64(pointer.offset)+a.offset, pointer.SMax()+int64(pointer.offset)+a.offset

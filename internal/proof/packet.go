@@ -78,7 +78,7 @@ func (p *prover) checkPacket(pointer *value, a access) *Refusal {
 	switch {
 	case a.write && p.target.ReadOnlyInput:
 		return Refuse("change packets from an XDP or TC program", "%s, but %s programs cannot write it", a.at(region, pointer), p.target.Name)
-	case (pointer.SMin() < 0 || start < 0) && pointer.modest() && pointer.SMin()+start >= 0:
+	case (pointer.SMin() < 0 || start < 0) && pointer.bounded() && pointer.SMin()+start >= 0:
 		return Refuse("work out the whole offset in one unsigned variable, and add that after barrier_var(offset)",
 			"%s, but neither the constant nor the variable part of a packet's offset may be negative", a.at(region, pointer))
 	case pointer.SMin() < 0 || start < 0:

@@ -47,7 +47,7 @@ func (v *value) zeroBytes() uint8 {
 func (v *value) opaque() bool { return v.kind >= Dynptr }
 
 func (p *prover) checkStack(pointer *value, a access) *Refusal {
-	if !pointer.modest() {
+	if !pointer.bounded() {
 		return p.unbounded(pointer, a, "the stack")
 	}
 	first, end := reach(pointer, a)

@@ -124,8 +124,8 @@ func (v *value) fits(size int) bool {
 // isBlank reports whether v is an unset register, or a slot with no known byte.
 func (v *value) isBlank() bool { return v.kind == Nothing && v.zeros == 0 }
 
-// saysNothing reports whether v is a number that any other could stand in for.
-func (v *value) saysNothing() bool {
+// isUnknown reports whether v is a number that any other could stand in for.
+func (v *value) isUnknown() bool {
 	return v.kind == Number && v.id == 0 && v.traits == 0 && v.zeros == 0 && v.Range == anything
 }
 

@@ -36,7 +36,7 @@ func offsetRange(pointer *value, extra int64) string {
 		extra += int64(pointer.offset)
 	}
 	switch {
-	case !pointer.modest():
+	case !pointer.bounded():
 		return "anything"
 	case pointer.isConst():
 		return fmt.Sprint(pointer.SMin() + extra)
@@ -118,7 +118,7 @@ func describeNumber(v *value) string {
 		text = fmt.Sprint("a multiple of ", uint64(1)<<step)
 	}
 	switch low := v.Truncate(isa.Width32); {
-	case v.modest():
+	case v.bounded():
 		return fmt.Sprintf("%s from %d to %d", text, v.SMin(), v.SMax())
 	case v.SMin() >= 0:
 		return text + " that may be huge"

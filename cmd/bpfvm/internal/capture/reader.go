@@ -29,24 +29,24 @@ type Reader struct {
 	pcap   *pcapgo.Reader // one of these two
 	pcapng *pcapgo.NgReader
 	packet Packet
-	in     allowance
+	in     limitedReader
 }
 
 // maxPacketSize bounds what a small compressed file can make a Reader hold.
 const maxPacketSize = 64 << 20
 
-// An allowance fails once too much has been read for one packet.
-type allowance struct {
+// A limitedReader fails once too much has been read for one packet.
+type limitedReader struct {
 	io.Reader
 	used int
 }
 
-func (a *allowance) Read(p []byte) (int, error) {
-	if a.used > maxPacketSize {
+func (l *limitedReader) Read(p []byte) (int, error) {
+	if l.used > maxPacketSize {
 		return 0, fmt.Errorf("it has more than the limit of %d MiB", maxPacketSize>>20)
 	}
-	n, err := a.Reader.Read(p)
-	a.used += n
+	n, err := l.Reader.Read(p)
+	l.used += n
 	return n, err
 }
 

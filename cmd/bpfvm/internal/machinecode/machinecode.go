@@ -94,7 +94,7 @@ func compile(o *object.Object, entries []int, contextInR1 bool) (*native.Image, 
 	if err := isa.Validate(o.Code); err != nil {
 		return nil, err
 	}
-	host := newStandIn(&sandbox.Layout{Object: o, Callbacks: map[int]sandbox.Frame{}, Budget: anyBudget, ContextInR1: contextInR1})
+	host := newStubHost(&sandbox.Layout{Object: o, Callbacks: map[int]sandbox.Frame{}, Budget: anyBudget, ContextInR1: contextInR1})
 	linked, err := link.Link(host.Layout, entries, host)
 	if err != nil {
 		return nil, err
@@ -105,15 +105,15 @@ func compile(o *object.Object, entries []int, contextInR1 bool) (*native.Image, 
 // anyBudget is ample, like the default.
 const anyBudget = 1 << 30
 
-// A standIn is a host that has whatever code asks for, so that any object can be
+// A stubHost is a host that has whatever code asks for, so that any object can be
 // listed. Only the object's own data is real.
-type standIn struct {
+type stubHost struct {
 	*sandbox.Layout
 	data map[int]uint64 // addresses, by Ref
 }
 
-func newStandIn(layout *sandbox.Layout) *standIn {
-	s := &standIn{layout, map[int]uint64{}}
+func newStubHost(layout *sandbox.Layout) *stubHost {
+	s := &stubHost{layout, map[int]uint64{}}
 	s.Maps, s.Helpers = []sandbox.Map{{}}, []*sandbox.Helper{{}}
 	for i, ref := range s.Object.Refs {
 		if ref.Kind != object.Data {
@@ -136,13 +136,13 @@ func newStandIn(layout *sandbox.Layout) *standIn {
 // elsewhere stands for all memory of the host's.
 const elsewhere = -1
 
-func (s *standIn) add(static sandbox.Static) (address uint64) {
+func (s *stubHost) add(static sandbox.Static) (address uint64) {
 	s.Statics = append(s.Statics, static)
 	return (sandbox.FirstStaticSlot + sandbox.Slot(len(s.Statics)-1)).Start()
 }
 
-// Address implements program.Host.
-func (s *standIn) Address(op isa.Op, imm, next int32) (uint64, error) {
+// Address implements link.Host.
+func (s *stubHost) Address(op isa.Op, imm, next int32) (uint64, error) {
 	if op == isa.LoadMapByFD || op == isa.LoadMapByIndex {
 		return sandbox.MapHandle.Handle(0), nil
 	}
@@ -153,8 +153,8 @@ func (s *standIn) Address(op isa.Op, imm, next int32) (uint64, error) {
 	return address + uint64(next), nil
 }
 
-// Helper implements program.Host.
-func (*standIn) Helper(isa.Op, int32) (int, error) { return 0, nil }
+// Helper implements link.Host.
+func (*stubHost) Helper(isa.Op, int32) (int, error) { return 0, nil }
 
-// AnyHelper implements program.Host.
-func (*standIn) AnyHelper() {}
+// AnyHelper implements link.Host.
+func (*stubHost) AnyHelper() {}

@@ -117,7 +117,7 @@ func ParseWord(value any) (Word, error) {
 	}
 }
 
-// Parse reads a setup, in any encoding that package text knows.
+// Parse reads a setup, in any encoding that package usertext knows.
 func Parse(data []byte) (*File, error) {
 	source, f := usertext.Decode(data), new(File)
 	if err := decode(source, f); err != nil {
