@@ -53,14 +53,8 @@ func (c *asmCommand) run(path string) error {
 	case c.output == "-":
 		_, err = os.Stdout.Write(data)
 		return err
-	case sameFile(path, c.output):
+	case isSameFile(path, c.output):
 		return usagef("%s is both the input and the output: name another file with -o", path)
 	}
 	return safefile.Write(c.output, data)
-}
-
-func sameFile(a, b string) bool {
-	first, _ := os.Stat(a)
-	second, _ := os.Stat(b)
-	return first != nil && second != nil && os.SameFile(first, second)
 }

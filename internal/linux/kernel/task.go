@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"time"
 
+	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
@@ -35,8 +36,7 @@ func getPrandomU32(c call) (uint64, error) {
 		return uint64(r.Random()), nil
 	}
 	r.random += randomStep
-	high, low := bits.Mul64(r.random, r.random^randomSalt)
-	return uint64(uint32(high ^ low)), nil
+	return uint64(uint32(ir.FoldProduct(r.random, r.random^randomSalt))), nil
 }
 
 func getSMPProcessorID(c call) (uint64, error) { return uint64(c.run.setup.CPU), nil }

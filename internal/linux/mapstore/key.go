@@ -3,10 +3,10 @@ package mapstore
 import (
 	"encoding/binary"
 	"hash/maphash"
-	"math/bits"
 	"math/rand/v2"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
+	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 )
 
@@ -46,8 +46,7 @@ func hashKey(key []byte) uint32 {
 	}
 	var sum uint64
 	for i := 0; 8*i < len(key); i += 2 {
-		high, low := bits.Mul64(keyWord(key, i)^seeds[i], keyWord(key, i+1)^seeds[i+1])
-		sum += high ^ low
+		sum += ir.FoldProduct(keyWord(key, i)^seeds[i], keyWord(key, i+1)^seeds[i+1])
 	}
 	return uint32(sum * sandbox.Mixer >> 32)
 }

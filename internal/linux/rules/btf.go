@@ -10,6 +10,7 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/base/bounds"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/isa"
@@ -124,22 +125,12 @@ func (r *rules) kernelType(t btf.Type, size int) *proof.Type {
 
 // endsOpen reports whether t ends in a flexible array.
 func endsOpen(t btf.Type) bool {
-	members := membersOf(t)
+	members := marshal.Members(t)
 	if len(members) == 0 {
 		return false
 	}
 	array, ok := btf.As[*btf.Array](members[len(members)-1].Type)
 	return ok && array.Nelems == 0
-}
-
-func membersOf(t btf.Type) []btf.Member {
-	switch t := t.(type) {
-	case *btf.Struct:
-		return t.Members
-	case *btf.Union:
-		return t.Members
-	}
-	return nil
 }
 
 // memberAt returns the type of the innermost member of t that starts at an offset, or nil.
@@ -153,7 +144,7 @@ func memberAt(t btf.Type, offset, depth int) btf.Type {
 			return memberAt(array.Type, offset%size, depth+1)
 		}
 	}
-	for _, member := range membersOf(t) {
+	for _, member := range marshal.Members(t) {
 		start := int(member.Offset.Bytes())
 		if size, _ := btf.Sizeof(member.Type); start <= offset && offset < start+size {
 			return memberAt(member.Type, offset-start, depth+1)
@@ -172,7 +163,7 @@ func (r *rules) shapeOf(t btf.Type) proof.Shape {
 			return proof.AnyNumber()
 		}
 		target := btf.UnderlyingType(p.Target)
-		if size, err := btf.Sizeof(target); err == nil && membersOf(target) != nil {
+		if size, err := btf.Sizeof(target); err == nil && marshal.Members(target) != nil {
 			return objectOf(r.kernelType(target, size))
 		}
 	}

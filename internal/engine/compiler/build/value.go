@@ -1,9 +1,9 @@
 package build
 
 import (
-	"math/bits"
 	"reflect"
 
+	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
@@ -28,56 +28,42 @@ func (c *Call) Int(n int) Value { return c.Const(uint64(n)) }
 // Pointer returns the address of something that the module's layout keeps alive.
 func (c *Call) Pointer(p sandbox.Pointer) Value { return c.Const(sandbox.Address(p)) }
 
-// binary adds an operation, unless its result is the constant that fold gives.
-func (x Value) binary(op ir.Op, y Value, fold func(a, b uint64) uint64) Value {
-	if x.ir.Op == ir.Const && y.ir.Op == ir.Const {
-		return x.c.Const(fold(x.ir.Aux, y.ir.Aux))
+// binary adds an operation, unless its result is a constant.
+func (x Value) binary(op ir.Op, y Value) Value {
+	a, b := x.ir.Aux, y.ir.Aux
+	switch {
+	case x.ir.Op != ir.Const || y.ir.Op != ir.Const:
+		return x.c.value(x.c.b.Emit(op, 64, x.ir, y.ir))
+	case op == ir.MulFold:
+		return x.c.Const(ir.FoldProduct(a, b))
 	}
-	return x.c.value(x.c.b.Emit(op, 64, x.ir, y.ir))
+	result := bounds.ALU(op.BPF(), 64, bounds.Const(a), bounds.Const(b))
+	return x.c.Const(result.UMin())
 }
 
 // Add returns x + y.
-func (x Value) Add(y Value) Value {
-	return x.binary(ir.Add, y, func(a, b uint64) uint64 { return a + b })
-}
+func (x Value) Add(y Value) Value { return x.binary(ir.Add, y) }
 
 // Sub returns x - y.
-func (x Value) Sub(y Value) Value {
-	return x.binary(ir.Sub, y, func(a, b uint64) uint64 { return a - b })
-}
+func (x Value) Sub(y Value) Value { return x.binary(ir.Sub, y) }
 
 // Mul returns x * y.
-func (x Value) Mul(y Value) Value {
-	return x.binary(ir.Mul, y, func(a, b uint64) uint64 { return a * b })
-}
+func (x Value) Mul(y Value) Value { return x.binary(ir.Mul, y) }
 
 // And returns x & y.
-func (x Value) And(y Value) Value {
-	return x.binary(ir.And, y, func(a, b uint64) uint64 { return a & b })
-}
+func (x Value) And(y Value) Value { return x.binary(ir.And, y) }
 
 // Or returns x | y.
-func (x Value) Or(y Value) Value {
-	return x.binary(ir.Or, y, func(a, b uint64) uint64 { return a | b })
-}
+func (x Value) Or(y Value) Value { return x.binary(ir.Or, y) }
 
 // Xor returns x ^ y.
-func (x Value) Xor(y Value) Value {
-	return x.binary(ir.Xor, y, func(a, b uint64) uint64 { return a ^ b })
-}
+func (x Value) Xor(y Value) Value { return x.binary(ir.Xor, y) }
 
 // Shl returns x << (y % 64).
-func (x Value) Shl(y Value) Value {
-	return x.binary(ir.Shl, y, func(a, b uint64) uint64 { return a << (b % 64) })
-}
+func (x Value) Shl(y Value) Value { return x.binary(ir.Shl, y) }
 
 // Fold returns the two halves of the full product of x and y, xored.
-func (x Value) Fold(y Value) Value {
-	return x.binary(ir.MulFold, y, func(a, b uint64) uint64 {
-		high, low := bits.Mul64(a, b)
-		return high ^ low
-	})
-}
+func (x Value) Fold(y Value) Value { return x.binary(ir.MulFold, y) }
 
 // Plus returns x + n.
 func (x Value) Plus(n uint64) Value { return x.c.value(x.c.b.Plus(x.ir, n)) }
@@ -95,9 +81,7 @@ func (x Value) Mask(n uint64) Value { return x.And(x.c.Const(n)) }
 func (x Value) Left(n uint64) Value { return x.Shl(x.c.Const(n)) }
 
 // Right returns x >> n.
-func (x Value) Right(n uint64) Value {
-	return x.binary(ir.Shr, x.c.Const(n), func(a, b uint64) uint64 { return a >> b })
-}
+func (x Value) Right(n uint64) Value { return x.binary(ir.Shr, x.c.Const(n)) }
 
 // Uint32 returns the low half of x.
 func (x Value) Uint32() Value { return x.Mask(ir.Mask(32)) }

@@ -1,6 +1,8 @@
 package ir
 
 import (
+	"math/bits"
+
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -285,3 +287,9 @@ func Holds(cond isa.Op, width isa.Width, a, b uint64) bool {
 
 // IsSigned reports whether cond compares signed numbers.
 func IsSigned(cond isa.Op) bool { return isa.JumpSGt <= cond && cond <= isa.JumpSLe }
+
+// FoldProduct is MulFold of two constants.
+func FoldProduct(a, b uint64) uint64 {
+	high, low := bits.Mul64(a, b)
+	return high ^ low
+}

@@ -93,8 +93,7 @@ func evaluate(r *bounds.Range, v *ir.Value, a, b *bounds.Range) {
 // fold is evaluate for constants. It reports false for an operation that it does not know.
 func fold(v *ir.Value, x, y uint64) (uint64, bool) {
 	if v.Op == ir.MulFold {
-		high, low := bits.Mul64(x, y)
-		return high ^ low, true
+		return ir.FoldProduct(x, y), true
 	}
 	var r, a, b bounds.Range
 	a.SetConst(x)
