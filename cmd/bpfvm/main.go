@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
 )
 
@@ -55,7 +56,7 @@ func execute(args []string) int {
 		fmt.Fprintf(os.Stderr, "bpfvm: %v\nRun '%s --help' for usage.\n", err, cmd.CommandPath())
 		return exitUsage
 	}
-	fmt.Fprintf(os.Stderr, "bpfvm: %v\n", err)
+	fmt.Fprintf(os.Stderr, "bpfvm: %s\n", object.PrintableLines(err.Error()))
 	if errors.Is(err, bpfvm.ErrNoProgram) && cmd.Flag("program") != nil && !cmd.Flag("program").Changed {
 		fmt.Fprintln(os.Stderr, "Choose one with --program NAME.")
 	}

@@ -52,6 +52,8 @@ func (c *runCommand) run(path string) error {
 		return usagef("--write saves the packets of a capture, so it needs --pcap")
 	case c.write == "-":
 		return usagef("--write needs a file, since the results go to standard output")
+	case isSameFile(c.linux.dump, path) || isSameFile(c.write, path):
+		return usagef("%s is the program, so write to another file", path)
 	}
 	if err := checkWritable(c.linux.dump); err != nil {
 		return err

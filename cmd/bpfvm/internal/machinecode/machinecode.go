@@ -50,7 +50,7 @@ func Listing(o *object.Object, options disasm.Options, forLinux, contextInR1 boo
 			fmt.Fprint(out, "\n# The runtime's routines.\n")
 		case mark.Entry:
 			out, shown = &functions, -1
-			fmt.Fprintf(out, "\n%s:\n", guide.Label(mark.Index))
+			fmt.Fprintf(out, "\n%s:\n", object.Printable(guide.Label(mark.Index)))
 		case mark.Offset == end:
 		case mark.JumpTable:
 			listJumpTable(out, image.Code[mark.Offset:end], mark.Offset)
