@@ -14,43 +14,51 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// A call is one call of a helper, with the arguments that its row describes checked and fetched.
+// A call is one call of a helper. It is small enough to stay in registers.
 type call struct {
 	*bpfvm.Call
 	run *Run
-	m   *Map
-	// These are the memory of its first two parameters that point to some, paid for.
-	buffer, second []byte
+	m   *Map // the argument that is one, of a type that the row allows
 }
 
-// bind returns the helper as the root package takes it.
+func newCall(from *bpfvm.Call) call {
+	run, _ := from.Host().(*Run) // The C library's functions serve other hosts too.
+	return call{Call: from, run: run}
+}
+
+// bind returns the helper as the root package takes it: a function that checks and fetches the arguments, and calls Func.
 func (h *Helper) bind() bpfvm.Helper {
-	packets, mapArg := h.packets(), h.mapParam()
-	var buffers []int
-	for i, p := range h.Params {
-		if p.isFetched() {
-			buffers = append(buffers, i)
-		}
-	}
+	packets, mapArg, buffers := h.packets(), h.mapParam(), h.buffers()
+	withNone, _ := h.Func.(func(call) (uint64, error))
+	withOne, _ := h.Func.(func(call, []byte) (uint64, error))
+	withTwo, _ := h.Func.(func(call, []byte, []byte) (uint64, error))
 	function := func(from *bpfvm.Call) (_ uint64, err error) {
-		c := call{Call: from}
-		c.run, _ = from.Host().(*Run) // The C library's functions serve other hosts too.
+		c := newCall(from)
 		if packets != 0 && !packets.has(c.run.family) {
 			return 0, c.run.program.lacksPacket()
 		}
 		if mapArg >= 0 {
-			c.m, err = h.Params[mapArg].fetchMap(from, mapArg)
+			if c.m, err = h.Params[mapArg].fetchMap(from, mapArg); err != nil {
+				return 0, err
+			}
 		}
-		if err == nil && len(buffers) > 0 {
-			c.buffer, err = h.fetch(c, buffers[0])
+		if len(buffers) == 0 {
+			return withNone(c)
 		}
-		if err == nil && len(buffers) > 1 {
-			c.second, err = h.fetch(c, buffers[1])
+		first, err := buffers[0].fetch(c)
+		if err != nil {
+			return 0, err
+		} else if len(buffers) == 1 {
+			return withOne(c, first)
 		}
+		second, err := buffers[1].fetch(c)
 		if err != nil {
 			return 0, err
 		}
-		return h.Func(c)
+		return withTwo(c, first, second)
+	}
+	if packets == 0 && mapArg < 0 && len(buffers) == 0 { // as for the clock, which data paths read
+		function = func(from *bpfvm.Call) (uint64, error) { return withNone(newCall(from)) }
 	}
 	return bpfvm.Helper{Name: h.Name, Func: function, MovesInput: h.Has(resizes), TailCalls: h.Effects&proof.TailCalls != 0, LooksUp: h.Result == found}
 }
@@ -70,26 +78,44 @@ func (p *Param) fetchMap(from *bpfvm.Call, arg int) (*Map, error) {
 	return m, err
 }
 
-// isFetched reports whether a call brings the memory that p points to. Whether a map's value is read or written depends on the map.
-func (p *Param) isFetched() bool {
-	return p.Kind == proof.ArgMemory || p.Kind == proof.ArgKey || p.Kind == proof.ArgLock || p.Kind == proof.ArgIterator
+// A buffer is a parameter that points to memory. A map's value is not one, since what is done to it depends on the map.
+type buffer struct {
+	*Param
+	arg      int
+	written  bool
+	sizeMask uint64 // of the next argument, or 0 if the size is fixed
 }
 
-func (h *Helper) fetch(c call, arg int) ([]byte, error) {
-	p, reach := &h.Params[arg], c.Readable
-	if p.Flags&written != 0 || p.Kind == proof.ArgLock || p.Kind == proof.ArgIterator {
-		reach = c.Writable
-	}
-	size, fixed := p.fixedSize(c.m)
-	if !fixed {
-		if size = c.Arg(arg + 1); !h.Params[arg+1].wide {
-			size = uint64(uint32(size))
+func (h *Helper) buffers() (all []buffer) {
+	for i := range h.Params {
+		switch p := &h.Params[i]; {
+		case p.Kind == proof.ArgLock, p.Kind == proof.ArgIterator:
+			all = append(all, buffer{p, i, true, 0})
+		case p.Kind == proof.ArgKey, p.Kind == proof.ArgMemory && p.Type != nil:
+			all = append(all, buffer{p, i, p.Flags&written != 0, 0})
+		case p.Kind == proof.ArgMemory:
+			all = append(all, buffer{p, i, p.Flags&written != 0, h.Params[i+1].mask})
 		}
-		return c.paid(reach(c.Arg(arg), size))
 	}
-	data, err := reach(c.Arg(arg), size)
-	if err == nil && p.Kind == proof.ArgKey {
-		err = c.Charge(keyCost(&c.m.Shape))
+	return all
+}
+
+// fetch returns the memory, and pays for it unless it is sure to be small.
+func (b *buffer) fetch(c call) (data []byte, err error) {
+	var size, cost uint64
+	if b.sizeMask != 0 {
+		size = c.Arg(b.arg+1) & b.sizeMask
+		cost = size / 8
+	} else if size, _ = b.fixedSize(c.m); b.Kind == proof.ArgKey {
+		cost = keyCost(&c.m.Shape)
+	}
+	if b.written {
+		data, err = c.Writable(c.Arg(b.arg), size)
+	} else {
+		data, err = c.Readable(c.Arg(b.arg), size)
+	}
+	if err == nil && (b.sizeMask != 0 || b.Kind == proof.ArgKey) {
+		err = c.Charge(cost)
 	}
 	return data, err
 }

@@ -26,8 +26,7 @@ func sum(data []byte, seed uint32, order isa.ByteOrder) uint32 {
 	return add32(seed, get32(last[:], order))
 }
 
-func csumDiff(c call) (uint64, error) {
-	from, to := c.buffer, c.second
+func csumDiff(c call, from, to []byte) (uint64, error) {
 	// The cases differ only in which of the two zeros they give.
 	order, result := c.run.Order, uint32(c.Arg(4))
 	switch {

@@ -24,11 +24,11 @@ const (
 	recordName  = "ring buffer record"
 )
 
-func ringbufOutput(c call) (uint64, error) {
+func ringbufOutput(c call, data []byte) (uint64, error) {
 	if c.Arg(3)&^wakeupFlags != 0 {
 		return fail(abi.EINVAL)
 	}
-	e := emit(c.m.Stream, c.run.setup.CPU, c.buffer, nil)
+	e := emit(c.m.Stream, c.run.setup.CPU, data, nil)
 	if e == abi.ENOSPC {
 		e = abi.EAGAIN
 	}
@@ -108,7 +108,7 @@ func ringbufQuery(c call) (uint64, error) {
 }
 
 // perfEventOutput behaves as if the host were reading every CPU's buffer.
-func perfEventOutput(c call) (uint64, error) {
+func perfEventOutput(c call, data []byte) (uint64, error) {
 	const currentCPU, maxPacketBytes = 1<<32 - 1, 1<<20 - 1
 	r, index, packetBytes := c.run, uint32(c.Arg(2)), c.Arg(2)>>32
 	if index == currentCPU {
@@ -129,5 +129,5 @@ func perfEventOutput(c call) (uint64, error) {
 	if err := c.charge(int(packetBytes)); err != nil {
 		return 0, err
 	}
-	return outcome(emit(c.m.Stream, r.setup.CPU, c.buffer, r.packet.data()[:packetBytes]))
+	return outcome(emit(c.m.Stream, r.setup.CPU, data, r.packet.data()[:packetBytes]))
 }

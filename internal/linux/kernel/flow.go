@@ -102,8 +102,8 @@ func forEachMapElem(c call) (uint64, error) {
 // that it gave and the first that it will not.
 const iteratorSize = 8
 
-func iterNumNew(c call) (uint64, error) {
-	state, order, start, end := c.buffer, c.run.Order, int32(c.Arg(1)), int32(c.Arg(2))
+func iterNumNew(c call, state []byte) (uint64, error) {
+	order, start, end := c.run.Order, int32(c.Arg(1)), int32(c.Arg(2))
 	switch {
 	case start > end:
 		return failZeroed(abi.EINVAL, state)
@@ -115,8 +115,8 @@ func iterNumNew(c call) (uint64, error) {
 	return 0, nil
 }
 
-func iterNumNext(c call) (uint64, error) {
-	state, order := c.buffer, c.run.Order
+func iterNumNext(c call, state []byte) (uint64, error) {
+	order := c.run.Order
 	next := int32(get32(state, order)) + 1
 	if next >= int32(get32(state[4:], order)) {
 		clear(state)
@@ -126,7 +126,7 @@ func iterNumNext(c call) (uint64, error) {
 	return c.Arg(0), nil
 }
 
-func iterNumDestroy(c call) (uint64, error) {
-	clear(c.buffer)
+func iterNumDestroy(c call, state []byte) (uint64, error) {
+	clear(state)
 	return 0, nil
 }

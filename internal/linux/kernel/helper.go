@@ -23,8 +23,9 @@ type Helper struct {
 	At      func(abi.Hook) bool
 	Variant Variant
 
-	// Func is nil for one that is absent.
-	Func func(call) (uint64, error)
+	// Func is nil for one that is absent. It is a func(call, ...) (uint64, error), with
+	// a []byte for each of the row's buffers, of which there can be two.
+	Func any
 	// Native, unless nil, does in generated code what the function does, and leaves all unusual cases to it.
 	Native func(*body)
 

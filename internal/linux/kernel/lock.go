@@ -60,8 +60,8 @@ func acquire(lock []byte, backoff Backoff) error {
 	return nil
 }
 
-func spinLock(c call) (uint64, error) {
-	r, lock := c.run, c.buffer
+func spinLock(c call, lock []byte) (uint64, error) {
+	r := c.run
 	switch {
 	case r.lock != nil:
 		return 0, errHoldsLock
@@ -76,8 +76,8 @@ func spinLock(c call) (uint64, error) {
 	return 0, nil
 }
 
-func spinUnlock(c call) (uint64, error) {
-	if r := c.run; r.lock == nil || r.lock != mapstore.LockWord(c.buffer) {
+func spinUnlock(c call, lock []byte) (uint64, error) {
+	if r := c.run; r.lock == nil || r.lock != mapstore.LockWord(lock) {
 		return 0, errors.New("the program does not hold this lock")
 	}
 	c.run.unlock()

@@ -132,17 +132,17 @@ func (m *Map) lend(c call, value []byte) (uint64, error) {
 }
 
 // mapLookupElem sees only what the runtime cannot find through Bind's description.
-func mapLookupElem(c call) (uint64, error) { return lookUp(c, c.run.setup.CPU) }
+func mapLookupElem(c call, key []byte) (uint64, error) { return lookUp(c, key, c.run.setup.CPU) }
 
-func mapLookupPercpuElem(c call) (uint64, error) {
+func mapLookupPercpuElem(c call, key []byte) (uint64, error) {
 	if cpu := uint32(c.Arg(2)); cpu < uint32(c.m.CPUs) {
-		return lookUp(c, int(cpu))
+		return lookUp(c, key, int(cpu))
 	}
 	return 0, nil
 }
 
-func lookUp(c call, cpu int) (uint64, error) {
-	m, key := c.m, c.buffer
+func lookUp(c call, key []byte, cpu int) (uint64, error) {
+	m := c.m
 	switch {
 	case m.Has(abi.HoldsMaps):
 		if inner, ok := m.Slots.Object(key).(*Map); ok {
@@ -164,8 +164,8 @@ func (m *Map) lendIfFound(c call, value []byte, e abi.Errno) (uint64, error) {
 	return m.lend(c, value)
 }
 
-func mapUpdateElem(c call) (uint64, error) {
-	m, key := c.m, c.buffer
+func mapUpdateElem(c call, key []byte) (uint64, error) {
+	m := c.m
 	if err := m.mayChange(); err != nil {
 		return 0, err
 	}
@@ -190,11 +190,11 @@ func mapUpdateElem(c call) (uint64, error) {
 	return outcome(e)
 }
 
-func mapDeleteElem(c call) (uint64, error) {
+func mapDeleteElem(c call, key []byte) (uint64, error) {
 	if err := c.m.mayChange(); err != nil {
 		return 0, err
 	}
-	return outcome(c.m.Table.Delete(c.buffer))
+	return outcome(c.m.Table.Delete(key))
 }
 
 // Push adds a value to a queue, a stack or a Bloom filter.

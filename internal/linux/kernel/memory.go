@@ -108,17 +108,16 @@ func (s addressSpace) unreadable(address uint64) abi.Errno {
 	return abi.EFAULT
 }
 
-func (s addressSpace) read(c call) (uint64, error) {
-	from, ok := probe(c, c.Arg(2), len(c.buffer))
+func (s addressSpace) read(c call, to []byte) (uint64, error) {
+	from, ok := probe(c, c.Arg(2), len(to))
 	if !ok {
-		return failZeroed(s.unreadable(c.Arg(2)), c.buffer)
+		return failZeroed(s.unreadable(c.Arg(2)), to)
 	}
-	copy(c.buffer, from)
+	copy(to, from)
 	return 0, nil
 }
 
-func (s addressSpace) readString(c call) (uint64, error) {
-	to := c.buffer
+func (s addressSpace) readString(c call, to []byte) (uint64, error) {
 	if len(to) == 0 {
 		return 0, nil
 	}
@@ -133,9 +132,9 @@ func (s addressSpace) readString(c call) (uint64, error) {
 
 // Compilers call the next three when they do not inline them.
 
-func memmove(c call) (uint64, error) {
+func memmove(c call, from []byte) (uint64, error) {
 	to, err := c.Writable(c.Arg(0), c.Arg(2))
-	copy(to, c.buffer)
+	copy(to, from)
 	return c.Arg(0), err
 }
 
@@ -147,7 +146,7 @@ func memset(c call) (uint64, error) {
 	return c.Arg(0), err
 }
 
-func memcmp(c call) (uint64, error) {
+func memcmp(c call, b []byte) (uint64, error) {
 	a, err := c.Readable(c.Arg(0), c.Arg(2))
-	return uint64(int64(bytes.Compare(a, c.buffer))), err
+	return uint64(int64(bytes.Compare(a, b))), err
 }

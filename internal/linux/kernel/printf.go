@@ -22,20 +22,20 @@ const (
 // printCost is what it costs to hand the host a message.
 const printCost = 256
 
-func tracePrintk(c call) (uint64, error) {
-	return printk(c, []uint64{c.Arg(2), c.Arg(3), c.Arg(4)})
+func tracePrintk(c call, format []byte) (uint64, error) {
+	return printk(c, format, []uint64{c.Arg(2), c.Arg(3), c.Arg(4)})
 }
 
-func traceVprintk(c call) (uint64, error) {
-	args, ok := formatArgs(c, new([maxFormatArgs]uint64))
+func traceVprintk(c call, format, packed []byte) (uint64, error) {
+	args, ok := formatArgs(c, packed, new([maxFormatArgs]uint64))
 	if !ok {
 		return fail(abi.EINVAL)
 	}
-	return printk(c, args)
+	return printk(c, format, args)
 }
 
-func printk(c call, args []uint64) (uint64, error) {
-	format, _, terminated := bytes.Cut(c.buffer, []byte{0})
+func printk(c call, format []byte, args []uint64) (uint64, error) {
+	format, _, terminated := bytes.Cut(format, []byte{0})
 	message, ok := sprintf(c, format, args)
 	if !terminated || !ok {
 		return fail(abi.EINVAL)
@@ -49,7 +49,7 @@ func printk(c call, args []uint64) (uint64, error) {
 	return uint64(len(message)), nil
 }
 
-func snprintf(c call) (uint64, error) {
+func snprintf(c call, out, packed []byte) (uint64, error) {
 	format, err := c.CString(c.Arg(2), maxFormat)
 	if err == nil {
 		err = c.charge(len(format))
@@ -57,7 +57,7 @@ func snprintf(c call) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	args, ok := formatArgs(c, new([maxFormatArgs]uint64))
+	args, ok := formatArgs(c, packed, new([maxFormatArgs]uint64))
 	if !ok {
 		return fail(abi.EINVAL)
 	}
@@ -65,15 +65,14 @@ func snprintf(c call) (uint64, error) {
 	if !ok {
 		return fail(abi.EINVAL)
 	}
-	if out := c.buffer; len(out) > 0 {
+	if len(out) > 0 {
 		out[copy(out[:len(out)-1], message)] = 0
 	}
 	return uint64(len(message) + 1), nil
 }
 
-// formatArgs decodes the array of arguments that is the second buffer.
-func formatArgs(c call, room *[maxFormatArgs]uint64) (args []uint64, ok bool) {
-	data := c.second
+// formatArgs decodes an array of arguments.
+func formatArgs(c call, data []byte, room *[maxFormatArgs]uint64) (args []uint64, ok bool) {
 	if len(data)%8 != 0 || len(data) > 8*len(room) {
 		return nil, false
 	}

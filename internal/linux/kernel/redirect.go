@@ -91,9 +91,9 @@ func redirectPeer(c call) (uint64, error) {
 	return c.run.aim(destination{by: byRedirectPeer, iface: uint32(c.Arg(0))})
 }
 
-func redirectNeigh(c call) (uint64, error) {
+func redirectNeigh(c call, nextHop []byte) (uint64, error) {
 	const nextHopSize = 20
-	if nextHop := c.buffer; c.Arg(3) != 0 || len(nextHop) > 0 && len(nextHop) < nextHopSize {
+	if c.Arg(3) != 0 || len(nextHop) > 0 && len(nextHop) < nextHopSize {
 		return abi.TCShot, nil
 	}
 	return c.run.aim(destination{by: byRedirectNeigh, iface: uint32(c.Arg(0))})

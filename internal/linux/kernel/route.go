@@ -37,8 +37,8 @@ const (
 	fibSuccess, fibNotForwarded, fibNoNeighbour, fibFragmentationNeeded = 0, 4, 7, 8
 )
 
-func fibLookup(c call) (uint64, error) {
-	r, query, flags := c.run, c.buffer, uint32(c.Arg(3))
+func fibLookup(c call, query []byte) (uint64, error) {
+	r, flags := c.run, uint32(c.Arg(3))
 	if r.Routes == nil {
 		return 0, errors.New("there is no routing table: supply routes, or replace this helper")
 	}
@@ -129,8 +129,8 @@ func isTunnelKeySize(n int) bool {
 	return n == tunnelSize || n == tunnelLocal || n == tunnelLabel || n == tunnelExt || n == tunnelRemote+4
 }
 
-func skbSetTunnelKey(c call) (uint64, error) {
-	r, from, flags := c.run, c.buffer, c.Arg(3)
+func skbSetTunnelKey(c call, from []byte) (uint64, error) {
+	r, flags := c.run, c.Arg(3)
 	var key [tunnelSize]byte
 	copy(key[:], from)
 	label := get32(key[tunnelLabel:], r.Order)
@@ -153,8 +153,8 @@ func skbSetTunnelKey(c call) (uint64, error) {
 	return 0, nil
 }
 
-func skbGetTunnelKey(c call) (uint64, error) {
-	r, to, flags := c.run, c.buffer, c.Arg(3)
+func skbGetTunnelKey(c call, to []byte) (uint64, error) {
+	r, flags := c.run, c.Arg(3)
 	t := r.Result.Tunnel
 	switch {
 	case t == nil || flags&^tunnelGetFlags != 0:

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"math"
 	"slices"
 
 	"github.com/cilium/ebpf"
@@ -27,8 +28,8 @@ type Param struct {
 	Followed bool
 
 	shown    notation
-	wide     bool // a size has 64 bits, not 32
-	anyTable bool // a run lets it be any map that has keys
+	mask     uint64 // the bits of a size that count
+	anyTable bool   // a run lets it be any map that has keys
 }
 
 // A notation is how a trace shows an argument, unless it is the context or a map.
@@ -125,7 +126,7 @@ func (p Param) named(name string) Param {
 }
 
 func (p Param) of64() Param {
-	p.wide = true
+	p.mask = math.MaxUint64
 	return p
 }
 
@@ -141,7 +142,7 @@ func (p Param) releases(t *proof.Type) Param { return p.of(t).with(proof.Release
 var (
 	ctx         = param("ctx", proof.ArgContext, asAddress)
 	flags       = word("flags")
-	size        = param("size", proof.ArgSize, asUint32)
+	size        = Param{Name: "size", Arg: proof.Arg{Kind: proof.ArgSize}, shown: asUint32, mask: math.MaxUint32}
 	size0       = size.with(proof.OrZero)
 	mapKey      = param("key", proof.ArgKey, asBytes)
 	mapValue    = param("value", proof.ArgValue, asBytes)

@@ -119,8 +119,7 @@ func (c skbContext) publish(p *packet) {
 func (r *Run) protocol() uint16            { return r.swap16(uint16(r.field(abi.SKBProtocol))) }
 func (r *Run) setProtocol(protocol uint16) { r.setField(abi.SKBProtocol, uint32(r.swap16(protocol))) }
 
-func skbLoadBytes(c call) (uint64, error) {
-	to := c.buffer
+func skbLoadBytes(c call, to []byte) (uint64, error) {
 	from, ok := c.run.packet.span(uint32(c.Arg(1)), len(to))
 	if !ok {
 		return failZeroed(abi.EFAULT, to)
@@ -129,9 +128,9 @@ func skbLoadBytes(c call) (uint64, error) {
 	return 0, nil
 }
 
-func skbLoadBytesRelative(c call) (uint64, error) {
+func skbLoadBytesRelative(c call, to []byte) (uint64, error) {
 	const fromLinkHeader, fromNetworkHeader = 0, 1
-	r, to, offset := c.run, c.buffer, uint32(c.Arg(1))
+	r, offset := c.run, uint32(c.Arg(1))
 	var from []byte
 	switch uint32(c.Arg(4)) {
 	case fromLinkHeader:
@@ -152,8 +151,8 @@ func (r *Run) networkBytes() []byte { return r.packet.data()[min(r.skb.network, 
 // The flags of bpf_skb_store_bytes.
 const storeRecomputeChecksum, storeInvalidateHash = 1, 2
 
-func skbStoreBytes(c call) (uint64, error) {
-	r, from, flags := c.run, c.buffer, c.Arg(4)
+func skbStoreBytes(c call, from []byte) (uint64, error) {
+	r, flags := c.run, c.Arg(4)
 	to, ok := r.packet.span(uint32(c.Arg(1)), len(from))
 	switch {
 	case flags&^(storeRecomputeChecksum|storeInvalidateHash) != 0:

@@ -9,19 +9,18 @@ import (
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
-func strncmp(c call) (uint64, error) {
-	b, err := c.CString(c.Arg(2), uint64(len(c.buffer)))
-	a, _, _ := bytes.Cut(c.buffer, []byte{0})
+func strncmp(c call, a []byte) (uint64, error) {
+	b, err := c.CString(c.Arg(2), uint64(len(a)))
+	a, _, _ = bytes.Cut(a, []byte{0})
 	return uint64(int64(bytes.Compare(a, b))), err
 }
 
-func strtol(c call) (uint64, error)  { return parseInteger(c, true) }
-func strtoul(c call) (uint64, error) { return parseInteger(c, false) }
+func strtol(c call, text, out []byte) (uint64, error)  { return parseInteger(c, text, out, true) }
+func strtoul(c call, text, out []byte) (uint64, error) { return parseInteger(c, text, out, false) }
 
 // parseInteger stores the number that a text starts with, and returns how many bytes it took.
-func parseInteger(c call, signed bool) (uint64, error) {
+func parseInteger(c call, text, out []byte, signed bool) (uint64, error) {
 	const longest = 63
-	text, out := c.buffer, c.second
 	rest := text
 	for len(rest) > 0 && strings.IndexByte(" \t\n\v\f\r\xa0", rest[0]) >= 0 { // Linux's spaces are Latin-1's.
 		rest = rest[1:]

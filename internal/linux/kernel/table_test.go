@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"reflect"
 	"slices"
 	"testing"
 
@@ -28,7 +29,7 @@ func TestEachHelperHasOneRow(t *testing.T) {
 func TestRowsAreWellFormed(t *testing.T) {
 	for name, h := range Helpers() {
 		for flaw, has := range map[string]bool{
-			"has more buffers than a call has room for":        len(slices.DeleteFunc(slices.Clone(h.Params), func(p Param) bool { return !p.isFetched() })) > 2,
+			"has a function that does not take its buffers":    h.Func != nil && !takesBuffers(h.Func, len(h.buffers())),
 			"has a native body, but no function to leave to":   h.Native != nil && !h.IsBuiltIn(),
 			"says when it is native, but has no native body":   h.NativeFor != "" && h.Native == nil,
 			"works on a packet, but no type with one may call": h.Has(onPacket|resizes) && h.packets() == 0,
@@ -62,4 +63,9 @@ func fitTogether(params []Param) bool {
 		}
 	}
 	return len(params) <= 5 && all[0] != proof.ArgSize
+}
+
+func takesBuffers(function any, n int) bool {
+	shapes := []any{(func(call) (uint64, error))(nil), (func(call, []byte) (uint64, error))(nil), (func(call, []byte, []byte) (uint64, error))(nil)}
+	return n < len(shapes) && reflect.TypeOf(function) == reflect.TypeOf(shapes[n])
 }

@@ -61,9 +61,8 @@ func getCurrentUIDGID(c call) (uint64, error) {
 func getCurrentCgroupID(c call) (uint64, error) { return taskOf(c).CgroupID, nil }
 func getCurrentTask(c call) (uint64, error)     { return taskOf(c).Address, nil }
 
-func getCurrentComm(c call) (uint64, error) {
+func getCurrentComm(c call, to []byte) (uint64, error) {
 	const longest = 15
-	to := c.buffer
 	if len(to) == 0 {
 		return 0, nil
 	}
@@ -92,8 +91,7 @@ func (r *Run) writeStack(out []byte, flags uint64) int {
 	return 8 * len(frames)
 }
 
-func getStack(c call) (uint64, error) {
-	to := c.buffer
+func getStack(c call, to []byte) (uint64, error) {
 	if flags := c.Arg(3); flags&^(stackSkip|stackUser) != 0 || len(to)%8 != 0 {
 		return failZeroed(abi.EINVAL, to)
 	}

@@ -85,20 +85,20 @@ func xdpAdjustTail(c call) (uint64, error) {
 
 func xdpGetBuffLen(c call) (uint64, error) { return uint64(c.run.packet.len()), nil }
 
-func xdpLoadBytes(c call) (uint64, error) {
-	from, e := xdpSpan(c)
-	copy(c.buffer, from)
+func xdpLoadBytes(c call, to []byte) (uint64, error) {
+	from, e := xdpSpan(c, len(to))
+	copy(to, from)
 	return fail(e)
 }
 
-func xdpStoreBytes(c call) (uint64, error) {
-	to, e := xdpSpan(c)
-	copy(to, c.buffer)
+func xdpStoreBytes(c call, from []byte) (uint64, error) {
+	to, e := xdpSpan(c, len(from))
+	copy(to, from)
 	return fail(e)
 }
 
-func xdpSpan(c call) ([]byte, abi.Errno) {
-	offset, size := uint32(c.Arg(1)), len(c.buffer)
+func xdpSpan(c call, size int) ([]byte, abi.Errno) {
+	offset := uint32(c.Arg(1))
 	if offset > 0xffff || size > 0xffff {
 		return nil, abi.EFAULT
 	}
