@@ -1,9 +1,7 @@
 package kernel
 
 import (
-	"encoding/binary"
 	"fmt"
-	"math/bits"
 	"slices"
 
 	"github.com/cilium/ebpf"
@@ -11,7 +9,6 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/proof"
-	"github.com/bpfvm/bpfvm/isa"
 )
 
 // A call is one call of a helper. It is small enough to stay in registers.
@@ -156,29 +153,4 @@ func outcome(e abi.Errno) (uint64, error) {
 		return 0, e
 	}
 	return e.R0(), nil
-}
-
-// get32 and put32 avoid the interface call of order.Binary, as every packet needs them.
-func get32(b []byte, order isa.ByteOrder) uint32 {
-	value := binary.LittleEndian.Uint32(b)
-	if order == isa.BigEndian {
-		return bits.ReverseBytes32(value)
-	}
-	return value
-}
-
-func put32(b []byte, value uint32, order isa.ByteOrder) {
-	if order == isa.BigEndian {
-		value = bits.ReverseBytes32(value)
-	}
-	binary.LittleEndian.PutUint32(b, value)
-}
-
-// swap16 converts between a number and what a program sees when it loads that
-// number from a packet: it is both htons and ntohs.
-func (s *System) swap16(value uint16) uint16 {
-	if s.Order == isa.BigEndian {
-		return value
-	}
-	return bits.ReverseBytes16(value)
 }
