@@ -72,13 +72,13 @@ func TestLentMemoryEndsWithTheRun(t *testing.T) {
 		lent := make([]byte, 2)
 		runner := mustProgram(t, source, withHelpers(engine, func(c *bpfvm.Call) (uint64, error) {
 			if c.Release(bpfvm.InputAddress) {
-				return 0, errors.New("the input is not a lent region")
+				return 0, errors.New("the input is not lent memory")
 			}
 			return c.Lend("scratch", lent)
 		})).NewRunner()
 		address, err := runner.Run(nil)
 		if err != nil || lent[1] != 9 {
-			t.Fatalf("got error %v, and the lent region holds %v", err, lent)
+			t.Fatalf("got error %v, and the lent memory holds %v", err, lent)
 		}
 		wantFault(t, runner, word(address), bpfvm.OutOfBounds, "not in any region")
 	})

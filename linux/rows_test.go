@@ -1,77 +1,100 @@
 package linux_test
 
 import (
+	"errors"
 	"fmt"
+	"hash/crc32"
 	"maps"
+	"math"
+	"math/rand/v2"
+	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/proof"
-	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 	"github.com/bpfvm/bpfvm/linux"
 )
+
+// These fault on any memory of the stack.
+var offTheStack = []string{"bpf_spin_lock", "bpf_spin_unlock", "bpf_ringbuf_submit", "bpf_ringbuf_discard"}
 
 // The compiler keeps stack slots in registers across a call that its row says cannot touch them.
 // So a row that leaves out some memory makes the engines differ.
 func TestRowsDeclareTheMemoryThatHelpersTouch(t *testing.T) {
-	const slots, each = 40, 8
-	var fill, sum string
-	for i := range slots {
-		fill += fmt.Sprintf("*(u64 *)(r10 - %d) = %d\n", 8*(i+1), '1'+i%9)
-		sum += fmt.Sprintf("r1 = *(u64 *)(r10 - %d); r0 *= 31; r0 += r1\n", 8*(i+1))
-	}
-	finished := 0
 	for _, name := range slices.Sorted(maps.Keys(kernel.Builtins())) {
-		h, code, kind := kernel.Helpers()[name], "r6 = r1\n"+fill, ebpf.SchedCLS
-		if h.Only.Has(ebpf.XDP) {
-			kind = ebpf.XDP
-		}
-		var definitions []ebpf.MapSpec
+		h, finished := kernel.Helpers()[name], false
+		calls := []stackCall{{size: 8, fill: '7'}, {size: 8, number: 1, fill: '7'}, {size: 44}, {size: 64, fill: 2}}
 		for i, p := range h.Params {
-			switch p.Kind {
-			case proof.ArgContext:
-				code += fmt.Sprintf("r%d = r6\n", i+1)
-			case proof.ArgMap:
-				code, definitions = code+fmt.Sprintf("r%d = m0 ll\n", i+1), append(definitions, anyMap(p.Maps[0]))
-			case proof.ArgCallback:
-				code += fmt.Sprintf("r%d = callback ll\n", i+1)
-			case proof.ArgSize, proof.ArgAnything, proof.ArgConstant, proof.ArgUnused:
-				if !p.Followed {
-					code += fmt.Sprintf("r%d = %d\n", i+1, map[string]int{"size": 8, "from_size": 8, "to_size": 8, "count": 1, "end": 2}[p.Name])
-					break
-				}
-				fallthrough
-			default:
-				code += fmt.Sprintf("r%d = r10; r%[1]d += -%d\n", i+1, 8*each*(i+1))
+			if p.Kind == proof.ArgAnything {
+				calls = append(calls, stackCall{size: 8, fill: '7', pointer: i + 1}, stackCall{size: 8, number: 1, fill: '7', pointer: i + 1})
 			}
 		}
-		code += "call " + name + "\n" + sum + "r1 = r0; r1 >>= 32; r0 ^= r1; exit\ncallback: r0 = 0; exit"
-		outcomes := map[string]bool{}
-		enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
-			c, p := assemble(t, linux.Options{
-				Engine: engine, Type: kind, Clock: func() time.Duration { return 1 }, Random: func() uint32 { return 1 },
-			}, code, definitions...)
-			if m := c.Maps["m0"]; m != nil && m.Type() == ebpf.Queue {
-				check(t, m.Put(nil, make([]byte, m.Spec().ValueSize)))
+		for _, call := range calls {
+			reference, ok := call.run(t, h, bpfvm.Interpreter)
+			if compiled, _ := call.run(t, h, bpfvm.Auto); compiled != reference {
+				t.Errorf("the row of %s omits memory that its function touches: with %+v, the engines give %s and %s", name, call, reference, compiled)
 			}
-			if result, err := p.Run(tcp4, &linux.RunOptions{Task: linux.Task{Comm: "task", Stack: []uint64{7}}}); err != nil {
-				outcomes[err.Error()] = true
-			} else if outcomes[fmt.Sprintf("%#x %x", result.Value, result.Data)] = true; engine == bpfvm.Interpreter {
-				finished++
-			}
-		})
-		if len(outcomes) != 1 {
-			t.Errorf("%s: the engines give %q", name, slices.Sorted(maps.Keys(outcomes)))
+			finished = finished || ok
+		}
+		if finished == slices.Contains(offTheStack, name) {
+			t.Errorf("some call of %s finishes: %v", name, finished)
 		}
 	}
-	if finished < len(kernel.Builtins())*9/10 {
-		t.Errorf("only %d of %d calls do not fault", finished, len(kernel.Builtins()))
+}
+
+// A stackCall gives a helper 64 bytes of the stack for each pointer, and the same value for each size and each number.
+type stackCall struct {
+	size, number int
+	fill         byte // what each 8 bytes of the stack start with
+	pointer      int  // a register that is a pointer although it is declared a number
+}
+
+// run returns a digest of r0, the stack and the packet, or else the fault.
+func (s stackCall) run(t *testing.T, h *kernel.Helper, engine bpfvm.Engine) (outcome string, finished bool) {
+	before, after, kind := "r6 = r1\n", "", ebpf.SchedCLS
+	for offset := 8; offset <= 5*64; offset += 8 {
+		before += fmt.Sprintf("*(u64 *)(r10 - %d) = %d\n", offset, s.fill)
+		after += fmt.Sprintf("r1 = *(u64 *)(r10 - %d); r0 *= 31; r0 += r1\n", offset)
 	}
+	if h.Only.Has(ebpf.XDP) {
+		kind = ebpf.XDP
+	}
+	var definitions []ebpf.MapSpec
+	for i, p := range h.Params {
+		value := fmt.Sprintf("r10; r%d += -%d", i+1, 64*(i+1))
+		switch {
+		case p.Kind == proof.ArgContext:
+			value = "r6"
+		case p.Kind == proof.ArgMap:
+			value, definitions = "m0 ll", append(definitions, anyMap(p.Maps[0]))
+		case p.Kind == proof.ArgCallback:
+			value = "callback ll"
+		case p.Kind == proof.ArgSize:
+			value = fmt.Sprint(s.size)
+		case p.Kind <= proof.ArgConstant && !p.Followed && s.pointer != i+1:
+			value = fmt.Sprint(s.number)
+		}
+		before += fmt.Sprintf("r%d = %s\n", i+1, value)
+	}
+	c, p := assemble(t, linux.Options{
+		Engine: engine, Type: kind, Clock: func() time.Duration { return 1 }, Random: func() uint32 { return 1 },
+		Routes: []linux.Route{{Prefix: netip.MustParsePrefix("0.0.0.0/0"), Interface: 7}},
+	}, before+"call "+h.Name+"\n"+after+"r1 = r0; r1 >>= 32; r0 ^= r1; exit\ncallback: r0 = 0; exit", definitions...)
+	if m := c.Maps["m0"]; m != nil && m.Type() == ebpf.Queue {
+		check(t, m.Put(nil, make([]byte, m.Spec().ValueSize)))
+	}
+	result, err := p.Run(tcp4, &linux.RunOptions{Task: linux.Task{Comm: "task", Stack: []uint64{7}}})
+	if err != nil {
+		return err.Error(), false
+	}
+	return fmt.Sprintf("%#x/%#x", result.Value, crc32.ChecksumIEEE(result.Data)), true
 }
 
 // anyMap returns a small definition of a type of map.
@@ -82,4 +105,63 @@ func anyMap(kind ebpf.MapType) (d ebpf.MapSpec) {
 		}
 	}
 	return d
+}
+
+// TestAnyArguments calls each helper with whatever a program could pass. It may fault, but never panic.
+func TestAnyArguments(t *testing.T) {
+	var definitions []ebpf.MapSpec
+	for kind := ebpf.Hash; kind <= ebpf.Arena; kind++ {
+		definitions = append(definitions, anyMap(kind))
+	}
+	numbers := of(0, 0, 0, 0, 1, 1, 2, 4, 8, 8, 14, 16, 20, 44, 64, -1, -4, -14, -20, 0x81, 0xdd86, math.MaxInt32, math.MinInt32, math.MaxUint32, math.MinInt64)
+	var handles []string
+	for i := range definitions {
+		handles = append(handles, fmt.Sprintf("r1 = m%d ll; *(u64 *)(r10 - %d) = r1", i, 512-8*i))
+	}
+	for i, name := range slices.Sorted(maps.Keys(kernel.Builtins())) {
+		random, params := rand.New(rand.NewPCG(2, uint64(i))), kernel.Helpers()[name].Params
+		// choose writes five arguments at r1. The maps lie before them, and a buffer after.
+		choose := func(call *bpfvm.Call) (uint64, error) {
+			stack := must(call.Writable(call.Arg(0)-272, 512))(t)
+			stack[312+random.IntN(24)] = "\x00\x00\x00\x01\x02\x0a%%dspI4l0 "[random.IntN(16)]
+			for n, param := range params {
+				arg := uint64(numbers[random.IntN(len(numbers))])
+				if random.IntN(12) == 0 {
+					param = params[random.IntN(len(params))]
+				}
+				switch kind := param.Kind; {
+				case kind == proof.ArgMap:
+					arg = le.Uint64(stack[8*random.IntN(len(definitions)):])
+				case kind == proof.ArgCallback:
+					arg = call.Arg(1)
+				case kind > proof.ArgMap && kind != proof.ArgSize, param.Followed:
+					arg = []uint64{call.Arg(0) + 40, call.Arg(0) + 48, call.Arg(0) + 41, bpfvm.InputAddress}[random.IntN(4)]
+				}
+				le.PutUint64(stack[272+8*n:], arg)
+			}
+			return 0, nil
+		}
+		code := strings.Join(handles, "\n") + `
+			again: r1 = r10; r1 += -240; r2 = callback ll; call choose
+			r1 = *(u64 *)(r10 - 240); r2 = *(u64 *)(r10 - 232); r3 = *(u64 *)(r10 - 224); r4 = *(u64 *)(r10 - 216); r5 = *(u64 *)(r10 - 208)
+			call ` + name + `
+			r6 += 1; if r6 < 20 goto again; exit
+			callback: exit`
+		for _, kind := range []ebpf.ProgramType{ebpf.XDP, ebpf.SchedCLS, ebpf.CGroupSKB, ebpf.Kprobe, ebpf.UnspecifiedProgram} {
+			if testing.Short() && kind != ebpf.SchedCLS {
+				continue
+			}
+			_, p := assemble(t, linux.Options{
+				Engine: bpfvm.Interpreter, Type: kind, Budget: 1e5, Routes: []linux.Route{}, Helpers: map[string]linux.HelperFunc{"choose": choose},
+			}, code, definitions...)
+			runner := must(p.NewRunner(&linux.RunOptions{Task: linux.Task{Stack: []uint64{1, 2}}}))(t)
+			for range 25 {
+				packet := assorted[random.IntN(len(assorted))]
+				_, err := runner.Run(slices.Clone(packet[:min(len(packet), random.IntN(200))]))
+				if _, panicked := errors.AsType[*sandbox.Panic](err); panicked {
+					t.Fatalf("%s in a program of type %v: %+v", name, kind, err)
+				}
+			}
+		}
+	}
 }

@@ -4,12 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"math"
 	"math/rand/v2"
 	"runtime"
 	"slices"
-	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -18,10 +16,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
-	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
-	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 	"github.com/bpfvm/bpfvm/linux"
@@ -203,65 +198,6 @@ func TestMemoryFollowsUse(t *testing.T) {
 	m := must(linux.NewMap(new(definition(ebpf.Hash, 4, 4, 1000, 0)), &linux.Options{MaxMemory: 1}))(t)
 	if err := m.Put(uint32(0), uint32(0)); !errors.Is(err, syscall.ENOMEM) {
 		t.Errorf("got %v", err)
-	}
-}
-
-// TestAnyArguments calls each helper with whatever a program could pass. It may fault, but never panic.
-func TestAnyArguments(t *testing.T) {
-	var definitions []ebpf.MapSpec
-	for kind := ebpf.Hash; kind <= ebpf.Arena; kind++ {
-		definitions = append(definitions, anyMap(kind))
-	}
-	numbers := of(0, 0, 0, 0, 1, 1, 2, 4, 8, 8, 14, 16, 20, 44, 64, -1, -4, -14, -20, 0x81, 0xdd86, math.MaxInt32, math.MinInt32, math.MaxUint32, math.MinInt64)
-	var handles []string
-	for i := range definitions {
-		handles = append(handles, fmt.Sprintf("r1 = m%d ll; *(u64 *)(r10 - %d) = r1", i, 512-8*i))
-	}
-	for i, name := range slices.Sorted(maps.Keys(kernel.Builtins())) {
-		random, params := rand.New(rand.NewPCG(2, uint64(i))), kernel.Helpers()[name].Params
-		// choose writes five arguments at r1. The maps lie before them, and a buffer after.
-		choose := func(call *bpfvm.Call) (uint64, error) {
-			stack := must(call.Writable(call.Arg(0)-272, 512))(t)
-			stack[312+random.IntN(24)] = "\x00\x00\x00\x01\x02\x0a%%dspI4l0 "[random.IntN(16)]
-			for n, param := range params {
-				arg := uint64(numbers[random.IntN(len(numbers))])
-				if random.IntN(12) == 0 {
-					param = params[random.IntN(len(params))]
-				}
-				switch kind := param.Kind; {
-				case kind == proof.ArgMap:
-					arg = le.Uint64(stack[8*random.IntN(len(definitions)):])
-				case kind == proof.ArgCallback:
-					arg = call.Arg(1)
-				case kind > proof.ArgMap && kind != proof.ArgSize, param.Followed:
-					arg = []uint64{call.Arg(0) + 40, call.Arg(0) + 48, call.Arg(0) + 41, bpfvm.InputAddress}[random.IntN(4)]
-				}
-				le.PutUint64(stack[272+8*n:], arg)
-			}
-			return 0, nil
-		}
-		code := strings.Join(handles, "\n") + `
-			again: r1 = r10; r1 += -240; r2 = callback ll; call choose
-			r1 = *(u64 *)(r10 - 240); r2 = *(u64 *)(r10 - 232); r3 = *(u64 *)(r10 - 224); r4 = *(u64 *)(r10 - 216); r5 = *(u64 *)(r10 - 208)
-			call ` + name + `
-			r6 += 1; if r6 < 20 goto again; exit
-			callback: exit`
-		for _, kind := range []ebpf.ProgramType{ebpf.XDP, ebpf.SchedCLS, ebpf.CGroupSKB, ebpf.Kprobe, ebpf.UnspecifiedProgram} {
-			if testing.Short() && kind != ebpf.SchedCLS {
-				continue
-			}
-			_, p := assemble(t, linux.Options{
-				Engine: bpfvm.Interpreter, Type: kind, Budget: 1e5, Routes: []linux.Route{}, Helpers: map[string]linux.HelperFunc{"choose": choose},
-			}, code, definitions...)
-			runner := must(p.NewRunner(&linux.RunOptions{Task: linux.Task{Stack: []uint64{1, 2}}}))(t)
-			for range 25 {
-				packet := assorted[random.IntN(len(assorted))]
-				_, err := runner.Run(slices.Clone(packet[:min(len(packet), random.IntN(200))]))
-				if _, panicked := errors.AsType[*sandbox.Panic](err); panicked {
-					t.Fatalf("%s in a program of type %v: %+v", name, kind, err)
-				}
-			}
-		}
 	}
 }
 

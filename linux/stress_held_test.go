@@ -214,7 +214,7 @@ func stressRing(t *testing.T) {
 		defer guest.close(t)
 		stressors = append(stressors, func() error {
 			step++
-			return rings[rand.IntN(len(rings))].send(guest, cpu, dawdleTurns(step)/8)
+			return rings[rand.IntN(len(rings))].send(guest, cpu, dawdleIterations(step)/8)
 		})
 	}
 	together(t, stressors...)

@@ -89,7 +89,7 @@ func stressInnerMaps(t *testing.T) {
 			step++
 			s := slots[step/3%uint64(len(slots))]
 			oldest := s.published.Load()
-			_, value, err := guest.run(s.outer.Name(), le.AppendUint32(nil, uint32(s.key)), stamped{}, dawdleTurns(step))
+			_, value, err := guest.run(s.outer.Name(), le.AppendUint32(nil, uint32(s.key)), stamped{}, dawdleIterations(step))
 			if err != nil {
 				return err
 			}
@@ -194,7 +194,7 @@ func stressTailCalls(t *testing.T) {
 		defer guest.close(t)
 		stressors = append(stressors, func() error {
 			step++
-			return callThrough(guest, slots, dawdleTurns(step))
+			return callThrough(guest, slots, dawdleIterations(step))
 		})
 	}
 	together(t, stressors...)

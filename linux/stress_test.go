@@ -193,8 +193,8 @@ var dawdle = fmt.Sprintf(`
 	*(u64 *)(r7 + %[1]d) = r2
 `, stressNumberAt)
 
-// dawdleTurns is mostly few.
-func dawdleTurns(step uint64) uint64 {
+// dawdleIterations is mostly few.
+func dawdleIterations(step uint64) uint64 {
 	if step%16 == 0 {
 		return 40_000
 	}

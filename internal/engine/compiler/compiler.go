@@ -71,7 +71,7 @@ func assemble(p *link.Program, platform build.Platform, marks bool) (*compilatio
 			math.Ceil(10*float64(weight)/maxWeight)/10)
 	}
 	c := &compilation{Settings: settings}
-	for _, share := range divide(p, module, settings) {
+	for _, share := range partition(p, module, settings) {
 		arena := ir.NewArena()
 		defer arena.Release()
 		c.workers = append(c.workers, &worker{Settings: settings, backend: backend, module: module.Into(arena), left: share.allowance, programs: share.programs})

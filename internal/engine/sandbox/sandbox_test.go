@@ -123,7 +123,7 @@ func TestDynamicRegions(t *testing.T) {
 		for i := range memory {
 			address, err := m.Lend("lent memory", memory[i:], false)
 			if got, _ := m.Bytes(address, 1, Write); err != nil || len(got) != 1 || &got[0] != &memory[i] {
-				t.Fatalf("lent region %d at %#x leads elsewhere (error: %v)", i, address, err)
+				t.Fatalf("dynamic region %d at %#x leads elsewhere (error: %v)", i, address, err)
 			}
 			addresses = append(addresses, address)
 		}
@@ -138,11 +138,11 @@ func TestDynamicRegions(t *testing.T) {
 		t.Error("generated code would see an old table of regions")
 	}
 	if readOnly, _ := m.Lend("lent memory", memory, true); readOnly == first[0] {
-		t.Error("a read-only lent region has the address of a writable one")
+		t.Error("a read-only dynamic region has the address of a writable one")
 	}
 	for _, address := range first {
 		if m.Release(address+1) || !m.Release(address) || m.Release(address) {
-			t.Errorf("the lent region at %#x can be released other than once, at its start", address)
+			t.Errorf("the dynamic region at %#x can be released other than once, at its start", address)
 		}
 	}
 	// A pointer to what was released must stay dead.
@@ -152,7 +152,7 @@ func TestDynamicRegions(t *testing.T) {
 	m.End()
 	m.Begin(nil)
 	if _, err := m.Bytes(first[0], 1, Read); err == nil {
-		t.Error("a lent region outlives its run")
+		t.Error("a dynamic region outlives its run")
 	}
 	if !slices.Equal(lendAll(), first) {
 		t.Error("addresses depend on an earlier run")
@@ -161,12 +161,12 @@ func TestDynamicRegions(t *testing.T) {
 
 func TestDynamicRegionLimit(t *testing.T) {
 	if testing.Short() {
-		t.Skip("makes a million lent regions")
+		t.Skip("makes a million dynamic regions")
 	}
 	m, memory := newMachine(1), make([]byte, MaxDynamic+1)
 	for i := range memory {
 		if _, err := m.Lend("lent memory", memory[i:], false); (err != nil) != (i == MaxDynamic) {
-			t.Fatalf("lent region %d gives error %v", i, err)
+			t.Fatalf("dynamic region %d gives error %v", i, err)
 		}
 	}
 }

@@ -22,12 +22,17 @@ func Program(t ebpf.ProgramType) *ProgramType {
 }
 
 // Name returns the type's usual section name, or "plain" if it has none.
-func (t *ProgramType) Name() string {
-	if len(t.Hooks) == 0 {
-		return "plain"
+func (t *ProgramType) Name() string { return t.NameWhere(nil) }
+
+// NameWhere is Name for the first of its hooks that suits, unless that is nil.
+func (t *ProgramType) NameWhere(suits func(Hook) bool) string {
+	for _, h := range t.Hooks {
+		if suits == nil || suits(Hook{Type: t.Type, Attach: h.Attach}) {
+			name, _, _ := strings.Cut(h.Sections, " ")
+			return name
+		}
 	}
-	name, _, _ := strings.Cut(t.Hooks[0].Sections, " ")
-	return name
+	return "plain"
 }
 
 // TypeTaking returns the type of program that a pointer to the struct with a name suggests, if any.

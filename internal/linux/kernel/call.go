@@ -86,12 +86,10 @@ type buffer struct {
 func (h *Helper) buffers() (all []buffer) {
 	for i := range h.Params {
 		switch p := &h.Params[i]; {
-		case p.Kind == proof.ArgLock, p.Kind == proof.ArgIterator:
-			all = append(all, buffer{p, i, true, 0})
-		case p.Kind == proof.ArgKey, p.Kind == proof.ArgMemory && p.Type != nil:
-			all = append(all, buffer{p, i, p.Flags&written != 0, 0})
-		case p.Kind == proof.ArgMemory:
-			all = append(all, buffer{p, i, p.Flags&written != 0, h.Params[i+1].mask})
+		case p.Kind == proof.ArgMemory && p.Type == nil:
+			all = append(all, buffer{p, i, p.isWritten(), h.Params[i+1].mask})
+		case p.Kind == proof.ArgMemory, p.Kind == proof.ArgKey, p.Kind == proof.ArgLock, p.Kind == proof.ArgIterator:
+			all = append(all, buffer{p, i, p.isWritten(), 0})
 		}
 	}
 	return all
@@ -137,10 +135,10 @@ func (c call) paid(data []byte, err error) ([]byte, error) {
 	return data, c.charge(len(data))
 }
 
-// fail returns an error number to the program.
-func fail(e abi.Errno) (uint64, error) { return e.R0(), nil }
+// errno returns an error number, or OK, to the program.
+func errno(e abi.Errno) (uint64, error) { return e.R0(), nil }
 
-// failZeroed is fail for a helper that promises to have filled out.
+// failZeroed is errno for a helper that promises to have filled out.
 func failZeroed(e abi.Errno, out []byte) (uint64, error) {
 	clear(out)
 	return e.R0(), nil

@@ -56,8 +56,8 @@ func checksumFlags(transport bool) uint64 {
 	return checksumFieldSize
 }
 
-func l3CsumReplace(c call) (uint64, error) { return fail(replaceChecksum(c, false)) }
-func l4CsumReplace(c call) (uint64, error) { return fail(replaceChecksum(c, true)) }
+func l3CsumReplace(c call) (uint64, error) { return errno(replaceChecksum(c, false)) }
+func l4CsumReplace(c call) (uint64, error) { return errno(replaceChecksum(c, true)) }
 
 func replaceChecksum(c call, transport bool) abi.Errno {
 	r, offset, from, to, flags := c.run, uint32(c.Arg(1)), c.Arg(2), uint32(c.Arg(3)), c.Arg(4)
@@ -95,15 +95,15 @@ func replaceChecksum(c call, transport bool) abi.Errno {
 
 // No device has summed or checked a packet, so there is no such sum to update and no level to report.
 
-func csumUpdate(call) (uint64, error) { return fail(abi.ENOTSUPP) }
+func csumUpdate(call) (uint64, error) { return errno(abi.ENOTSUPP) }
 
 func csumLevel(c call) (uint64, error) {
 	const query, reset = 0, 3
 	switch level := c.Arg(1); {
 	case level == query:
-		return fail(abi.EACCES)
+		return errno(abi.EACCES)
 	case level > reset:
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	return 0, nil
 }

@@ -26,7 +26,7 @@ const (
 
 func ringbufOutput(c call, data []byte) (uint64, error) {
 	if c.Arg(3)&^wakeupFlags != 0 {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	e := emit(c.m.Stream, c.run.setup.CPU, data, nil)
 	if e == abi.ENOSPC {
@@ -116,15 +116,15 @@ func perfEventOutput(c call, data []byte) (uint64, error) {
 	}
 	switch {
 	case packetBytes > maxPacketBytes, packetBytes > 0 && !r.family.HasPacket():
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	case int(packetBytes) > r.packet.len():
-		return fail(abi.EFAULT)
+		return errno(abi.EFAULT)
 	case index >= c.m.MaxEntries:
-		return fail(abi.E2BIG)
+		return errno(abi.E2BIG)
 	case index >= uint32(r.CPUs):
-		return fail(abi.ENOENT)
+		return errno(abi.ENOENT)
 	case index != uint32(r.setup.CPU):
-		return fail(abi.EOPNOTSUPP)
+		return errno(abi.EOPNOTSUPP)
 	}
 	if err := c.charge(int(packetBytes)); err != nil {
 		return 0, err

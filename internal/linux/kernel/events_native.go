@@ -73,7 +73,7 @@ func (b *body) finishRecord(submit bool) {
 	}
 	b.Require(size.AtMost(build.MaxCopy))
 	slot := b.RequireRegion(b.Arg(0), data)
-	mapstore.SettleNatively(b.Call, pending.Get(reservationStream), pending.Get(reservationPosition), data, size, submit)
+	mapstore.FinishNatively(b.Call, pending.Get(reservationStream), pending.Get(reservationPosition), data, size, submit)
 	b.Release(slot)
 	b.set(runReservations.Len(), held.Minus(1))
 	b.succeed()

@@ -23,9 +23,9 @@ func tailCall(c call) (uint64, error) {
 	next, ok := c.m.Slots.Object(r.key32(uint32(c.Arg(2)))).(*Program)
 	switch {
 	case !ok:
-		return fail(abi.ENOENT)
+		return errno(abi.ENOENT)
 	case (*sandbox.Guest)(c.Call).Machine().TailCalls == maxTailCalls:
-		return fail(abi.E2BIG)
+		return errno(abi.E2BIG)
 	case next.Type != r.program.Type && next.Type != ebpf.UnspecifiedProgram:
 		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), abi.Program(next.Type).Name(), abi.Program(r.program.Type).Name())
 	}
@@ -36,9 +36,9 @@ func loop(c call) (uint64, error) {
 	count, callback, context := uint64(uint32(c.Arg(0))), c.Arg(1), c.Arg(2)
 	switch {
 	case c.Arg(3) != 0:
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	case count > maxLoops:
-		return fail(abi.E2BIG)
+		return errno(abi.E2BIG)
 	}
 	for i := range count {
 		if stop, err := c.Invoke(callback, i, context); stop != 0 || err != nil {
@@ -55,7 +55,7 @@ func forEachMapElem(c call) (uint64, error) {
 	// What it costs us to start, and to lend each value.
 	const startCost, entryCost = 64, 16
 	if c.Arg(3) != 0 {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	r := c.run
 	if r.walkedBytes > maxWalkedBytes {
@@ -126,7 +126,7 @@ func iterNumNext(c call, state []byte) (uint64, error) {
 	return c.Arg(0), nil
 }
 
-func iterNumDestroy(c call, state []byte) (uint64, error) {
+func iterNumDestroy(_ call, state []byte) (uint64, error) {
 	clear(state)
 	return 0, nil
 }

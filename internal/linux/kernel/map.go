@@ -266,7 +266,7 @@ func storageGet(c call) (_ uint64, err error) {
 
 func storageDelete(c call) (uint64, error) {
 	if c.Arg(1) == 0 {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	return outcome(c.m.Hash.Delete(c.run.key64(c.Arg(1))))
 }

@@ -71,8 +71,8 @@ func (b *body) confine() {
 		case proof.ArgAnything, proof.ArgUnused, proof.ArgConstant, proof.ArgSize, proof.ArgContext:
 		case proof.ArgMap:
 			m = b.certainMap(i)
-		case proof.ArgKey, proof.ArgValue, proof.ArgMemory, proof.ArgString:
-			buffer := build.Buffer{Address: b.Arg(i), Size: b.Int(build.UnknownSize), Written: p.Flags&written != 0}
+		case proof.ArgKey, proof.ArgValue, proof.ArgMemory, proof.ArgString, proof.ArgLock, proof.ArgIterator:
+			buffer := build.Buffer{Address: b.Arg(i), Size: b.Int(build.UnknownSize), Written: p.isWritten()}
 			if n, known := p.fixedSize(m); known {
 				buffer.Size = b.Const(n)
 			} else if p.Kind == proof.ArgMemory {
@@ -86,11 +86,8 @@ func (b *body) confine() {
 	b.Confine(buffers...)
 }
 
-// changes confines a helper whose first argument points to size bytes, which it may change, and reaches them.
-func (b *body) changes(size int) {
-	b.Confine(build.Buffer{Address: b.Arg(0), Size: b.Int(size), Written: true})
-	b.Reach(b.Arg(0), b.Int(size), sandbox.Write)
-}
+// changes reaches the size bytes that the first argument points to, to write them.
+func (b *body) changes(size int) { b.Reach(b.Arg(0), b.Int(size), sandbox.Write) }
 
 // charge is the function of that name, for at most build.MaxCopy bytes.
 func (b *body) charge(n build.Value) { b.ChargeUpTo(n.Right(3), build.MaxCopy/8) }

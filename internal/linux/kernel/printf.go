@@ -29,7 +29,7 @@ func tracePrintk(c call, format []byte) (uint64, error) {
 func traceVprintk(c call, format, packed []byte) (uint64, error) {
 	args, ok := formatArgs(c, packed, new([maxFormatArgs]uint64))
 	if !ok {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	return printk(c, format, args)
 }
@@ -38,7 +38,7 @@ func printk(c call, format []byte, args []uint64) (uint64, error) {
 	format, _, terminated := bytes.Cut(format, []byte{0})
 	message, ok := sprintf(c, format, args)
 	if !terminated || !ok {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	if r := c.run; r.Printk != nil {
 		if err := c.Charge(printCost); err != nil {
@@ -59,11 +59,11 @@ func snprintf(c call, out, packed []byte) (uint64, error) {
 	}
 	args, ok := formatArgs(c, packed, new([maxFormatArgs]uint64))
 	if !ok {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	message, ok := sprintf(c, format, args)
 	if !ok {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	if len(out) > 0 {
 		out[copy(out[:len(out)-1], message)] = 0

@@ -50,8 +50,8 @@ type destination struct {
 	through    *Map // or nil
 }
 
-// aim makes to the packet's destination, in place of any earlier one.
-func (r *Run) aim(to destination) (uint64, error) {
+// setDestination makes to the packet's destination, in place of any earlier one.
+func (r *Run) setDestination(to destination) (uint64, error) {
 	r.destination, r.dirty = to, true
 	return r.redirectVerdict(), nil
 }
@@ -80,7 +80,7 @@ func redirect(c call) (uint64, error) {
 	case flags&^redirectIngress != 0:
 		return abi.TCShot, nil
 	default:
-		return r.aim(destination{by: byRedirect, iface: uint32(c.Arg(0)), flags: flags})
+		return r.setDestination(destination{by: byRedirect, iface: uint32(c.Arg(0)), flags: flags})
 	}
 }
 
@@ -88,7 +88,7 @@ func redirectPeer(c call) (uint64, error) {
 	if c.Arg(1) != 0 {
 		return abi.TCShot, nil
 	}
-	return c.run.aim(destination{by: byRedirectPeer, iface: uint32(c.Arg(0))})
+	return c.run.setDestination(destination{by: byRedirectPeer, iface: uint32(c.Arg(0))})
 }
 
 func redirectNeigh(c call, nextHop []byte) (uint64, error) {
@@ -96,7 +96,7 @@ func redirectNeigh(c call, nextHop []byte) (uint64, error) {
 	if c.Arg(3) != 0 || len(nextHop) > 0 && len(nextHop) < nextHopSize {
 		return abi.TCShot, nil
 	}
-	return c.run.aim(destination{by: byRedirectNeigh, iface: uint32(c.Arg(0))})
+	return c.run.setDestination(destination{by: byRedirectNeigh, iface: uint32(c.Arg(0))})
 }
 
 func redirectMap(c call) (uint64, error) {
@@ -115,14 +115,14 @@ func redirectMap(c call) (uint64, error) {
 			to.iface = get32(value, r.Order)
 		}
 	}
-	return r.aim(to)
+	return r.setDestination(to)
 }
 
 func cloneRedirect(c call) (uint64, error) {
 	const overhead = 128
 	r, flags := c.run, c.Arg(2)
 	if flags&^redirectIngress != 0 {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	data, _ := r.packet.whole()
 	if r.dirty, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {

@@ -14,8 +14,8 @@ var (
 	destinationThrough = runField(&aRun.destination.through)
 )
 
-// aim is Run.aim. through may be nil.
-func (b *body) aim(by redirector, iface, key, flags build.Value, through *Map) {
+// setDestination is Run.setDestination. through may be nil.
+func (b *body) setDestination(by redirector, iface, key, flags build.Value, through *Map) {
 	b.set(destinationBy, b.Const(uint64(by)))
 	b.set(destinationIface, iface)
 	b.set(destinationKey, key)
@@ -31,17 +31,17 @@ func (b *body) byFamily(xdp, skb uint64) build.Value {
 
 func (b *body) redirect() {
 	b.Require(b.Arg(1).Le(b.byFamily(0, redirectIngress)))
-	b.aim(byRedirect, b.Arg(0), b.Const(0), b.Arg(1), nil)
+	b.setDestination(byRedirect, b.Arg(0), b.Const(0), b.Arg(1), nil)
 }
 
 func (b *body) redirectPeer() {
 	b.Require(b.Arg(1).Is(0))
-	b.aim(byRedirectPeer, b.Arg(0), b.Const(0), b.Const(0), nil)
+	b.setDestination(byRedirectPeer, b.Arg(0), b.Const(0), b.Const(0), nil)
 }
 
 func (b *body) redirectNeigh() {
 	b.Require(b.Arg(2).Uint32().Or(b.Arg(3)).Is(0))
-	b.aim(byRedirectNeigh, b.Arg(0), b.Const(0), b.Const(0), nil)
+	b.setDestination(byRedirectNeigh, b.Arg(0), b.Const(0), b.Const(0), nil)
 }
 
 func (b *body) redirectMap(m *Map) {
@@ -50,7 +50,7 @@ func (b *body) redirectMap(m *Map) {
 	if value := m.Ref(b.Call).Find([]build.Value{key}, b.Const(0), empty); m.Has(abi.HoldsDevices) {
 		iface = value.Get(build.At(0, 4))
 	}
-	b.aim(byRedirectMap, iface, key, flags, m)
+	b.setDestination(byRedirectMap, iface, key, flags, m)
 	b.Bind(empty)
 	b.set(destinationBy, b.Const(0))
 	b.Return(flags)

@@ -21,8 +21,8 @@ func TestReferenceIsFresh(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if page, err := os.ReadFile(path); err != nil || string(page) != reference() {
-		t.Errorf("docs/helpers.md is not what the table gives (%v): run go generate ./internal/linux/kernel", err)
+	if page, _ := os.ReadFile(path); string(page) != reference() {
+		t.Error("docs/helpers.md is not what the table gives: run go generate ./internal/linux/kernel")
 	}
 }
 
@@ -52,10 +52,24 @@ func support(h *Helper) string {
 	switch {
 	case !h.IsBuiltIn():
 		return absent
-	case h.Lacks != "":
+	case h.Lacks != "" || withoutPacket(h) != "":
 		return partly
 	}
 	return supported
+}
+
+// withoutPacket names the types that may call a helper, but cannot give it the packet that it needs.
+func withoutPacket(h *Helper) string {
+	var names []string
+	for t := range h.Only.All {
+		if h.IsBuiltIn() && h.packets() != 0 && !t.Family.HasPacket() {
+			names = append(names, "~"+t.Name()+"~")
+		}
+	}
+	if names == nil {
+		return ""
+	}
+	return "Faults in programs that get no packet here: " + strings.Join(names, ", ")
 }
 
 func reference() string {
@@ -89,7 +103,7 @@ func referenceRow(h *Helper) string {
 		native = cmp.Or(h.NativeFor, "Yes")
 	}
 	var notes []string
-	for _, note := range []string{h.Lacks, h.Note} {
+	for _, note := range []string{h.Lacks, withoutPacket(h), h.Note} {
 		if note != "" {
 			notes = append(notes, note)
 		}

@@ -14,10 +14,10 @@ const skbMaxLen = 16064
 func skbChangeTail(c call) (uint64, error) {
 	r, size := c.run, uint32(c.Arg(1))
 	if c.Arg(2) != 0 || size > skbMaxLen || int(size) < max(r.skb.network, r.skb.transport) {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	if r.skb.encapsulated {
-		return fail(abi.ENOTSUPP)
+		return errno(abi.ENOTSUPP)
 	}
 	r.packet.setLen(int(size))
 	return r.moved(c, r.packet.len())
@@ -26,7 +26,7 @@ func skbChangeTail(c call) (uint64, error) {
 func skbChangeHead(c call) (uint64, error) {
 	r, room := c.run, int(int32(c.Arg(1)))
 	if c.Arg(2) != 0 || room < 0 || room > skbMaxLen-r.packet.len() {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	r.packet.insert(0, room)
 	r.skb.network += room
@@ -60,14 +60,14 @@ func skbChangeProto(c call) (uint64, error) {
 	from, to, delta := r.protocol(), r.swap16(uint16(c.Arg(1))), ipv6Size-ipv4Size
 	switch {
 	case c.Arg(2) != 0:
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	case from == etherIPv6 && to == etherIPv4:
 		delta = -delta
 	case from != etherIPv4 || to != etherIPv6:
-		return fail(abi.ENOTSUPP)
+		return errno(abi.ENOTSUPP)
 	}
 	if e := r.splice(r.skb.network, delta); e != abi.OK {
-		return fail(e)
+		return errno(e)
 	}
 	r.setProtocol(to)
 	r.setField(abi.SKBHash, 0)
@@ -99,13 +99,13 @@ func skbAdjustRoom(c call) (uint64, error) {
 	offset, header := r.skb.network, networkHeaderSize(r.protocol())
 	switch {
 	case flags&^roomFlags != 0:
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	case delta > maxDelta || delta < -maxDelta:
-		return fail(abi.EFAULT)
+		return errno(abi.EFAULT)
 	case header == 0 || mode > afterLinkHeader:
-		return fail(abi.ENOTSUPP)
+		return errno(abi.ENOTSUPP)
 	case flags&roomDecap == roomDecap, flags&roomDecap != 0 && delta >= 0:
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	case mode == afterNetworkHeader:
 		offset += header
 	}
@@ -116,7 +116,7 @@ func skbAdjustRoom(c call) (uint64, error) {
 		e = r.growRoom(offset, delta, flags)
 	}
 	if e != abi.OK {
-		return fail(e)
+		return errno(e)
 	}
 	return r.moved(c, r.packet.len())
 }
@@ -197,7 +197,7 @@ func skbVLANPush(c call) (uint64, error) {
 	r := c.run
 	if r.field(abi.SKBVLANPresent) != 0 {
 		if e := r.splice(vlanOffset, vlanSize); e != abi.OK {
-			return fail(e)
+			return errno(e)
 		}
 		held, tag := r.swap16(uint16(r.field(abi.SKBVLANProto))), r.packet.data()[vlanOffset:]
 		binary.BigEndian.PutUint16(tag, held)

@@ -43,7 +43,7 @@ func fibLookup(c call, query []byte) (uint64, error) {
 		return 0, errors.New("there is no routing table: supply routes, or replace this helper")
 	}
 	if len(query) < fibSize || flags&^fibFlags != 0 {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	var destination netip.Addr
 	switch query[fibFamily] {
@@ -52,7 +52,7 @@ func fibLookup(c call, query []byte) (uint64, error) {
 	case familyInet6:
 		destination = netip.AddrFrom16([16]byte(query[fibDestination:]))
 	default:
-		return fail(abi.EAFNOSUPPORT)
+		return errno(abi.EAFNOSUPPORT)
 	}
 	var best *Route
 	for i := range r.Routes {
@@ -135,7 +135,7 @@ func skbSetTunnelKey(c call, from []byte) (uint64, error) {
 	copy(key[:], from)
 	label := get32(key[tunnelLabel:], r.Order)
 	if flags&^tunnelSetFlags != 0 || !isTunnelKeySize(len(from)) || key[tunnelExt]|key[tunnelExt+1] != 0 || flags&tunnelIPv6 == 0 && label != 0 {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	address := func(field []byte) netip.Addr {
 		if flags&tunnelIPv6 != 0 {

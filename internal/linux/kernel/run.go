@@ -1,219 +1,163 @@
-// Package kernel is what Linux is to a running program: the context and packet
-// that it is given, and the helpers that it calls. It is a client of the root
-// package's host API, so the sandbox checks every pointer that a helper is passed.
-//
-// A program can write all of its context, so no bound is ever read back from
-// there. Helpers charge the budget for any work that grows with their arguments.
 package kernel
 
 import (
+	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"sync/atomic"
-	"time"
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
-	"github.com/bpfvm/bpfvm/isa"
 )
 
-// A System is what the programs of one object share.
-type System struct {
-	Order  isa.ByteOrder
-	CPUs   int
-	Clock  func() time.Duration
-	Random func() uint32 // or nil, for each Run's own
-	Printk func(string)
-	Routes []Route
+// This file takes a run from its input to its Result.
+
+// A Result is what a run leaves behind. The public type, which is laid out alike, explains it.
+type Result struct {
+	Value      uint64
+	Data, Meta []byte
+	Context    []byte
+	Redirects  []Redirect
+	Tunnel     *Tunnel
 }
 
-// A Program is a loaded program of some type.
-type Program struct {
-	*bpfvm.Program
-	Type   ebpf.ProgramType
-	Family abi.Family
-	System *System
-	// Host is the public package's own.
-	Host any
+// A phase is where a Run stands.
+type phase uint8
 
-	entry       *compiler.AtomicEntry
-	object      mapstore.Object
-	contextSize int // of its type's struct, or 0
+const (
+	idle phase = iota
+	running
+	// clean is idle and direct, with nothing left of the last run. It lasts through a run that stays in native code.
+	clean
+)
+
+var errRunning = errors.New("the Runner is in a run: use one for each goroutine, and Program.Run from a helper")
+
+// RunContext is Run, but stops with a fault once ctx is done.
+func (r *Run) RunContext(ctx context.Context, input []byte) (*Result, error) {
+	if r.phase == running || ctx.Err() != nil {
+		return r.runGenerally(ctx, input)
+	}
+	r.machine.Watch(ctx)
+	defer r.machine.Unwatch()
+	return r.Run(input, &r.Result)
 }
 
-// Object returns p as a program array holds it.
-func (p *Program) Object() *mapstore.Object { return &p.object }
-
-// Setup is what stays the same from run to run. The public RunOptions explains it.
-type Setup struct {
-	Context, Meta  []byte
-	Memory         map[uint64][]byte
-	CPU, Headroom  int
-	Task           Task
-	HardwareAddr   [6]byte
-	SkipLinkHeader bool
-	Tunnel         *Tunnel
+// Run runs the program on a packet or a context. If the run stays clean, it sets the Value and
+// the Data of verdict, and returns that. Otherwise it returns r's own Result, which verdict may be.
+//
+// It does for the usual packet what runGenerally does for any input, less every
+// step that can wait until the code has returned to Go, which it seldom does.
+func (r *Run) Run(input []byte, verdict *Result) (*Result, error) {
+	entry, room := r.entry.Load(), r.setup.Headroom
+	if entry == nil || r.phase != clean && (r.phase == running || !r.direct) || uint(room) > uint(len(input)) || uint64(len(input)) > sandbox.MaxRegionSize {
+		return r.runGenerally(context.Background(), input)
+	}
+	if r.phase != clean {
+		r.reset()
+		r.phase = clean
+	}
+	packet := input[room:]
+	if verdict.Data = packet; r.xdp == nil {
+		r.packet.frame, r.packet.end = input, len(input)
+		return r.runSKB(entry, verdict)
+	}
+	m := r.machine
+	if r.describeXDP(len(packet)); entry.ReadsTable {
+		r.packet.frame, r.packet.end = input, len(input)
+		m.Reattach(packet)
+	}
+	if entry.Start(m.Show(packet)); m.Site != sandbox.Finished {
+		return r.serve(entry, input)
+	}
+	if r.needsEnd() {
+		return r.end(m.Registers[0], nil)
+	}
+	verdict.Value = uint64(uint32(m.Registers[0]))
+	return verdict, nil
 }
 
-// A Run is the state of a program's runs, one at a time. Helpers find it through
-// Call.Host, and their native bodies read and write it too.
-type Run struct {
-	*System
-	// Result is that of the last run.
-	Result Result
-
-	runner  *bpfvm.Runner
-	machine *sandbox.Machine // the runner's
-	finish  func(*compiler.Entry, *sandbox.Machine) (uint64, error)
-
-	program *Program
-	// These two repeat the program's, to save a load.
-	entry  *compiler.AtomicEntry
-	family abi.Family
-
-	setup       Setup
-	memory      memory
-	packet      packet
-	moves       xdpMoves
-	skb         skb
-	context     []byte
-	contextSize int    // of the type's struct, or 0
-	template    []byte // the context before a packet is put in it
-	// xdp is the context again, and xdpRest what it starts as after the packet's bounds, if the run is direct.
-	xdp     *[abi.XDPSize]byte
-	xdpRest [abi.XDPSize - abi.XDPDataMeta]byte
-	phase   phase
-	direct  bool // whether the setup lets compiled code be entered on a packet directly
-	batch   batch
-	random  uint64 // the state of its own generator, or 0 if the System has one
-
-	lock         *atomic.Uint32
-	reservations []reservation
-
-	// dirty is set by a run that has moved its packet or changed any of the
-	// fields below. Other runs need no tidying, before or after.
-	dirty       bool
-	destination destination
-	clonedBytes int
-	tunnel      Tunnel
-
-	walkedBytes uint64 // of keys, in the calls of bpf_for_each_map_elem that are under way
-	key         [8]byte
-	scratch     []byte
+func (r *Run) runSKB(entry *compiler.Entry, verdict *Result) (*Result, error) {
+	m, frame, packet := r.machine, r.packet.frame, r.beginSKB(verdict.Data)
+	m.Reattach(packet)
+	if entry.Start(m.Show(packet)); m.Site != sandbox.Finished {
+		return r.serve(entry, frame)
+	}
+	if r.needsEnd() {
+		return r.end(m.Registers[0], nil)
+	}
+	verdict.Value = uint64(uint32(m.Registers[0]))
+	return verdict, nil
 }
 
-// NativeHost implements sandbox.NativeHost.
-func (r *Run) NativeHost() sandbox.Pointer { return sandbox.Pointer(r) }
+// needsEnd reports whether native code has left more than a verdict and the packet's bytes.
+func (r *Run) needsEnd() bool { return r.dirty || r.lock != nil || len(r.reservations) > 0 }
 
-// Drive implements compiler.Driver.
-func (r *Run) Drive(m *sandbox.Machine, finish func(*compiler.Entry, *sandbox.Machine) (uint64, error)) {
-	r.machine, r.finish = m, finish
+// serve completes a run that has returned to Go.
+func (r *Run) serve(entry *compiler.Entry, input []byte) (*Result, error) {
+	if !entry.ReadsTable {
+		r.packet.frame, r.packet.end = input, len(input)
+		r.machine.Reattach(r.packet.input())
+	}
+	r.phase, r.machine.Running = running, true
+	return r.end(r.finish(entry, r.machine))
 }
 
-// Configure readies r to run p. It keeps the slices and maps of setup.
-func (r *Run) Configure(p *Program, setup Setup) error {
-	kind := abi.Program(p.Type)
+func (r *Run) runGenerally(ctx context.Context, input []byte) (*Result, error) {
 	switch {
-	case setup.CPU < 0 || setup.CPU >= p.System.CPUs:
-		return fmt.Errorf("there is no CPU %d: the object was loaded for %d", setup.CPU, p.System.CPUs)
-	case len(setup.Meta)%4 != 0 || len(setup.Meta) > xdpHeadroom:
-		return fmt.Errorf("a packet's metadata must be a multiple of 4 bytes, up to %d, not %d", xdpHeadroom, len(setup.Meta))
-	case len(setup.Meta) > 0 && !kind.Has(abi.HasMetadata):
-		return errors.New("only XDP and TC programs take a packet's metadata")
-	case setup.Headroom < 0 || setup.Headroom > sandbox.MaxRegionSize:
-		return fmt.Errorf("there cannot be %d bytes of headroom", setup.Headroom)
-	case setup.Headroom > 0 && !p.Family.HasPacket():
-		return errors.New("only a program that is given a packet takes headroom")
-	case setup.SkipLinkHeader && p.Type != ebpf.SocketFilter && !kind.Has(abi.AtNetworkHeader):
-		return errors.New("only a socket filter can be made to skip the link header")
-	case len(setup.Context) > 0 && p.Family == abi.Plain:
-		return errors.New("the program has no type, so it takes no context: say what type it is")
+	case r.phase == running:
+		return nil, errRunning
+	case len(input) < r.setup.Headroom:
+		return nil, fmt.Errorf("the input has %d bytes, which is less than its headroom of %d", len(input), r.setup.Headroom)
 	}
-	if r.program != p {
-		r.System, r.program, r.runner = p.System, p, p.NewRunner()
-		r.entry, r.family, r.random = p.entry, p.Family, 0
-		if r.runner.SetHost(r); r.Random == nil {
-			r.random = rand.Uint64() | 1
-		}
-	}
-	setup.SkipLinkHeader = setup.SkipLinkHeader || kind.Has(abi.AtNetworkHeader)
-	r.setup = setup
-	r.runner.SetLane(uint32(setup.CPU))
-	if p.Family.HasPacket() {
-		r.setPacketContext()
-	}
-	r.phase, r.packet.hidesLead = idle, setup.SkipLinkHeader
 	r.reset()
-	r.chooseEntry()
-	return r.memory.set(setup.Memory, p.Family == abi.ContextOnly)
+	r.machine.Detach()
+	r.phase, r.packet.frame, r.packet.end = running, input, len(input)
+	switch r.family {
+	case abi.XDP:
+		input = r.beginXDP()
+	case abi.SKB:
+		input = r.beginSKB(r.packet.data())
+	case abi.ContextOnly:
+		if len(input) == 0 {
+			input = r.setup.Context
+		}
+		r.loadContext(input)
+		r.packet, input = packet{}, r.memory.fresh()
+	}
+	if ctx.Done() == nil {
+		return r.end(r.runner.Run(input)) // which keeps to any context that is being watched
+	}
+	return r.end(r.runner.RunContext(ctx, input))
 }
 
-// setPacketContext pads the caller's context, and fills in what every packet has alike.
-func (r *Run) setPacketContext() {
-	r.loadContext(r.setup.Context)
-	ifindex := abi.XDPIngressIfindex
-	if r.family == abi.SKB {
-		ifindex = abi.SKBIfindex
+// end makes the result. However the run ended, it gives back whatever the program still holds.
+func (r *Run) end(r0 uint64, err error) (*Result, error) {
+	r.phase = idle
+	r.unlock()
+	for _, pending := range r.reservations {
+		pending.stream.Discard(pending.position)
 	}
-	if r.field(ifindex) == 0 {
-		r.setField(ifindex, loopback)
+	if r.reservations = r.reservations[:0]; err != nil {
+		return nil, err
 	}
-	if r.family == abi.XDP {
-		r.setField(abi.XDPDataMeta, bpfvm.InputAddress)
+	if r.program.Type != ebpf.UnspecifiedProgram {
+		r0 = uint64(uint32(r0))
 	}
-	r.template = append(r.template[:0], r.context...)
+	if r.destination.by != 0 && r0 == r.redirectVerdict() {
+		r.confirmDestination()
+	}
+	r.Result.Value = r0
+	r.Result.Data, r.Result.Meta = r.packet.whole()
+	return &r.Result, nil
 }
 
-// loopback is the interface on which Linux's test runs take place.
-const loopback = 1
-
-// loadContext makes the context a copy of supplied, padded to the type's size.
-func (r *Run) loadContext(supplied []byte) {
-	size := max(len(supplied), r.program.contextSize)
-	if size == 0 {
-		size = blankContextSize
-	}
-	r.context = resize(r.context, size)
-	clear(r.context[copy(r.context, supplied):])
-	r.runner.SetContextData(r.context)
-	r.Result.Context = r.context
+// reset clears what the last run may have left, apart from what every run sets.
+func (r *Run) reset() {
+	p, room := &r.packet, r.setup.Headroom
+	p.low, p.lead, p.start, r.moves = room, room, room, xdpMoves{}
+	r.dirty, r.destination.by, r.clonedBytes = false, 0, 0
+	r.Result.Meta, r.Result.Redirects, r.Result.Tunnel = nil, r.Result.Redirects[:0], r.setup.Tunnel
 }
-
-// blankContextSize is how many zeros stand for any other context that the caller leaves out.
-const blankContextSize = 2048
-
-// resize returns n bytes, in buffer if they fit. Their contents are left over.
-func resize(buffer []byte, n int) []byte {
-	if buffer == nil || n > cap(buffer) {
-		return make([]byte, n, max(n, 64))
-	}
-	return buffer[:n]
-}
-
-// SetTrace is bpfvm.Runner.SetTrace.
-func (r *Run) SetTrace(trace func(*bpfvm.Step)) {
-	r.runner.SetTrace(trace)
-	if r.chooseEntry(); r.phase == clean {
-		r.phase = idle
-	}
-}
-
-func (r *Run) chooseEntry() {
-	r.direct = r.machine.Observer == nil && r.Order == isa.LittleEndian && len(r.setup.Meta) == 0 &&
-		(r.family == abi.SKB || r.family == abi.XDP && len(r.context) == abi.XDPSize)
-	if r.xdp = nil; r.direct && r.family == abi.XDP {
-		r.xdp = (*[abi.XDPSize]byte)(r.context)
-		copy(r.xdpRest[:], r.template[abi.XDPDataMeta:])
-	}
-}
-
-// field returns the 32-bit field of the context at an offset.
-func (r *Run) field(offset int) uint32 { return get32(r.context[offset:], r.Order) }
-
-func (r *Run) setField(offset int, value uint32) { put32(r.context[offset:], value, r.Order) }

@@ -61,6 +61,10 @@ func (p *Param) fixedSize(m *Map) (n uint64, known bool) {
 	return 0, false
 }
 
+func (p *Param) isWritten() bool {
+	return p.Flags&written != 0 || p.Kind == proof.ArgLock || p.Kind == proof.ArgIterator
+}
+
 func takes(params ...Param) []Param { return params }
 
 func param(name string, kind proof.ArgKind, shown notation) Param {

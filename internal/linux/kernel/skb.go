@@ -156,9 +156,9 @@ func skbStoreBytes(c call, from []byte) (uint64, error) {
 	to, ok := r.packet.span(uint32(c.Arg(1)), len(from))
 	switch {
 	case flags&^(storeRecomputeChecksum|storeInvalidateHash) != 0:
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	case !ok:
-		return fail(abi.EFAULT)
+		return errno(abi.EFAULT)
 	case flags&storeInvalidateHash != 0:
 		r.setField(abi.SKBHash, 0)
 	}
@@ -169,7 +169,7 @@ func skbStoreBytes(c call, from []byte) (uint64, error) {
 // skbPullData has nothing to move, as a packet is always in one piece.
 func skbPullData(c call) (uint64, error) {
 	if _, ok := c.run.packet.span(uint32(c.Arg(1)), 0); !ok {
-		return fail(abi.ENOMEM)
+		return errno(abi.ENOMEM)
 	}
 	return 0, nil
 }
@@ -177,7 +177,7 @@ func skbPullData(c call) (uint64, error) {
 func skbChangeType(c call) (uint64, error) {
 	r, kind := c.run, uint32(c.Arg(1))
 	if kind > packetOtherHost || r.field(abi.SKBPktType) > packetOtherHost {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	r.setField(abi.SKBPktType, kind)
 	return 0, nil

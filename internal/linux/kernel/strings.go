@@ -78,3 +78,24 @@ func digit(c byte) uint64 {
 	}
 	return noDigit
 }
+
+// Compilers call the next three when they do not inline them.
+
+func memmove(c call, from []byte) (uint64, error) {
+	to, err := c.Writable(c.Arg(0), c.Arg(2))
+	copy(to, from)
+	return c.Arg(0), err
+}
+
+func memset(c call) (uint64, error) {
+	to, err := c.writable(0, c.Arg(2))
+	for i := range to {
+		to[i] = byte(c.Arg(1))
+	}
+	return c.Arg(0), err
+}
+
+func memcmp(c call, b []byte) (uint64, error) {
+	a, err := c.Readable(c.Arg(0), c.Arg(2))
+	return uint64(int64(bytes.Compare(a, b))), err
+}

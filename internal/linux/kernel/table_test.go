@@ -29,13 +29,13 @@ func TestEachHelperHasOneRow(t *testing.T) {
 func TestRowsAreWellFormed(t *testing.T) {
 	for name, h := range Helpers() {
 		for flaw, has := range map[string]bool{
-			"has a function that does not take its buffers":    h.Func != nil && !takesBuffers(h.Func, len(h.buffers())),
-			"has a native body, but no function to leave to":   h.Native != nil && !h.IsBuiltIn(),
-			"says when it is native, but has no native body":   h.NativeFor != "" && h.Native == nil,
-			"works on a packet, but no type with one may call": h.Has(onPacket|resizes) && h.packets() == 0,
-			"has a variant for a type that may not call it":    h.Only != 0 && h.Variant.For&^h.Only != 0,
-			"has a callback that it does not describe":         slices.Contains(kinds(h.Params), proof.ArgCallback) != (h.Callback != nil),
-			"has parameters that do not fit together":          !fitTogether(h.Params) || !fitTogether(h.Variant.Params),
+			"needs a func(call) (uint64, error), with a []byte more for each buffer": h.Func != nil && !takesBuffers(h.Func, len(h.buffers())),
+			"has a native body, but no function to leave to":                         h.Native != nil && !h.IsBuiltIn(),
+			"says when it is native, but has no native body":                         h.NativeFor != "" && h.Native == nil,
+			"works on a packet, but no type with one may call":                       h.Has(onPacket|resizes) && h.packets() == 0,
+			"has a variant for a type that may not call it":                          h.Only != 0 && h.Variant.For&^h.Only != 0,
+			"has a callback that it does not describe":                               slices.Contains(kinds(h.Params), proof.ArgCallback) != (h.Callback != nil),
+			"has parameters that do not fit together":                                !fitTogether(h.Params) || !fitTogether(h.Variant.Params),
 		} {
 			if has {
 				t.Errorf("%s %s", name, flaw)

@@ -4,10 +4,7 @@ import (
 	"bytes"
 	"hash/crc32"
 	"math/bits"
-	"time"
 
-	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 )
@@ -20,29 +17,6 @@ type Task struct {
 	Address            uint64
 	Stack              []uint64
 }
-
-// jiffy is a tick of a kernel with CONFIG_HZ=250, the default.
-const jiffy = 4 * time.Millisecond
-
-func ktimeGetNs(c call) (uint64, error) { return uint64(c.run.Clock()), nil }
-func jiffies64(c call) (uint64, error)  { return uint64(c.run.Clock() / jiffy), nil }
-
-// A Run's own random numbers come from a counter, which steps by an even number and so is never 0.
-const randomStep, randomSalt = sandbox.Mixer + 1, 0xd6e8feb86659fd93
-
-func getPrandomU32(c call) (uint64, error) {
-	r := c.run
-	if r.random == 0 {
-		return uint64(r.Random()), nil
-	}
-	r.random += randomStep
-	return uint64(uint32(ir.FoldProduct(r.random, r.random^randomSalt))), nil
-}
-
-func getSMPProcessorID(c call) (uint64, error) { return uint64(c.run.setup.CPU), nil }
-
-// zero is the helper for what a machine with one memory node and no preemption has no need of.
-func zero(call) (uint64, error) { return 0, nil }
 
 func taskOf(c call) *Task { return &c.run.setup.Task }
 
@@ -98,20 +72,20 @@ func getStack(c call, to []byte) (uint64, error) {
 	if n := c.run.writeStack(to, c.Arg(3)); n > 0 {
 		return uint64(n), nil
 	}
-	return fail(abi.EFAULT)
+	return errno(abi.EFAULT)
 }
 
 func getStackID(c call) (uint64, error) {
 	r, flags := c.run, c.Arg(2)
 	if flags&^(stackSkip|stackUser|stackFast|stackReuse) != 0 {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	if err := c.charge(4 * c.m.ValueSize); err != nil {
 		return 0, err
 	}
 	r.scratch = resize(r.scratch, c.m.ValueSize)
 	if r.writeStack(r.scratch, flags) == 0 {
-		return fail(abi.EFAULT)
+		return errno(abi.EFAULT)
 	}
 	// As in Linux, the ID is a bucket, which two stacks may want.
 	id := crc32.ChecksumIEEE(r.scratch) & uint32(1<<bits.Len32(c.m.MaxEntries-1)-1)
@@ -119,13 +93,13 @@ func getStackID(c call) (uint64, error) {
 	case e == abi.OK && bytes.Equal(old, r.scratch):
 		return uint64(id), nil
 	case e == abi.OK && flags&stackReuse == 0:
-		return fail(abi.EEXIST)
+		return errno(abi.EEXIST)
 	}
 	switch e := c.m.Hash.Update(r.key32(id), r.scratch, 0, mapstore.Any); e {
 	case abi.OK:
 		return uint64(id), nil
 	case abi.E2BIG:
-		return fail(abi.ENOMEM)
+		return errno(abi.ENOMEM)
 	default:
 		return outcome(e)
 	}

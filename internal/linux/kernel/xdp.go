@@ -53,7 +53,7 @@ func (r *Run) publishXDP() {
 func xdpAdjustHead(c call) (uint64, error) {
 	r, delta := c.run, int(int32(c.Arg(1)))
 	if delta < -r.headroom() || delta > r.packet.len()-ethernetSize {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	r.packet.moveHead(delta)
 	r.moves.head += delta
@@ -64,9 +64,9 @@ func xdpAdjustMeta(c call) (uint64, error) {
 	r, delta := c.run, int(int32(c.Arg(1)))
 	switch size := r.packet.start - r.packet.lead; {
 	case delta < -r.headroom() || delta > size:
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	case delta%4 != 0 || size-delta > xdpMaxMeta:
-		return fail(abi.EACCES)
+		return errno(abi.EACCES)
 	}
 	r.packet.reserve(max(-delta, 0), 0)
 	r.packet.lead += delta
@@ -76,7 +76,7 @@ func xdpAdjustMeta(c call) (uint64, error) {
 func xdpAdjustTail(c call) (uint64, error) {
 	r, delta := c.run, int(int32(c.Arg(1)))
 	if delta > r.tailroom() || delta < ethernetSize-r.packet.len() {
-		return fail(abi.EINVAL)
+		return errno(abi.EINVAL)
 	}
 	r.packet.setLen(r.packet.len() + delta)
 	r.moves.tail += delta
@@ -88,13 +88,13 @@ func xdpGetBuffLen(c call) (uint64, error) { return uint64(c.run.packet.len()), 
 func xdpLoadBytes(c call, to []byte) (uint64, error) {
 	from, e := xdpSpan(c, len(to))
 	copy(to, from)
-	return fail(e)
+	return errno(e)
 }
 
 func xdpStoreBytes(c call, from []byte) (uint64, error) {
 	to, e := xdpSpan(c, len(from))
 	copy(to, from)
-	return fail(e)
+	return errno(e)
 }
 
 func xdpSpan(c call, size int) ([]byte, abi.Errno) {

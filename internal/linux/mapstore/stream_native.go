@@ -46,8 +46,8 @@ func (s *Stream) EmitNatively(c *build.Call, data build.Source, cpu build.Value)
 	})
 }
 
-// SettleNatively is Commit, or else Discard, for the Stream at an address and the record's size bytes at data.
-func SettleNatively(c *build.Call, stream, position, data, size build.Value, commit bool) {
+// FinishNatively is Commit, or else Discard, for the Stream at an address and the record's size bytes at data.
+func FinishNatively(c *build.Call, stream, position, data, size build.Value, commit bool) {
 	whileLocked(c, stream.AddressOf(streamLock), func(done, _ *build.Label) {
 		record := stream.Get(streamBuffer).Add(stream.Get(streamStart)).Add(position.Sub(stream.Get(streamConsumed)))
 		if commit {

@@ -90,7 +90,7 @@ func (p *programRules) unavailable(h *kernel.Helper) *proof.Refusal {
 	default:
 		var types []string
 		for t := range h.Only.All {
-			types = append(types, t.Name())
+			types = append(types, t.NameWhere(h.At))
 		}
 		fix = "check the program's section; the helper is for " + strings.Join(types, ", ")
 	}

@@ -77,7 +77,7 @@ func write(c *bpfvm.Call, args [5]uint64) (uint64, error) {
 func (h *host) lentBuffer(n uint64) []byte {
 	b := &h.lentBuffers[n%progen.Buffers]
 	if *b == nil {
-		*b = h.give(newBuffer(fmt.Sprint("lent region ", n%progen.Buffers), progen.BufferSize, h.skew))
+		*b = h.give(newBuffer(fmt.Sprint("lent memory ", n%progen.Buffers), progen.BufferSize, h.skew))
 	}
 	return (*b).data
 }

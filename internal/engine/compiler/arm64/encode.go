@@ -224,7 +224,7 @@ func bitmask(c uint64, width isa.Width) (field opcode, ok bool) {
 	if c == 0 || ^c == 0 {
 		return 0, false
 	}
-	// Bring the start of a run to bit 0. The last bit is then clear, and the period is one run and one fixup.
+	// Bring the start of a run to bit 0. The last bit is then clear, and the period is one run and one gap.
 	rotation := bits.TrailingZeros64(c &^ bits.RotateLeft64(c, 1))
 	runs := bits.RotateLeft64(c, -rotation)
 	ones := bits.TrailingZeros64(^runs)

@@ -231,12 +231,12 @@ func (m *Module) resumeHere(site int) { m.image.Sites[site].Resume = int32(m.Her
 // SuspendIf adds a branch that returns to Go, in such a way that Go can have the code go on after it.
 func (m *Module) SuspendIf(test uint32, inst *regalloc.Inst) {
 	site := m.addSite(inst)
-	m.aside(test, func() { m.target.PassSite(site) }, m.suspend)
+	m.outOfLine(test, func() { m.target.PassSite(site) }, m.suspend)
 	m.resumeHere(site)
 }
 
-// aside adds a branch to what emit will add, out of the way of the rest, and then to a label.
-func (m *Module) aside(test uint32, emit func(), then Label) {
+// outOfLine adds a branch to what emit will add, out of the way of the rest, and then to a label.
+func (m *Module) outOfLine(test uint32, emit func(), then Label) {
 	s := stub{m.NewLabel(), func() { emit(); m.Jump(then) }}
 	m.JumpIf(test, s.label)
 	m.stubs = append(m.stubs, s)
@@ -247,5 +247,5 @@ func (m *Module) aside(test uint32, emit func(), then Label) {
 func (m *Module) Predict(check func(last ir.Word) uint32, store func(last ir.Word)) {
 	m.predictions++
 	last, retry := ir.Word(m.Plan.Control+controlPredictions+m.predictions%numPredictions*8), m.Here()
-	m.aside(check(last), func() { store(last) }, retry)
+	m.outOfLine(check(last), func() { store(last) }, retry)
 }

@@ -57,7 +57,7 @@ func (k *knowledge) boundCounters(loop *ir.Loop, starts []fact) (trips uint64) {
 			if t, ok = against(c, t, loop); !ok {
 				continue
 			}
-			if n, exact := k.countTurns(c, t); exact {
+			if n, exact := k.countTrips(c, t); exact {
 				if iterations = min(iterations, n); i == 0 && loop.Header.Preds[latch].End.Op == ir.Branch {
 					trips = n + 1
 				}
@@ -197,7 +197,7 @@ func (k *knowledge) iteration(c counter, t test, now *fact) (next fact, ok bool)
 	return next, ok
 }
 
-// countStrides is countTurns for a step of any size, where the latch tests for a
+// countStrides is countTrips for a step of any size, where the latch tests for a
 // constant that the counter reaches exactly. clang makes such counters from products.
 func countStrides(c counter, back ir.Edge) (uint64, bool) {
 	from, step := c.next.Offset()
@@ -216,8 +216,8 @@ func countStrides(c counter, back ir.Edge) (uint64, bool) {
 	return distance / step, distance%step == 0 && distance/step <= math.MaxInt32
 }
 
-// countTurns returns how many times t holds before it first fails.
-func (k *knowledge) countTurns(c counter, t test) (uint64, bool) {
+// countTrips returns how many times t holds before it first fails.
+func (k *knowledge) countTrips(c counter, t test) (uint64, bool) {
 	start, steady := k.firstTested(c, t)
 	first, firstKnown := start.Const()
 	limit, limitKnown := k.of(t.b).Const()

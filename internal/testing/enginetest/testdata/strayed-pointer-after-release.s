@@ -1,6 +1,6 @@
 #! seed=4 length=16
-# The pointer seems to come from the input but leads to a loan. Where it led before
-# the loan ended must not be remembered.
+# The pointer seems to come from the input but leads to a dynamic region. Where it led before
+# the dynamic region ended must not be remembered.
 	r6 = r1
 	r1 = 0
 	r2 = 0

@@ -1,6 +1,6 @@
 #! seed=1 length=64
 # Loops whose region is looked up before they start. The input's length picks
-# where the pointer starts: in a loan, just outside one, in the input, or nowhere.
+# where the pointer starts: in a dynamic region, just outside one, in the input, or nowhere.
 	r7 = r2
 	r8 = r1
 	r1 = 0

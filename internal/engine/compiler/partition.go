@@ -22,9 +22,9 @@ type share struct {
 	allowance build.Allowance
 }
 
-// divide shares out the programs and the allowance. It takes no account of
+// partition shares out the programs and the allowance. It takes no account of
 // how many cores there are, so that every machine makes the same code.
-func divide(p *link.Program, module *build.Module, settings *Settings) []share {
+func partition(p *link.Program, module *build.Module, settings *Settings) []share {
 	weight := module.Weight()
 	var total build.Allowance
 	if settings.enabled(inline) {

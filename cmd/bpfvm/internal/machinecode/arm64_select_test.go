@@ -1,41 +1,26 @@
 //go:build arm64 && (linux || darwin || windows)
 
-package arm64_test
+package machinecode
 
 import (
 	"regexp"
 	"testing"
 
-	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/machinecode"
-	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
 	"github.com/bpfvm/bpfvm/internal/syntax/disasm"
 	"github.com/bpfvm/bpfvm/internal/testing/workloads"
 )
 
-func listELF(t *testing.T, elf []byte) string {
-	t.Helper()
-	o, err := object.ParseELF(elf)
-	if err != nil {
-		t.Fatal(err)
-	}
-	listing, err := machinecode.Listing(o, disasm.Options{}, false, false)
-	if err != nil {
-		t.Fatal(err)
-	}
-	return listing
-}
-
-func list(t *testing.T, text string) string {
+func listText(t *testing.T, text string) string {
 	t.Helper()
 	unit, err := assembler.Assemble(text)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return listELF(t, unit.ELF())
+	return list(t, unit.ELF(), disasm.Options{})
 }
 
-func TestSelection(t *testing.T) {
+func TestARM64Selection(t *testing.T) {
 	const store = " goto +1; *(u8 *)(r1 + 0) = 0"
 	for text, want := range map[string]string{
 		"r3 <<= 5; r0 += r3":                               `add x.*, lsl #5`,
@@ -66,17 +51,17 @@ func TestSelection(t *testing.T) {
 		"r3 &= 64; if r3 == 0" + store:                `tbn?z w\d+, #6`,
 		"if r3 s< 0" + store:                          `tbn?z x\d+, #63`,
 	} {
-		listing := list(t, "r0 = *(u64 *)(r1 + 0); r3 = *(u64 *)(r1 + 8)\n"+text+"; exit")
+		listing := listText(t, "r0 = *(u64 *)(r1 + 0); r3 = *(u64 *)(r1 + 8)\n"+text+"; exit")
 		if !regexp.MustCompile(`:  ` + want).MatchString(listing) {
 			t.Errorf("%s has no %s:\n%s", text, want, listing)
 		}
 	}
 }
 
-func TestLeavesGoItsRegisters(t *testing.T) {
+func TestARM64LeavesGoItsRegisters(t *testing.T) {
 	reserved := regexp.MustCompile(`(?m)^\t\t.*\b([xw](18|28|29)|w?sp)\b.*`)
 	for _, w := range workloads.All() {
-		if line := reserved.FindString(listELF(t, w.ELF)); line != "" {
+		if line := reserved.FindString(list(t, w.ELF, disasm.Options{})); line != "" {
 			t.Errorf("%s has %s", w.Name, line)
 		}
 	}
