@@ -14,14 +14,11 @@ import (
 // suppose returns the range to suppose for a loop's phi that starts as start.
 func (s *survey) suppose(phi *ir.Value, start *fact) bounds.Range {
 	const origin, near = sandbox.Origin, 1 << 36
-	loop := phi.Block.Loop
 	if s.supposed == nil || s.refuted[phi] || start.UMin() < origin || start.UMax() > origin+near || !phi.Block.IsHeader() {
 		return bounds.Any()
 	}
-	if _, latch := loop.Edges(); latch >= 0 {
-		if _, counts := stepOf(phi.Args[latch].Resolved(), phi); counts {
-			return bounds.Any() // boundCounters knows better
-		}
+	if isCounter(phi, phi.Block.Loop) {
+		return bounds.Any() // boundCounters knows better
 	}
 	if _, isConst := start.Const(); isConst && start.UMin() > origin+maxWantedInput {
 		return bounds.Any() // more likely the seed of a hash

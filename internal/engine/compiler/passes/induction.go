@@ -16,6 +16,8 @@ type counter struct {
 	start            fact // of first
 }
 
+func (c counter) stride() uint64 { return uint64(max(c.step, -c.step)) }
+
 const (
 	maxStep = 1 << 20
 	// maxTestDistance is how many dominators of a latch are searched for a test.
@@ -30,6 +32,19 @@ func stepOf(v, phi *ir.Value) (int64, bool) {
 	}
 	step := int64(link.SignExtend(c, v.Width))
 	return step, -maxStep < step && step < maxStep
+}
+
+// isCounter reports whether v is a phi that goes up or down by a constant in each iteration of loop.
+func isCounter(v *ir.Value, loop *ir.Loop) bool {
+	if v.Op != ir.Phi || v.Block != loop.Header || len(v.Args) != 2 {
+		return false
+	}
+	_, latch := loop.Edges()
+	if latch < 0 {
+		return false
+	}
+	_, steps := stepOf(v.Args[latch].Resolved(), v)
+	return steps
 }
 
 // boundCounters narrows the facts about a loop's counters. starts holds the fact
@@ -64,7 +79,7 @@ func (k *knowledge) boundCounters(loop *ir.Loop, starts []fact) (trips uint64) {
 			}
 			if f, ok := k.verify(c, k.ordered(c, t)); ok {
 				k.facts[phi.ID].meet(&f)
-				iterations = min(iterations, uint64(f.SMax()-f.SMin())/uint64(max(c.step, -c.step)))
+				iterations = min(iterations, uint64(f.SMax()-f.SMin())/c.stride())
 			}
 		}
 	}
@@ -77,7 +92,7 @@ func (k *knowledge) boundCounters(loop *ir.Loop, starts []fact) (trips uint64) {
 
 // within returns the values that c takes in so many iterations.
 func (c counter) within(iterations uint64) bounds.Range {
-	travel := bounds.ALU(isa.Mul, 64, bounds.Unsigned(0, iterations), bounds.Const(uint64(max(c.step, -c.step))))
+	travel := bounds.ALU(isa.Mul, 64, bounds.Unsigned(0, iterations), bounds.Const(c.stride()))
 	op := isa.Add
 	if c.step < 0 {
 		op = isa.Sub
@@ -91,7 +106,7 @@ func testsBefore(back ir.Edge, loop *ir.Loop) (tests []test) {
 		tests = append(tests, outcome(back.End, back.Back))
 	}
 	for b, n := back.Block, 0; b != loop.Header && n < maxTestDistance; b, n = b.Idom, n+1 {
-		if pred := b.Preds[0]; len(b.Preds) == 1 && pred.End.Op == ir.Branch {
+		if pred := b.Preds[0]; followsOnlyABranch(b) {
 			tests = append(tests, outcome(pred.End, pred.Back))
 		}
 	}
@@ -133,7 +148,7 @@ func (k *knowledge) ordered(c counter, t test) test {
 	if t.cond != isa.JumpNe || !steady {
 		return t
 	}
-	limit, stride := k.of(t.b), uint64(max(c.step, -c.step))
+	limit, stride := k.of(t.b), c.stride()
 	distance := bounds.ALU(isa.Sub, t.width, limit.Range, first.Range)
 	if stride&(stride-1) != 0 || ^distance.Zeros()&(stride-1) != 0 {
 		return t
@@ -232,7 +247,7 @@ func (k *knowledge) countTrips(c counter, t test) (uint64, bool) {
 	if !steady || !firstKnown || !limitKnown {
 		return 0, false
 	}
-	distance, stride := (limit-first)&ir.Mask(t.width), uint64(max(c.step, -c.step))
+	distance, stride := (limit-first)&ir.Mask(t.width), c.stride()
 	if c.step < 0 {
 		distance = -distance & ir.Mask(t.width)
 	}

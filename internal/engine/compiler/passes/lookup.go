@@ -114,12 +114,10 @@ func anchor(base *ir.Value, b *ir.Block) *ir.Value {
 		return base.Args[0].Resolved()
 	}
 	// A pointer that takes small steps, and is checked on every iteration, cannot get far from where it started.
-	if header := b.Loop.Header; base.Op == ir.Phi && base.Block == header {
-		if entry, latch := b.Loop.Edges(); entry >= 0 && latch >= 0 && b.Dominates(header.Preds[latch].Block) {
-			next := base.Args[latch].Resolved()
-			if _, steps := stepOf(next, base); steps && next.Width == 64 {
-				return base.Args[entry].Resolved()
-			}
+	if isCounter(base, b.Loop) {
+		entry, latch := b.Loop.Edges()
+		if b.Dominates(b.Loop.Header.Preds[latch].Block) && base.Args[latch].Resolved().Width == 64 {
+			return base.Args[entry].Resolved()
 		}
 	}
 	return base

@@ -11,9 +11,7 @@ func reorder(f *ir.Func) (changed bool) {
 	of := func(v *ir.Value) int32 { return delay[v.ID] }
 	for _, loop := range f.Loops {
 		for _, phi := range loop.Header.Phis {
-			if _, latch := loop.Edges(); latch < 0 {
-				delay[phi.ID] = 1
-			} else if _, counts := stepOf(phi.Args[latch], phi); !counts {
+			if !isCounter(phi, loop) {
 				delay[phi.ID] = 1
 			}
 		}

@@ -52,19 +52,6 @@ func isSteady(test *ir.Value, loop *ir.Loop) bool {
 	return !loop.Contains(b.Block) && (!loop.Contains(a.Block) || ir.Negate(test.Cond) != 0 && isCounter(a, loop))
 }
 
-// isCounter reports whether v is a phi that goes up or down by a constant in each iteration of loop.
-func isCounter(v *ir.Value, loop *ir.Loop) bool {
-	if v.Op != ir.Phi || v.Block != loop.Header || len(v.Args) != 2 {
-		return false
-	}
-	_, latch := loop.Edges()
-	if latch < 0 {
-		return false
-	}
-	_, steps := stepOf(v.Args[latch].Resolved(), v)
-	return steps
-}
-
 // carriedDelay returns how many cycles the arm takes once it has what the loop's last iteration left.
 func (a arm) carriedDelay(loop *ir.Loop) (most int) {
 	if a.block == nil {
