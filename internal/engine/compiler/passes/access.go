@@ -13,6 +13,9 @@ import (
 // index that can go further is probably read from the data, and stays far below its bound.
 const maxWantedInput = 1 << 14
 
+// maxIndex is a distance that cannot take a pointer from its region to another.
+const maxIndex = 1 << (sandbox.SlotShift - 3)
+
 func writes(v *ir.Value) bool { return v.Op == ir.Write || v.Flags&ir.Writes != 0 }
 
 // writesGuest reports whether v stands for a write through a guest address.
@@ -94,9 +97,8 @@ func (p *prover) access(v *ir.Value) {
 
 // markIndex notes that the Add v, which could lead anywhere, adds a bounded index to something.
 func (p *prover) markIndex(v *ir.Value) {
-	const bound = 1 << (sandbox.SlotShift - 3)
 	for i, arg := range v.Args {
-		if index := p.of(arg); arg.Op != ir.Const && -bound < index.SMin() && index.SMax() < bound {
+		if index := p.of(arg); arg.Op != ir.Const && -maxIndex < index.SMin() && index.SMax() < maxIndex {
 			v.SetArgs(v.Args[1-i], arg)
 			v.Flags |= ir.Small
 			return

@@ -3,7 +3,6 @@ package passes
 import (
 	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
-	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -29,9 +28,8 @@ func (p *prover) findDynamic(v *ir.Value, size uint64) bool {
 		p.fresh(&f, term, learnDepth)
 		offset = bounds.ALU(isa.Add, 64, offset, f.Range)
 	}
-	const near = 1 << (sandbox.SlotShift - 3)
 	a.proved = size <= a.pointer.Aux && offset.UMax() <= a.pointer.Aux-size
-	if !a.proved && (v.Op == ir.Fits || v.Op == ir.Expose || offset.SMin() < -near || offset.SMax() > near) {
+	if !a.proved && (v.Op == ir.Fits || v.Op == ir.Expose || offset.SMin() < -maxIndex || offset.SMax() > maxIndex) {
 		return false
 	}
 	p.dynamic[v] = a
@@ -70,19 +68,14 @@ func (p *prover) lowerDynamicAccesses() {
 		}
 		offset := a.offset.emit(c)
 		if !a.proved {
-			limit := c.Const(uint64(max(int64(a.pointer.Aux)-int64(v.Width.Bytes()-1), 0)))
+			limit := c.Const(limitFor(a.pointer.Aux, uint64(v.Width.Bytes())))
 			check(c, v, ir.Guard, 0, offset, limit, v.Args[0]).Cond = isa.JumpLt
 		}
-		switch host := (sum{append(a.offset.terms, a.pointer.Args[1].Resolved()), a.offset.constant}).emit(c); v.Op {
-		case ir.Read:
-			v.Replace(c.Load(v.Width, host))
-		case ir.Write:
-			c.Store(v.Width, host, v.Args[1])
-			v.Remove()
-		case ir.Fits:
+		host := sum{append(a.offset.terms, a.pointer.Args[1].Resolved()), a.offset.constant}.emit(c)
+		if v.Op == ir.Fits {
 			v.Replace(c.Const(1))
-		default:
-			v.Replace(host)
+		} else {
+			accessHost(c, v, host)
 		}
 	})
 }

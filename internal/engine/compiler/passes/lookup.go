@@ -13,9 +13,12 @@ import (
 // maxDisplacement is far less than sandbox.Origin.
 const maxDisplacement = 1 << 20
 
+// isNear reports whether a distance, which may be negative, is within maxDisplacement.
+func isNear(distance uint64) bool { return distance+maxDisplacement < 2*maxDisplacement }
+
 // splitAddress returns an address as a value and a small constant.
 func splitAddress(address *ir.Value) (base *ir.Value, displacement uint64) {
-	if base, displacement = address.Resolved().Offset(); displacement+maxDisplacement >= 2*maxDisplacement {
+	if base, displacement = address.Resolved().Offset(); !isNear(displacement) {
 		return address.Resolved(), 0
 	}
 	return base.Resolved(), displacement

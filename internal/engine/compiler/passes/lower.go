@@ -8,25 +8,17 @@ import (
 
 // lower turns accesses to guest memory into accesses to host memory, behind
 // whatever checks their proofs leave. Every check that compiled code makes is made
-// here or in lookup.go, unless a branch was added along with the proof.
+// here, in lookup.go or in dynamic.go, unless a branch was added along with the proof.
 func lower(f *ir.Func) bool {
 	// A frame must start as zeros wherever something might read it.
 	readable := directlyRead(f)
 	early := newEarlyLookUps(f)
 	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
 		switch frame := f.Frames[v.Pos.Frame]; v.Op {
-		case ir.Read:
-			v.Replace(c.Load(v.Width, locate(c, v, early)))
-		case ir.Write:
-			c.Store(v.Width, locate(c, v, early), v.Args[1])
-			v.Remove()
-		case ir.Locate:
-			v.Replace(locate(c, v, early))
-		case ir.FrameRead:
-			v.Replace(c.Load(v.Width, frameHost(c, frame, v.Aux)))
-		case ir.FrameWrite:
-			c.Store(v.Width, frameHost(c, frame, v.Aux), v.Args[0])
-			v.Remove()
+		case ir.Read, ir.Write, ir.Locate:
+			accessHost(c, v, locate(c, v, early))
+		case ir.FrameRead, ir.FrameWrite:
+			accessHost(c, v, frameHost(c, frame, v.Aux))
 		case ir.EnterFrame:
 			readable[v.Pos.Frame].Remove(frame.Promoted)
 			readable[v.Pos.Frame].Add(frame.Reached)
@@ -50,6 +42,19 @@ func lower(f *ir.Func) bool {
 		}
 	})
 	return true
+}
+
+// accessHost replaces the access v with one at a host address. If v only finds memory, it becomes that address.
+func accessHost(c *ir.Cursor, v, host *ir.Value) {
+	switch v.Op {
+	case ir.Read, ir.FrameRead:
+		v.Replace(c.Load(v.Width, host))
+	case ir.Write, ir.FrameWrite:
+		c.Store(v.Width, host, v.Args[len(v.Args)-1])
+		v.Remove()
+	default:
+		v.Replace(host)
+	}
 }
 
 // directlyRead returns, for each frame, the bytes that are read by name.
@@ -187,11 +192,14 @@ func hostOf(c *ir.Cursor, v *ir.Value, slot sandbox.Slot) *ir.Value {
 	return c.Const(uint64(sandbox.HostAddress(c.Program.Layout.Static(slot).Data)))
 }
 
-// limitIn returns at how many offsets size bytes fit in a known region.
+// limitFor returns at how many offsets size bytes fit in length bytes.
+func limitFor(length, size uint64) uint64 { return uint64(max(int64(length)-int64(size-1), 0)) }
+
+// limitIn is limitFor for a known region.
 func limitIn(c *ir.Cursor, v *ir.Value, slot sandbox.Slot, size uint64) *ir.Value {
 	if slot >= sandbox.FirstFrameSlot {
 		length, _ := regionSize(c.Func, v, slot)
-		return c.Const(uint64(max(int64(length)-int64(size-1), 0)))
+		return c.Const(limitFor(length, size))
 	}
 	// An input that moves has only its length kept up to date, and has few accesses that are checked.
 	if size == 1 || size <= 8 && size&(size-1) == 0 && (slot != sandbox.InputSlot || !c.Program.MovesInput) {

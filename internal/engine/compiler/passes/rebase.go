@@ -49,10 +49,14 @@ func rebase(f *ir.Func) (changed bool) {
 
 // startOf returns the start of the region that v has been derived from, if that can be seen.
 func startOf(v *ir.Value) (uint64, bool) {
-	const nearby = 1 << 20
-	constant := constantIn(v, sumDepth)
+	slot, ok := slotNear(constantIn(v, sumDepth))
+	return slot.Start(), ok
+}
+
+// slotNear matches a constant that looks like a pointer, because it is near the start of a region.
+func slotNear(constant uint64) (sandbox.Slot, bool) {
 	slot := sandbox.NearestSlot(constant)
-	return slot.Start(), slot < 1<<20 && constant-slot.Start()+nearby < 2*nearby
+	return slot, slot < 1<<20 && isNear(constant-slot.Start())
 }
 
 // commonStart returns the start that all that enters a phi has in common.

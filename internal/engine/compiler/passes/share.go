@@ -50,11 +50,8 @@ func share(f *ir.Func) bool {
 		if run := leaders[v]; run != nil {
 			locateAll(c, run, hosts)
 		}
-		if at, ok := hosts[v]; ok && v.Op == ir.Read {
-			v.Replace(c.Load(v.Width, c.Plus(at.host, at.offset)))
-		} else if ok {
-			c.Store(v.Width, c.Plus(at.host, at.offset), v.Args[1])
-			v.Remove()
+		if at, ok := hosts[v]; ok {
+			accessHost(c, v, c.Plus(at.host, at.offset))
 		}
 	})
 	return true

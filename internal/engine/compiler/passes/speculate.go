@@ -83,11 +83,10 @@ func findOrigins(f *ir.Func) (_ *guesser, settled bool) {
 }
 
 func (g *guesser) of(v *ir.Value) origin {
-	const nearby = 1 << 20
-	switch slot := sandbox.NearestSlot(v.Aux); {
+	switch slot, near := slotNear(v.Aux); {
 	case v.Is(0):
 		return nothing
-	case v.Op == ir.Const && slot < 1<<20 && v.Aux-slot.Start()+nearby < 2*nearby:
+	case v.Op == ir.Const && near:
 		return firstSlot + origin(slot)
 	case v.Op.IsFloating():
 		return elsewhere

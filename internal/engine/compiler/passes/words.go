@@ -19,9 +19,8 @@ type part struct {
 func (p part) size() int64 { return int64(p.store.Width.Bytes()) }
 
 func (p part) continues(first part) bool {
-	near := func(a, b int64) bool { return uint64(a-b+maxDisplacement) < 2*maxDisplacement }
 	return p.base == first.base && p.source == first.source && (p.load == nil) == (first.load == nil) &&
-		near(p.offset, first.offset) && near(p.from, first.from)
+		isNear(uint64(p.offset-first.offset)) && isNear(uint64(p.from-first.from))
 }
 
 // A word is parts that one store can do.
