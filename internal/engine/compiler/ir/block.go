@@ -1,6 +1,10 @@
 package ir
 
-import "github.com/bpfvm/bpfvm/isa"
+import (
+	"slices"
+
+	"github.com/bpfvm/bpfvm/isa"
+)
 
 // A Block is a run of values with one way in and one way out.
 type Block struct {
@@ -38,6 +42,18 @@ type Block struct {
 type Edge struct {
 	*Block
 	Back int
+}
+
+// All yields the block's phis, then its values, then its end.
+func (b *Block) All(yield func(*Value) bool) {
+	for _, list := range [...][]*Value{b.Phis, b.Values} {
+		for _, v := range list {
+			if !yield(v) {
+				return
+			}
+		}
+	}
+	yield(b.End)
 }
 
 // NewBlock adds an empty block.
@@ -176,6 +192,11 @@ func (b *Block) Dominates(other *Block) bool { return b.pre <= other.pre && othe
 
 // Retreats reports whether the edge from b to succ closes a cycle.
 func (b *Block) Retreats(succ *Block) bool { return succ.Index <= b.Index }
+
+// StartsCycle reports whether some edge retreats to b.
+func (b *Block) StartsCycle() bool {
+	return slices.ContainsFunc(b.Preds, func(pred Edge) bool { return pred.Retreats(b) })
+}
 
 // A Loop is a natural loop: a header, and the blocks that it dominates and that lead back to it.
 type Loop struct {

@@ -54,18 +54,6 @@ func (f *Func) Check() error {
 	return nil
 }
 
-// All yields the block's phis, then its values, then its end.
-func (b *Block) All(yield func(*Value) bool) {
-	for _, list := range [...][]*Value{b.Phis, b.Values} {
-		for _, v := range list {
-			if !yield(v) {
-				return
-			}
-		}
-	}
-	yield(b.End)
-}
-
 func (f *Func) checkEdges(b *Block) error {
 	if b.End.Op == Switch {
 		// Passes take a block with two successors for a Branch.

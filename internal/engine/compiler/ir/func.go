@@ -143,6 +143,12 @@ func (f *Func) State() *Value { return f.word(State, 0) }
 // Invariant returns a word of State that is the same throughout the function.
 func (f *Func) Invariant(word Word) *Value { return f.word(Invariant, word) }
 
+// AddTable gives f data of its own, which lives as long as its code, and returns the table's number.
+func (f *Func) AddTable(data []byte) uint64 {
+	f.Tables = append(f.Tables, data)
+	return uint64(len(f.Tables) - 1)
+}
+
 // A Cursor adds values to the end of a block.
 type Cursor struct {
 	*Func
@@ -220,6 +226,17 @@ func (c *Cursor) Get(word Word) *Value {
 // Put adds a store to a word of State.
 func (c *Cursor) Put(word Word, x *Value) {
 	c.EmitAux(Store, 64, uint64(word), c.State(), c.Const(0), x)
+}
+
+// Values yields the Values of each block in turn, without phis and ends.
+func (f *Func) Values(yield func(*Value) bool) {
+	for _, b := range f.Blocks {
+		for _, v := range b.Values {
+			if !yield(v) {
+				return
+			}
+		}
+	}
 }
 
 // Rewrite calls visit for each value of each block but its phis, with arguments

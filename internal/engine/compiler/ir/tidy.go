@@ -120,7 +120,7 @@ func (f *Func) removeTrivialPhis() {
 		again = false
 		cyclic := false
 		for _, b := range f.Blocks {
-			cyclic = cyclic || len(b.Phis) > 0 && slices.ContainsFunc(b.Preds, func(pred Edge) bool { return pred.Retreats(b) })
+			cyclic = cyclic || len(b.Phis) > 0 && b.StartsCycle()
 			for _, phi := range b.Phis {
 				if only := phi.onlyArgument(); only != nil {
 					phi.Replace(only)

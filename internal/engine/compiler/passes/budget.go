@@ -24,10 +24,10 @@ const (
 func budget(f *ir.Func) bool {
 	f.SplitCriticalEdges()
 	p := &payer{Cursor: ir.Cursor{Func: f}, atStart: map[*ir.Block]account{}, atEnd: make([]account, len(f.Blocks))}
-	for loop, quiet := range quietLoops(f, isMetered) {
+	for loop, quiet := range loopsWithout(f, isMetered) {
 		loop.Header.Short = quiet
 	}
-	p.open = findOpenLoops(f)
+	p.counted = loopsWithoutBlock(f, closesOpenCycle)
 	var old []*ir.Value
 	for _, b := range f.Blocks {
 		old, b.Values = append(old[:0], b.Values...), b.Values[:0]
@@ -58,8 +58,8 @@ type payer struct {
 	account
 	atStart map[*ir.Block]account // of those where a cycle closes
 	atEnd   []account             // by block
-	open    map[*ir.Loop]bool
-	cyclic  bool // whether a cycle has been entered so far
+	counted map[*ir.Loop]bool     // those that hold no cycle of unknown length, not even their own
+	cyclic  bool                  // whether a cycle has been entered so far
 	// pending is a Charge that waits for the Counts after it, which may give enough credit.
 	pending *ir.Value
 }
@@ -74,20 +74,10 @@ func closesCycle(from, to *ir.Block) bool {
 	return from.Retreats(to) && (!to.Short || !to.Loop.Contains(from))
 }
 
-// findOpenLoops finds the loops that hold a cycle of unknown length, be it their own.
-// Such a cycle may lie off every forward path to the latch, where no account sees it.
-func findOpenLoops(f *ir.Func) map[*ir.Loop]bool {
-	open := map[*ir.Loop]bool{}
-	for _, b := range f.Blocks {
-		for _, succ := range b.Succs {
-			if closesCycle(b, succ.Block) && !closesCountedLoop(b, succ.Block) {
-				for loop := b.Loop; loop != nil && !open[loop]; loop = loop.Parent {
-					open[loop] = true
-				}
-			}
-		}
-	}
-	return open
+// closesOpenCycle reports whether b closes a cycle of unknown length. Such a cycle may lie
+// off every forward path to the latch of a loop around it, where no account sees it.
+func closesOpenCycle(b *ir.Block) bool {
+	return slices.ContainsFunc(b.Succs, func(succ ir.Edge) bool { return closesCycle(b, succ.Block) && !closesCountedLoop(b, succ.Block) })
 }
 
 // closesCountedLoop reports whether edge is the one way back to a header whose trips are known.
@@ -271,7 +261,7 @@ func (p *payer) prepaid(latch *ir.Block) bool {
 	edge := backEdge(latch)
 	header := edge.Succs[0].Block
 	start := p.atStart[header]
-	return closesCountedLoop(edge, header) && !p.open[header.Loop] &&
+	return closesCountedLoop(edge, header) && p.counted[header.Loop] &&
 		p.lastCheck < header.Index && (p.unchecked-start.unchecked)*int64(header.Trips) <= maxPrepaid
 }
 

@@ -76,11 +76,9 @@ func homeOfNodes(f *ir.Func) (sandbox.Slot, bool) {
 		return 0, false
 	}
 	stored := nothing
-	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			if v.Op == ir.Write && v.Width == 64 && g.of(v.Args[1]) >= firstSlot {
-				stored = stored.or(g.of(v.Args[1]))
-			}
+	for v := range f.Values {
+		if v.Op == ir.Write && v.Width == 64 && g.of(v.Args[1]) >= firstSlot {
+			stored = stored.or(g.of(v.Args[1]))
 		}
 	}
 	return stored.slot()

@@ -62,13 +62,11 @@ func clobbers(f *ir.Func, v *ir.Value) bool {
 // findClobberers adds the stores that plainly write those fields. The set is then fixed,
 // because an address that only later turns out to be constant was not taken for one here.
 func findClobberers(f *ir.Func) {
-	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			if writesGuest(v) {
-				offset, constant := contextOffset(v.Args[0])
-				if size, sized := sizeOf(v); constant && sized && f.Context.Overlaps(offset, offset+int64(size)-1) {
-					f.Clobberers[v.Pos] = true
-				}
+	for v := range f.Values {
+		if writesGuest(v) {
+			offset, constant := contextOffset(v.Args[0])
+			if size, sized := sizeOf(v); constant && sized && f.Context.Overlaps(offset, offset+int64(size)-1) {
+				f.Clobberers[v.Pos] = true
 			}
 		}
 	}
@@ -79,14 +77,12 @@ func (w *inputFollower) survey() {
 		findClobberers(w.Func)
 	}
 	noisy := func(v *ir.Value) bool { return w.TrustsContext && clobbers(w.Func, v) }
-	w.steady, w.clean, w.MovesInput = quietLoops(w.Func, movesInput), quietLoops(w.Func, noisy), false
-	for _, b := range w.Blocks {
-		for _, v := range b.Values {
-			w.MovesInput, w.clobbered = w.MovesInput || movesInput(v), w.clobbered || noisy(v)
-			// A tail call reads data_meta only to see that the context is sound.
-			if offset, ok := w.fieldRead(v); ok && offset == w.Context.DataMeta && w.Program.Code[v.Pos.Index].Op != isa.CallHelper {
-				w.MaxMeta = sandbox.MaxMeta
-			}
+	w.steady, w.clean, w.MovesInput = loopsWithout(w.Func, movesInput), loopsWithout(w.Func, noisy), false
+	for v := range w.Values {
+		w.MovesInput, w.clobbered = w.MovesInput || movesInput(v), w.clobbered || noisy(v)
+		// A tail call reads data_meta only to see that the context is sound.
+		if offset, ok := w.fieldRead(v); ok && offset == w.Context.DataMeta && w.Program.Code[v.Pos.Index].Op != isa.CallHelper {
+			w.MaxMeta = sandbox.MaxMeta
 		}
 	}
 }

@@ -86,7 +86,7 @@ type earlyLookUp struct {
 }
 
 func newEarlyLookUps(f *ir.Func) *earlyLookUps {
-	return &earlyLookUps{found: map[*ir.Loop][]earlyLookUp{}, quiet: quietLoops(f, func(v *ir.Value) bool {
+	return &earlyLookUps{found: map[*ir.Loop][]earlyLookUp{}, quiet: loopsWithout(f, func(v *ir.Value) bool {
 		return endsEpoch(v) || v.Op == ir.EnterFrame && f.Frames[v.Pos.Frame].Mapped
 	})}
 }

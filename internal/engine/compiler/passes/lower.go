@@ -63,13 +63,11 @@ func directlyRead(f *ir.Func) []ir.Bytes {
 	if !f.Has(ir.FrameRead, ir.Expose) {
 		return read
 	}
-	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			if v.Op == ir.FrameRead {
-				read[v.Pos.Frame].Add(ir.Span(int(v.Aux), int(v.Aux)+v.Width.Bytes()))
-			} else if exposed, ok := namedBytes(v); ok {
-				read[v.Pos.Frame].Add(exposed)
-			}
+	for v := range f.Values {
+		if v.Op == ir.FrameRead {
+			read[v.Pos.Frame].Add(ir.Span(int(v.Aux), int(v.Aux)+v.Width.Bytes()))
+		} else if exposed, ok := namedBytes(v); ok {
+			read[v.Pos.Frame].Add(exposed)
 		}
 	}
 	return read

@@ -137,23 +137,7 @@ type epochs struct {
 func endsEpoch(v *ir.Value) bool { return v.Op.IsCall() || v.Op == ir.Store && v.Flags&ir.Remaps != 0 }
 
 func newEpochs(f *ir.Func) *epochs {
-	return &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: quietLoops(f, endsEpoch)}
-}
-
-// quietLoops returns the loops in which no value is noisy.
-func quietLoops(f *ir.Func, noisy func(*ir.Value) bool) map[*ir.Loop]bool {
-	quiet := map[*ir.Loop]bool{}
-	for _, loop := range f.Loops {
-		quiet[loop] = true
-	}
-	for _, b := range f.Blocks {
-		if b.Loop != nil && slices.ContainsFunc(b.Values, noisy) {
-			for loop := b.Loop; quiet[loop]; loop = loop.Parent {
-				quiet[loop] = false
-			}
-		}
-	}
-	return quiet
+	return &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: loopsWithout(f, endsEpoch)}
 }
 
 func (e *epochs) enter(b *ir.Block) {

@@ -248,9 +248,9 @@ func (p *promoter) enter(b *ir.Block) {
 	if p.now = p.atEnd[b.Preds[forward].Index]; len(b.Preds) == 1 {
 		return
 	}
-	sideways := enteredSideways(b)
+	irreducible := isIrreducibleEntry(b)
 	for i, first := range p.now {
-		differs := first != nil && (sideways || b.IsHeader() && p.written[b.Loop][i] ||
+		differs := first != nil && (irreducible || b.IsHeader() && p.written[b.Loop][i] ||
 			slices.ContainsFunc(b.Preds, func(e ir.Edge) bool { return !e.Retreats(b) && p.atEnd[e.Index][i] != first }))
 		if !differs {
 			continue
@@ -263,7 +263,7 @@ func (p *promoter) enter(b *ir.Block) {
 		}
 		p.set(i, phi)
 	}
-	if sideways || b.IsHeader() {
+	if irreducible || b.IsHeader() {
 		p.looping[b], p.owned = p.now, false
 	}
 }

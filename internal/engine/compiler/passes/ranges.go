@@ -52,7 +52,7 @@ func (s *survey) walk(visit visitor) {
 			s.forget(scopes[len(scopes)-1].undo)
 			s.extent, scopes = scopes[len(scopes)-1].extent, scopes[:len(scopes)-1]
 		}
-		s.reached[b.Index] = s.reached[b.Index] || enteredSideways(b) && s.reached[b.Idom.Index]
+		s.reached[b.Index] = s.reached[b.Index] || isIrreducibleEntry(b) && s.reached[b.Idom.Index]
 		if !s.reached[b.Index] {
 			continue
 		}
@@ -82,23 +82,8 @@ func (s *survey) walk(visit visitor) {
 
 func followsOnlyABranch(b *ir.Block) bool { return len(b.Preds) == 1 && b.Preds[0].End.Op == ir.Branch }
 
-// enteredSideways reports whether b has a predecessor that comes later without
-// being in a natural loop of b's, as happens in an irreducible graph.
-func enteredSideways(b *ir.Block) bool {
-	for _, pred := range b.Preds {
-		if pred.Retreats(b) && !b.Dominates(pred.Block) {
-			return true
-		}
-	}
-	return false
-}
-
 func (s *survey) enter(b *ir.Block) {
-	looped := false
-	for _, pred := range b.Preds {
-		looped = looped || pred.Retreats(b)
-	}
-	if !looped {
+	if !b.StartsCycle() {
 		return
 	}
 	s.starts = s.starts[:0]
@@ -114,7 +99,7 @@ func (s *survey) enter(b *ir.Block) {
 			f.join(back)
 		}
 	}
-	if b.IsHeader() && !enteredSideways(b) {
+	if b.IsHeader() && !isIrreducibleEntry(b) {
 		trips := s.boundCounters(b.Loop, s.starts)
 		if _, latch := b.Loop.Edges(); trips > 0 && s.singleExit[b.Loop] && exits(b.Preds[latch].Block, b.Loop) {
 			b.Trips = trips
@@ -158,11 +143,6 @@ func (s *survey) carry(b *ir.Block, succ ir.Edge) {
 		}
 	}
 	s.arrived[succ.Index] = true
-}
-
-// exits reports whether b ends with a branch out of loop.
-func exits(b *ir.Block, loop *ir.Loop) bool {
-	return len(b.Succs) == 2 && loop.Contains(b.Succs[0].Block) != loop.Contains(b.Succs[1].Block)
 }
 
 // findSingleExits finds the loops that only one edge leaves.

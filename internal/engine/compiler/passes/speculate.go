@@ -15,13 +15,11 @@ func speculate(f *ir.Func) bool {
 	if !settled {
 		return false
 	}
-	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			if isUnknownAccess(v) {
-				if slot, ok := g.of(v.Args[0]).slot(); ok {
-					if _, known := regionSize(f, v, slot); known {
-						v.Aux, v.Proof = uint64(slot), ir.Speculated
-					}
+	for v := range f.Values {
+		if isUnknownAccess(v) {
+			if slot, ok := g.of(v.Args[0]).slot(); ok {
+				if _, known := regionSize(f, v, slot); known {
+					v.Aux, v.Proof = uint64(slot), ir.Speculated
 				}
 			}
 		}
