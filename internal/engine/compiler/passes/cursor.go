@@ -12,9 +12,9 @@ import (
 // forwards and stays near the input. If every iteration then keeps that true, it always is.
 
 // suppose returns the range to suppose for a loop's phi that starts as start.
-func (s *survey) suppose(phi *ir.Value, start *fact) bounds.Range {
+func (p *prover) suppose(phi *ir.Value, start *fact) bounds.Range {
 	const origin, near = sandbox.Origin, 1 << 36
-	if s.supposed == nil || s.refuted[phi] || start.UMin() < origin || start.UMax() > origin+near || !phi.Block.IsHeader() {
+	if p.supposed == nil || p.refuted[phi] || start.UMin() < origin || start.UMax() > origin+near || !phi.Block.IsHeader() {
 		return bounds.Any()
 	}
 	if isCounter(phi, phi.Block.Loop) {
@@ -23,30 +23,30 @@ func (s *survey) suppose(phi *ir.Value, start *fact) bounds.Range {
 	if _, isConst := start.Const(); isConst && start.UMin() > origin+maxWantedInput {
 		return bounds.Any() // more likely the seed of a hash
 	}
-	s.supposed[phi] = bounds.Unsigned(start.UMin(), origin+near)
-	return s.supposed[phi]
+	p.supposed[phi] = bounds.Unsigned(start.UMin(), origin+near)
+	return p.supposed[phi]
 }
 
 // firstWalk walks until nothing that it has supposed turns out false.
-func (s *survey) firstWalk(visit visitor) {
+func (p *prover) firstWalk() {
 	const tries = 2
-	s.refuted = map[*ir.Value]bool{}
+	p.refuted = map[*ir.Value]bool{}
 	for try := 0; ; try++ {
-		if s.supposed = nil; try < tries {
-			s.supposed = map[*ir.Value]bounds.Range{}
+		if p.supposed = nil; try < tries {
+			p.supposed = map[*ir.Value]bounds.Range{}
 		}
-		s.walk(visit)
-		before := len(s.refuted)
-		for phi, supposed := range s.supposed {
-			if back := s.returned[phi]; back != nil && !supposed.Includes(back.Range) {
-				s.refuted[phi] = true
+		p.walk()
+		before := len(p.refuted)
+		for phi, supposed := range p.supposed {
+			if back := p.returned[phi]; back != nil && !supposed.Includes(back.Range) {
+				p.refuted[phi] = true
 			}
 		}
-		if len(s.refuted) == before {
+		if len(p.refuted) == before {
 			return
 		}
-		s.returned = nil
-		for _, b := range s.order {
+		p.returned = nil
+		for _, b := range p.order {
 			b.Trips = 0
 		}
 	}

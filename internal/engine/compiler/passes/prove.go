@@ -4,6 +4,7 @@ import (
 	"math"
 	"math/bits"
 
+	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -13,16 +14,19 @@ import (
 // that change nothing.
 func prove(f *ir.Func) bool {
 	f.AddPreheaders()
-	p := &prover{survey: newSurvey(f), f: f, dynamic: map[*ir.Value]dynamicAccess{}}
+	p := &prover{
+		knowledge: newKnowledge(f), f: f, order: f.DominatorOrder(),
+		singleExit: findSingleExits(f), dynamic: map[*ir.Value]dynamicAccess{},
+	}
 	defer factPool.Put(p.facts)
 	if len(f.Loops) > 0 {
-		p.firstWalk(p)
+		p.firstWalk()
 	}
 	for _, frame := range f.Frames {
 		frame.Reached, frame.Mapped = ir.Bytes{}, false
 	}
 	p.final = true
-	p.walk(p)
+	p.walk()
 	if f.Has(ir.Dynamic) {
 		p.lowerDynamicAccesses()
 	}
@@ -38,8 +42,20 @@ func prove(f *ir.Func) bool {
 }
 
 type prover struct {
-	*survey
-	f *ir.Func
+	*knowledge
+	f     *ir.Func
+	order []*ir.Block
+
+	reached []bool // by block
+	// Until a block is entered, its phis' facts are what has arrived by forward edges.
+	arrived []bool // by block
+	// returned holds what has come to each phi by the other edges, and previous what did in the last walk.
+	returned, previous map[*ir.Value]*fact
+	starts             []fact // of the phis of the loop in hand
+	supposed           map[*ir.Value]bounds.Range
+	refuted            map[*ir.Value]bool
+	singleExit         map[*ir.Loop]bool
+
 	// Only the final walk changes anything, and it leaves the graph and the phis until it is done.
 	final     bool
 	decisions []decision
