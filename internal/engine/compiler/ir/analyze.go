@@ -1,6 +1,9 @@
 package ir
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+)
 
 // Analyze removes unreachable blocks, orders the rest, and finds dominators and
 // loops. It does nothing if the graph has not changed. Everything here is close
@@ -203,10 +206,7 @@ func (f *Func) findLoops() {
 	// So far, end is the size of a loop's subtree. Number them as for dominators.
 	root := &Loop{}
 	for _, loop := range f.Loops {
-		parent, size := loop.Parent, loop.end
-		if parent == nil {
-			parent = root
-		}
+		parent, size := cmp.Or(loop.Parent, root), loop.end
 		loop.first, loop.end, loop.Depth = parent.end, parent.end+1, parent.Depth+1
 		parent.end += size
 	}

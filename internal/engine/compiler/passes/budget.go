@@ -168,6 +168,13 @@ func (p *payer) tick(left int64) {
 	p.owed, p.unchecked, p.lastCheck = left, 2*max(left, 0), p.Block.Index
 }
 
+// addUnchecked notes that n more instructions may have run, and forces a check if that is too many.
+func (p *payer) addUnchecked(n int64) {
+	if p.unchecked += n; p.unchecked > maxUnchecked {
+		p.tick(0)
+	}
+}
+
 // settle writes the fuel back for other code to use. Go checks it for itself.
 func (p *payer) settle(check bool) {
 	if check {
@@ -185,9 +192,7 @@ func (p *payer) value(v *ir.Value) {
 	case v.Op == ir.Count:
 		p.owed += int64(v.Aux)
 		p.credit += int64(v.Aux) - int64(v.Uncounted)
-		if p.unchecked += int64(v.Aux) + int64(v.Uncounted); p.unchecked > maxUnchecked {
-			p.tick(0)
-		}
+		p.addUnchecked(int64(v.Aux) + int64(v.Uncounted))
 		return
 	case v.Op == ir.Charge:
 		p.charge()
@@ -215,9 +220,7 @@ func (p *payer) charge() {
 	} else {
 		p.fuel = p.Emit(ir.Sub, 64, p.load(&p.account), n)
 	}
-	if p.unchecked += most; p.unchecked > maxUnchecked {
-		p.tick(0)
-	}
+	p.addUnchecked(most)
 }
 
 func (p *payer) leave(b *ir.Block) {
@@ -248,10 +251,10 @@ func (p *payer) leave(b *ir.Block) {
 
 // backEdge returns a successor of the branch b that does nothing but close a cycle.
 func backEdge(b *ir.Block) *ir.Block {
-	if i := slices.IndexFunc(b.Succs, func(succ ir.Edge) bool {
-		return len(b.Succs) == 2 && succ.IsEdge && b.Retreats(succ.Succs[0].Block) && closesCycle(succ.Block, succ.Succs[0].Block)
-	}); i >= 0 {
-		return b.Succs[i].Block
+	for _, succ := range b.Succs {
+		if len(b.Succs) == 2 && succ.IsEdge && b.Retreats(succ.Succs[0].Block) && closesCycle(succ.Block, succ.Succs[0].Block) {
+			return succ.Block
+		}
 	}
 	return nil
 }
@@ -273,7 +276,5 @@ func (p *payer) leaveLoop(from, to *ir.Block) {
 	header := backEdge(from).Succs[0]
 	start, iterations := p.atStart[header.Block], int64(header.Trips-1)
 	p.owed += iterations * (p.owed - start.owed)
-	if p.unchecked += iterations * (p.unchecked - start.unchecked); p.unchecked > maxUnchecked {
-		p.tick(0)
-	}
+	p.addUnchecked(iterations * (p.unchecked - start.unchecked))
 }

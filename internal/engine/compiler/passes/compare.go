@@ -87,9 +87,7 @@ func skipSelect(v *ir.Value) bool {
 }
 
 // holds evaluates v's condition on two constants.
-func holds(v *ir.Value, a, b uint64) bool {
-	return possible(v.Cond, v.Width, bounds.Const(a), bounds.Const(b))
-}
+func holds(v *ir.Value, a, b uint64) bool { return ir.Holds(v.Cond, v.Width, a, b) }
 
 func possible(cond isa.Op, width isa.Width, a, b bounds.Range) bool {
 	_, _, ok := bounds.Assume(cond, width, a, b, true)

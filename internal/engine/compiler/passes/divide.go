@@ -16,7 +16,7 @@ import (
 // leading zeros the dividend has where it stands.
 func divide(f *ir.Func) bool {
 	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
-		if v.Op < ir.Div || v.Op > ir.SMod {
+		if !isDivision(v) {
 			return
 		}
 		x, size := v.Args[0], 64-int(v.Aux)
@@ -48,6 +48,8 @@ func divide(f *ir.Func) bool {
 	})
 	return true
 }
+
+func isDivision(v *ir.Value) bool { return ir.Div <= v.Op && v.Op <= ir.SMod }
 
 // reciprocal returns the least shift from least on, and m = ⌈2^shift / d⌉, such that
 // x*m >> shift is x/d for every x of up to size bits. That holds once m*d exceeds

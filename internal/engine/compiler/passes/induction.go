@@ -252,7 +252,7 @@ func (k *knowledge) countTrips(c counter, t test) (uint64, bool) {
 		distance = -distance & ir.Mask(t.width)
 	}
 	passes := func(iteration uint64) bool {
-		return possible(t.cond, t.width, bounds.Const(first+iteration*uint64(c.step)), bounds.Const(limit))
+		return ir.Holds(t.cond, t.width, first+iteration*uint64(c.step), limit)
 	}
 	// The test must fail at the limit or just past it. Before that the counter is
 	// on its way from first to limit, so if the test passes at both ends of that

@@ -19,7 +19,7 @@ var entryPool ir.Pool[entry]
 func number(f *ir.Func) (changed bool) {
 	table := recent(entryPool.Get(1 << bits.Len(uint(2*min(f.NumValues(), reach)))))
 	defer entryPool.Put(table)
-	clock := newEpochs(f)
+	clock := &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: loopsWithout(f, endsEpoch)}
 	place := int32(0)
 	for _, b := range f.Blocks {
 		clock.enter(b)
@@ -29,7 +29,9 @@ func number(f *ir.Func) (changed bool) {
 		place++
 		for _, v := range b.Values {
 			v.Resolve()
-			clock.pass(v)
+			if endsEpoch(v) {
+				clock.begin()
+			}
 			if !v.Op.IsPure() && v.Op != ir.LoadStable && v.Op != ir.Guard && v.Op != ir.Speculate {
 				continue
 			}
@@ -46,7 +48,7 @@ func number(f *ir.Func) (changed bool) {
 				changed = true
 			}
 		}
-		clock.leave(b)
+		clock.atEnd[b.Index] = clock.now
 	}
 	return changed
 }
@@ -117,12 +119,7 @@ func same(a, b *ir.Value) bool {
 	if a.Op.IsCommutative() && a.Args[0] == b.Args[1] && a.Args[1] == b.Args[0] {
 		return true
 	}
-	for i := range a.Args {
-		if a.Args[i] != b.Args[i] {
-			return false
-		}
-	}
-	return true
+	return slices.Equal(a.Args, b.Args)
 }
 
 // epochs divides a function at whatever can change the region table. Two points
@@ -135,10 +132,6 @@ type epochs struct {
 }
 
 func endsEpoch(v *ir.Value) bool { return v.Op.IsCall() || v.Op == ir.Store && v.Flags&ir.Remaps != 0 }
-
-func newEpochs(f *ir.Func) *epochs {
-	return &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: loopsWithout(f, endsEpoch)}
-}
 
 func (e *epochs) enter(b *ir.Block) {
 	if b.Idom == nil {
@@ -155,14 +148,6 @@ func (e *epochs) enter(b *ir.Block) {
 		}
 	}
 }
-
-func (e *epochs) pass(v *ir.Value) {
-	if endsEpoch(v) {
-		e.begin()
-	}
-}
-
-func (e *epochs) leave(b *ir.Block) { e.atEnd[b.Index] = e.now }
 
 func (e *epochs) begin() {
 	e.last++

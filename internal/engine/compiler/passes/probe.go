@@ -1,6 +1,7 @@
 package passes
 
 import (
+	"iter"
 	"math/bits"
 	"slices"
 
@@ -146,7 +147,7 @@ func (p *prober) read(result *samples, v *ir.Value, addresses *samples) bool {
 }
 
 // chain yields the values on one path back from v, which passes whatever all of v is computed from.
-func chain(v *ir.Value, admit func(*ir.Value) bool) func(func(*ir.Value) bool) {
+func chain(v *ir.Value, admit func(*ir.Value) bool) iter.Seq[*ir.Value] {
 	return func(yield func(*ir.Value) bool) {
 		for n := 0; n < maxSteps/2 && admit(v); n++ {
 			next := v.Args[0]

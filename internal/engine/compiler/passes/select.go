@@ -1,6 +1,7 @@
 package passes
 
 import (
+	"iter"
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
@@ -100,12 +101,7 @@ func replaceBranch(f *ir.Func, b *ir.Block, yes, no arm) {
 	c := &ir.Cursor{Func: f, Block: b, Pos: b.End.Pos}
 	for _, a := range []arm{yes, no} {
 		if a.block != nil {
-			for _, v := range a.block.Values {
-				if v.Op != ir.Count {
-					c.Append(v)
-				}
-			}
-			a.block.Values = nil
+			moveValues(c, a.block)
 		}
 	}
 	test := b.End
@@ -127,6 +123,16 @@ func replaceBranch(f *ir.Func, b *ir.Block, yes, no arm) {
 	for i, phi := range join.Phis {
 		phi.Args = append(phi.Args, merged[i])
 	}
+}
+
+// moveValues empties a block into the cursor's, and drops its Counts.
+func moveValues(c *ir.Cursor, from *ir.Block) {
+	for _, v := range from.Values {
+		if v.Op != ir.Count {
+			c.Append(v)
+		}
+	}
+	from.Values = nil
 }
 
 // recount adds the arms' instructions to a Count that runs whenever they would:
@@ -157,7 +163,7 @@ func addToCount(count *ir.Value, counted, uncounted uint64) bool {
 }
 
 // firstCount returns the first Count that comes before any call.
-func firstCount(values func(func(int, *ir.Value) bool)) *ir.Value {
+func firstCount(values iter.Seq2[int, *ir.Value]) *ir.Value {
 	for _, v := range values {
 		switch {
 		case v.Op == ir.Count:

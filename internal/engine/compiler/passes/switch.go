@@ -101,12 +101,7 @@ func replaceTree(f *ir.Func, t *tree) bool {
 	root := t.forks[0].Block
 	c := &ir.Cursor{Func: f, Block: root, Pos: root.End.Pos}
 	for _, fork := range t.forks[1:] {
-		for _, v := range fork.Values {
-			if v.Op != ir.Count {
-				c.Append(v)
-			}
-		}
-		fork.Values = nil
+		moveValues(c, fork.Block)
 	}
 	if t.count != nil {
 		t.count.Remove()

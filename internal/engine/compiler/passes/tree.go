@@ -146,7 +146,7 @@ func speculated(b *ir.Block) (cost int) {
 }
 
 // isCheap reports whether v may be computed where it is not needed.
-func isCheap(v *ir.Value) bool { return v.Op.IsPure() && (v.Op < ir.Div || v.Op > ir.SMod) }
+func isCheap(v *ir.Value) bool { return v.Op.IsPure() && !isDivision(v) }
 
 // findSpans tries one key between each two at which some test changes its answer.
 func (t *tree) findSpans() {
