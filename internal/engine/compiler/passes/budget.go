@@ -162,8 +162,8 @@ func (p *payer) load(a *account) *ir.Value {
 	return a.fuel
 }
 
-// tick pays and checks, so that what is owed afterwards is left.
-func (p *payer) tick(left int64) {
+// spend pays and checks, so that what is owed afterwards is left.
+func (p *payer) spend(left int64) {
 	p.fuel = p.EmitAux(ir.SpendFuel, 64, uint64(p.owed-left), p.load(&p.account))
 	p.owed, p.unchecked, p.lastCheck = left, 2*max(left, 0), p.Block.Index
 }
@@ -171,14 +171,14 @@ func (p *payer) tick(left int64) {
 // addUnchecked notes that n more instructions may have run, and forces a check if that is too many.
 func (p *payer) addUnchecked(n int64) {
 	if p.unchecked += n; p.unchecked > maxUnchecked {
-		p.tick(0)
+		p.spend(0)
 	}
 }
 
 // settle writes the fuel back for other code to use. Go checks it for itself.
 func (p *payer) settle(check bool) {
 	if check {
-		p.tick(0)
+		p.spend(0)
 	}
 	if p.fuel != nil || p.owed != 0 {
 		p.Put(ir.FuelWord, p.Plus(p.load(&p.account), uint64(-p.owed)))
@@ -200,7 +200,7 @@ func (p *payer) value(v *ir.Value) {
 		return
 	case v.Op == ir.Poll:
 		p.charge()
-		p.tick(0)
+		p.spend(0)
 		return
 	case v.Op.IsCall():
 		p.charge()
@@ -238,13 +238,13 @@ func (p *payer) leave(b *ir.Block) {
 		header := b.Succs[0]
 		// A bare back edge was paid for by its latch.
 		if start := p.atStart[header.Block]; len(b.Preds) != 1 || backEdge(b.Preds[0].Block) != b {
-			p.tick(start.owed)
+			p.spend(start.owed)
 		}
 		phis := header.Phis
 		phis[len(phis)-1].Args[header.Back] = p.load(&p.account)
 	case backEdge(b) != nil && !p.prepaid(b):
 		// Paying before the branch leaves the back edge empty, so it needs no jump of its own.
-		p.tick(p.atStart[backEdge(b).Succs[0].Block].owed)
+		p.spend(p.atStart[backEdge(b).Succs[0].Block].owed)
 	}
 	p.atEnd[b.Index] = p.account
 }

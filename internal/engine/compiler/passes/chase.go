@@ -27,15 +27,15 @@ func chase(f *ir.Func) (changed bool) {
 	if len(blocks) == 0 || len(blocks) > maxChased {
 		return false
 	}
-	home, known := homeOfNodes(f)
+	region, known := storedRegion(f)
 	if !known {
 		return false
 	}
 	for _, b := range slices.Compact(blocks) {
 		// Going backwards, a split moves only what the last one left.
 		for i, v := range slices.Backward(b.Values) {
-			if _, allowed := regionSize(f, v, home); allowed && v.Flags&ir.Chased != 0 {
-				tryRegion(f, b, i, home)
+			if _, allowed := regionSize(f, v, region); allowed && v.Flags&ir.Chased != 0 {
+				tryRegion(f, b, i, region)
 				changed = true
 			}
 		}
@@ -69,8 +69,8 @@ func isLink(pointer *ir.Value, loop *ir.Loop, depth int) bool {
 	return depth > 0 && slices.ContainsFunc(sources, func(v *ir.Value) bool { return isLink(v, loop, depth-1) })
 }
 
-// homeOfNodes returns the region of the pointers that f stores, if all that it can tell about agree.
-func homeOfNodes(f *ir.Func) (sandbox.Slot, bool) {
+// storedRegion returns the region of the pointers that f stores, if all that it can tell about agree.
+func storedRegion(f *ir.Func) (sandbox.Slot, bool) {
 	g, settled := findOrigins(f)
 	if !settled {
 		return 0, false

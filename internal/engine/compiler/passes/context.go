@@ -17,7 +17,7 @@ import (
 // those are is a guess, which the compiler checks against what prove finds.
 func followInput(f *ir.Func) bool {
 	w := &inputFollower{Cursor: ir.Cursor{Func: f}, atEnd: make([]inputState, len(f.Blocks))}
-	w.survey()
+	w.scan()
 	f.Rewrite(func(c *ir.Cursor, v *ir.Value) {
 		if w.Pos = c.Pos; w.Block != c.Block {
 			w.enter(c.Block)
@@ -72,14 +72,14 @@ func findClobberers(f *ir.Func) {
 	}
 }
 
-func (w *inputFollower) survey() {
+func (w *inputFollower) scan() {
 	if w.TrustsContext {
 		findClobberers(w.Func)
 	}
-	noisy := func(v *ir.Value) bool { return w.TrustsContext && clobbers(w.Func, v) }
-	w.steady, w.clean, w.MovesInput = loopsWithout(w.Func, movesInput), loopsWithout(w.Func, noisy), false
+	clobbering := func(v *ir.Value) bool { return w.TrustsContext && clobbers(w.Func, v) }
+	w.steady, w.clean, w.MovesInput = loopsWithout(w.Func, movesInput), loopsWithout(w.Func, clobbering), false
 	for v := range w.Values {
-		w.MovesInput, w.clobbered = w.MovesInput || movesInput(v), w.clobbered || noisy(v)
+		w.MovesInput, w.clobbered = w.MovesInput || movesInput(v), w.clobbered || clobbering(v)
 		// A tail call reads data_meta only to see that the context is sound.
 		if offset, ok := w.fieldRead(v); ok && offset == w.Context.DataMeta && w.Program.Code[v.Pos.Index].Op != isa.CallHelper {
 			w.MaxMeta = sandbox.MaxMeta

@@ -150,7 +150,7 @@ func (k *knowledge) within(r bounds.Range, over int64) *fact {
 // fresh sets f to what is known of v, given also what has been learned of v's arguments since v was computed.
 func (k *knowledge) fresh(f *fact, v *ir.Value, depth int) {
 	v = v.Resolved()
-	if *f = *k.of(v); k.hasNews(v, depth) {
+	if *f = *k.of(v); k.hasLearned(v, depth) {
 		var derived fact
 		k.derive(&derived, v, depth-1)
 		f.meet(&derived)
@@ -158,13 +158,13 @@ func (k *knowledge) fresh(f *fact, v *ir.Value, depth int) {
 	f.over, f.epoch = k.over(f), k.epoch
 }
 
-// hasNews reports whether anything has been learned of what v is computed from, up to depth steps back.
-func (k *knowledge) hasNews(v *ir.Value, depth int) bool {
+// hasLearned reports whether anything has been learned of what v is computed from, up to depth steps back.
+func (k *knowledge) hasLearned(v *ir.Value, depth int) bool {
 	if depth <= 0 || !v.Op.IsPure() {
 		return false
 	}
 	for _, arg := range v.Args {
-		if arg = arg.Resolved(); k.tracks(arg) && (k.learned[arg.ID] > 0 || k.hasNews(arg, depth-1)) {
+		if arg = arg.Resolved(); k.tracks(arg) && (k.learned[arg.ID] > 0 || k.hasLearned(arg, depth-1)) {
 			return true
 		}
 	}

@@ -17,14 +17,14 @@ var entryPool ir.Pool[entry]
 
 // number reuses a value, or a check, in place of an equal one that it dominates.
 func number(f *ir.Func) (changed bool) {
-	table := recent(entryPool.Get(1 << bits.Len(uint(2*min(f.NumValues(), reach)))))
+	table := valueTable(entryPool.Get(1 << bits.Len(uint(2*min(f.NumValues(), reach)))))
 	defer entryPool.Put(table)
 	clock := &epochs{atEnd: make([]int32, len(f.Blocks)), quiet: loopsWithout(f, endsEpoch)}
 	place := int32(0)
 	for _, b := range f.Blocks {
 		clock.enter(b)
 		if b.IsHeader() {
-			changed = mergeTwins(b.Phis) || changed
+			changed = mergeEqualPhis(b.Phis) || changed
 		}
 		place++
 		for _, v := range b.Values {
@@ -53,9 +53,9 @@ func number(f *ir.Func) (changed bool) {
 	return changed
 }
 
-// mergeTwins replaces each phi that has the same arguments as an earlier one.
+// mergeEqualPhis replaces each phi that has the same arguments as an earlier one.
 // clang often gives a loop two copies of its counter.
-func mergeTwins(phis []*ir.Value) (merged bool) {
+func mergeEqualPhis(phis []*ir.Value) (merged bool) {
 	for i, phi := range phis {
 		phi.Resolve()
 		for _, earlier := range phis[:i] {
@@ -69,8 +69,8 @@ func mergeTwins(phis []*ir.Value) (merged bool) {
 	return merged
 }
 
-// recent is a hash table that forgets: an entry gives way once it is the oldest of its bucket.
-type recent []entry
+// valueTable is a hash table that forgets: an entry gives way once it is the oldest of its bucket.
+type valueTable []entry
 
 type entry struct {
 	value        *ir.Value
@@ -78,7 +78,7 @@ type entry struct {
 }
 
 // find returns an earlier value that can stand for e's, or else remembers e.
-func (t recent) find(e entry) *ir.Value {
+func (t valueTable) find(e entry) *ir.Value {
 	const ways = 4
 	bucket := t[hash(e.value)&uint64(len(t)-1)&^(ways-1):][:ways]
 	oldest := &bucket[0]

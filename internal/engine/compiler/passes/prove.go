@@ -101,13 +101,13 @@ func (p *prover) value(v *ir.Value) {
 		if c, ok := p.of(v).Const(); ok {
 			v.Replace(p.f.Const(c))
 		} else {
-			p.weaken(v, p.of(v.Args[0]), p.of(v.Args[min(1, len(v.Args)-1)]))
+			p.reduceStrength(v, p.of(v.Args[0]), p.of(v.Args[min(1, len(v.Args)-1)]))
 		}
 	}
 }
 
-// weaken turns v into something cheaper that has the same result on a and b.
-func (p *prover) weaken(v *ir.Value, a, b *fact) {
+// reduceStrength turns v into something cheaper that has the same result on a and b.
+func (p *prover) reduceStrength(v *ir.Value, a, b *fact) {
 	largest := ir.Mask(v.Width) >> 1
 	switch v.Op {
 	case ir.And:

@@ -125,21 +125,21 @@ func (p *prover) carry(b *ir.Block, succ ir.Edge) {
 // findSingleExits finds the loops that only one edge leaves.
 func findSingleExits(f *ir.Func) map[*ir.Loop]bool {
 	single, count := map[*ir.Loop]bool{}, map[*ir.Loop]int{}
-	clobbered := map[*ir.Loop]bool{}
+	leftFromInner := map[*ir.Loop]bool{}
 	for _, b := range f.Blocks {
 		for _, succ := range b.Succs {
 			if loop := b.Loop; loop != nil && !loop.Contains(succ.Block) {
 				count[loop]++
 				if outer := loop.Parent; outer != nil && !outer.Contains(succ.Block) {
-					for ; outer != nil && !clobbered[outer]; outer = outer.Parent {
-						clobbered[outer] = true
+					for ; outer != nil && !leftFromInner[outer]; outer = outer.Parent {
+						leftFromInner[outer] = true
 					}
 				}
 			}
 		}
 	}
 	for loop, n := range count {
-		single[loop] = n == 1 && !clobbered[loop]
+		single[loop] = n == 1 && !leftFromInner[loop]
 	}
 	return single
 }

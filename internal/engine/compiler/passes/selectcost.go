@@ -37,11 +37,11 @@ func worthReplacing(b *ir.Block, yes, no arm, extra int) bool {
 	case b.Loop == nil || cost == 0:
 		return true
 	}
-	return !isSteady(b.End, b.Loop) && max(yes.carriedDelay(b.Loop), no.carriedDelay(b.Loop)) <= maxCarriedDelay
+	return !isPredictable(b.End, b.Loop) && max(yes.carriedDelay(b.Loop), no.carriedDelay(b.Loop)) <= maxCarriedDelay
 }
 
-// isSteady reports whether a test changes its answer at most twice while a long loop runs, and so will be predicted.
-func isSteady(test *ir.Value, loop *ir.Loop) bool {
+// isPredictable reports whether a test changes its answer at most twice while a long loop runs, and so will be predicted.
+func isPredictable(test *ir.Value, loop *ir.Loop) bool {
 	if trips := max(loop.Header.Trips, loop.Header.MaxTrips); trips != 0 && trips < minOpenTrips {
 		return false
 	}

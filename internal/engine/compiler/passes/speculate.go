@@ -62,15 +62,15 @@ type spill struct {
 	offset uint64
 }
 
-type guesser struct {
+type originAnalysis struct {
 	f       *ir.Func
 	origins []origin // by ID
 	spills  map[spill]origin
 }
 
 // findOrigins reports false if it has given up.
-func findOrigins(f *ir.Func) (_ *guesser, settled bool) {
-	g := &guesser{f: f, origins: make([]origin, f.NumIDs()), spills: map[spill]origin{}}
+func findOrigins(f *ir.Func) (_ *originAnalysis, settled bool) {
+	g := &originAnalysis{f: f, origins: make([]origin, f.NumIDs()), spills: map[spill]origin{}}
 	// Each round carries origins once more around loops and through spills.
 	for range 6 {
 		if !g.round() {
@@ -80,7 +80,7 @@ func findOrigins(f *ir.Func) (_ *guesser, settled bool) {
 	return g, false
 }
 
-func (g *guesser) of(v *ir.Value) origin {
+func (g *originAnalysis) of(v *ir.Value) origin {
 	switch slot, near := slotNear(v.Aux); {
 	case v.Is(0):
 		return nothing
@@ -92,7 +92,7 @@ func (g *guesser) of(v *ir.Value) origin {
 	return g.origins[v.ID]
 }
 
-func (g *guesser) round() (changed bool) {
+func (g *originAnalysis) round() (changed bool) {
 	for _, b := range g.f.Blocks {
 		for v := range b.All {
 			if key := (spill{v.Pos.Frame, v.Aux}); v.Op == ir.FrameWrite && v.Width == 64 {
@@ -107,7 +107,7 @@ func (g *guesser) round() (changed bool) {
 	return changed
 }
 
-func (g *guesser) derive(v *ir.Value) origin {
+func (g *originAnalysis) derive(v *ir.Value) origin {
 	packet := firstSlot + origin(sandbox.InputSlot)
 	switch {
 	case v.Op == ir.Phi:

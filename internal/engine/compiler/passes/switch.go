@@ -59,8 +59,8 @@ func switches(f *ir.Func) (changed bool) {
 type class struct {
 	first  *leaf
 	varies []int // the phis whose constants differ
-	// least and greatest bound the leaves' least, and doubt is how far any one's most is above it.
-	least, greatest, doubt uint64
+	// least and greatest bound the leaves' least, and uncounted is how far any one's most is above it.
+	least, greatest, uncounted uint64
 }
 
 func (cl *class) admits(l *leaf) bool {
@@ -78,7 +78,7 @@ func classify(rows []*leaf) (classes []class) {
 			l.class, classes = len(classes), append(classes, class{first: l, least: l.least})
 		}
 		c := &classes[l.class]
-		c.least, c.greatest, c.doubt = min(c.least, l.least), max(c.greatest, l.least), max(c.doubt, l.most-l.least)
+		c.least, c.greatest, c.uncounted = min(c.least, l.least), max(c.greatest, l.least), max(c.uncounted, l.most-l.least)
 		for phi, arg := range l.args {
 			if arg != c.first.args[phi] && !slices.Contains(c.varies, phi) {
 				c.varies = append(c.varies, phi)
@@ -129,7 +129,7 @@ func replaceTree(f *ir.Func, t *tree) bool {
 }
 
 func worthTabulating(f *ir.Func, t *tree, table *table, classes []class) bool {
-	if slices.ContainsFunc(classes, func(c class) bool { return len(c.varies) > maxColumns || c.doubt > c.least }) {
+	if slices.ContainsFunc(classes, func(c class) bool { return len(c.varies) > maxColumns || c.uncounted > c.least }) {
 		return false
 	}
 	forks := len(t.forks)
@@ -157,7 +157,7 @@ func (cl *class) emit(c *ir.Cursor, t *table, row *ir.Value) {
 		}), row)
 	}
 	if cl.least > 0 {
-		c.EmitAux(ir.Count, 0, cl.least).Uncounted = uint16(cl.doubt)
+		c.EmitAux(ir.Count, 0, cl.least).Uncounted = uint16(cl.uncounted)
 	}
 	if cl.greatest > cl.least {
 		c.EmitAux(ir.Charge, 0, cl.greatest-cl.least, lookUp(func(l *leaf) uint64 { return l.least - cl.least }))
