@@ -157,19 +157,17 @@ func mergingEdges(f *ir.Func) (edges int) {
 func findCells(f *ir.Func, eligible func(*ir.Frame) bool) [][]cell {
 	// Aligned accesses either nest or are apart, so the widest make the cells.
 	accesses, clobbered := make([][]cell, len(f.Frames)), make([]ir.Bytes, len(f.Frames))
-	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			if id := v.Pos.Frame; (v.Op == ir.FrameRead || v.Op == ir.FrameWrite) && eligible(f.Frames[id]) {
-				c := cell{int(v.Aux), v.Width}
-				i, found := slices.BinarySearchFunc(accesses[id], c, func(a, b cell) int { return a.offset - b.offset })
-				switch {
-				case c.offset%c.width.Bytes() != 0:
-					clobbered[id].Add(c.bytes())
-				case found:
-					accesses[id][i].width = max(accesses[id][i].width, c.width)
-				default:
-					accesses[id] = slices.Insert(accesses[id], i, c)
-				}
+	for v := range f.Values {
+		if id := v.Pos.Frame; (v.Op == ir.FrameRead || v.Op == ir.FrameWrite) && eligible(f.Frames[id]) {
+			c := cell{int(v.Aux), v.Width}
+			i, found := slices.BinarySearchFunc(accesses[id], c, func(a, b cell) int { return a.offset - b.offset })
+			switch {
+			case c.offset%c.width.Bytes() != 0:
+				clobbered[id].Add(c.bytes())
+			case found:
+				accesses[id][i].width = max(accesses[id][i].width, c.width)
+			default:
+				accesses[id] = slices.Insert(accesses[id], i, c)
 			}
 		}
 	}
