@@ -77,8 +77,7 @@ func (b *binder) addStatic(static sandbox.Static) (sandbox.Slot, error) {
 	if len(b.layout.Statics) == sandbox.MaxStatics {
 		return 0, fmt.Errorf("a module can have at most %d data sections, variables and arrays", sandbox.MaxStatics)
 	}
-	b.layout.Statics = append(b.layout.Statics, static)
-	return sandbox.FirstStaticSlot + sandbox.Slot(len(b.layout.Statics)-1), sandbox.CheckSize(static.Name, static.Data)
+	return b.layout.AddStatic(static), sandbox.CheckSize(static.Name, static.Data)
 }
 
 // bindData gives the module its own copy of each data section, with pointers filled in.

@@ -111,6 +111,13 @@ func (l *Layout) HelperAt(target uint64) *Helper {
 	return nil
 }
 
+// CallbackAt returns the entry of the function at an address, if the code takes that address.
+func (l *Layout) CallbackAt(address uint64) (entry int, ok bool) {
+	entry, ok = CodeHandle.Index(address)
+	_, taken := l.Callbacks[entry]
+	return entry, ok && taken
+}
+
 // Invoke calls a guest function for the running helper, whose arguments it keeps.
 func (m *Machine) Invoke(target uint64, args []uint64) (uint64, error) {
 	if m.stop != nil {
@@ -126,8 +133,8 @@ func (m *Machine) Invoke(target uint64, args []uint64) (uint64, error) {
 }
 
 func (m *Machine) callback(target uint64) (uint64, error) {
-	entry, ok := CodeHandle.Index(target)
-	if _, taken := m.Layout.Callbacks[entry]; !ok || !taken {
+	entry, ok := m.Layout.CallbackAt(target)
+	if !ok {
 		return 0, &Violation{Kind: BadCall, Address: target, Message: fmt.Sprintf(
 			"call to %#x, which is neither a function's address nor a helper's number", target)}
 	}

@@ -46,6 +46,12 @@ func (l *Layout) Static(slot Slot) *Static {
 	return nil
 }
 
+// AddStatic gives the module one more region of its own, and returns its slot.
+func (l *Layout) AddStatic(static Static) Slot {
+	l.Statics = append(l.Statics, static)
+	return l.FirstDynamicSlot() - 1
+}
+
 // FirstDynamicSlot returns the slot of a run's first dynamic region.
 func (l *Layout) FirstDynamicSlot() Slot { return FirstStaticSlot + Slot(len(l.Statics)) }
 

@@ -74,7 +74,7 @@ func (m *Machine) allocate(scratch int) {
 
 // publishRegions tells generated code where the region table is now.
 func (m *Machine) publishRegions() {
-	m.Table, m.TableLen = uint64(uintptr(unsafe.Pointer(unsafe.SliceData(m.regions)))), uint64(len(m.regions))
+	m.Table, m.TableLen = Address(Pointer(unsafe.SliceData(m.regions))), uint64(len(m.regions))
 }
 
 // publishMaps does the same for the added maps.

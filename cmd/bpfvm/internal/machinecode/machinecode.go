@@ -109,11 +109,11 @@ const anyBudget = 1 << 30
 // listed. Only the object's own data is real.
 type stubHost struct {
 	*sandbox.Layout
-	data map[int]uint64 // addresses, by Ref
+	data map[int]sandbox.Slot // by Ref
 }
 
 func newStubHost(layout *sandbox.Layout) *stubHost {
-	s := &stubHost{layout, map[int]uint64{}}
+	s := &stubHost{layout, map[int]sandbox.Slot{}}
 	s.Maps, s.Helpers = []sandbox.Map{{}}, []*sandbox.Helper{{}}
 	for i, ref := range s.Object.Refs {
 		if ref.Kind != object.Data {
@@ -122,35 +122,30 @@ func newStubHost(layout *sandbox.Layout) *stubHost {
 		data := sandbox.Aligned(ref.Size)
 		copy(data, ref.Contents)
 		// The pointers are not filled in, so the compiler must not rely on what is there.
-		s.data[i] = s.add(sandbox.Static{Data: data, ReadOnly: ref.ReadOnly, Constant: ref.ReadOnly && len(ref.Pointers) == 0})
+		s.data[i] = s.AddStatic(sandbox.Static{Data: data, ReadOnly: ref.ReadOnly, Constant: ref.ReadOnly && len(ref.Pointers) == 0})
 		for _, pointer := range ref.Pointers {
 			if pointer.Ref == object.InCode {
 				s.Callbacks[int(pointer.Addend)] = sandbox.Frame{}
 			}
 		}
 	}
-	s.data[elsewhere] = s.add(sandbox.Static{Data: sandbox.Aligned(1 << 16)})
+	s.data[elsewhere] = s.AddStatic(sandbox.Static{Data: sandbox.Aligned(1 << 16)})
 	return s
 }
 
 // elsewhere stands for all memory of the host's.
 const elsewhere = -1
 
-func (s *stubHost) add(static sandbox.Static) (address uint64) {
-	s.Statics = append(s.Statics, static)
-	return (sandbox.FirstStaticSlot + sandbox.Slot(len(s.Statics)-1)).Start()
-}
-
 // Address implements link.Host.
 func (s *stubHost) Address(op isa.Op, imm, next int32) (uint64, error) {
 	if op == isa.LoadMapByFD || op == isa.LoadMapByIndex {
 		return sandbox.MapHandle.Handle(0), nil
 	}
-	address, own := s.data[int(imm)]
+	slot, own := s.data[int(imm)]
 	if !own || op != isa.LoadMapValueByIndex {
-		address = s.data[elsewhere]
+		slot = s.data[elsewhere]
 	}
-	return address + uint64(next), nil
+	return slot.Start() + uint64(next), nil
 }
 
 // Helper implements link.Host.

@@ -162,9 +162,8 @@ func (c *Call) CallBack(address uint64, args ...Value) Value {
 
 // IsCallback reports whether CallBack takes an address.
 func (c *Call) IsCallback(address uint64) bool {
-	entry, ok := sandbox.CodeHandle.Index(address)
-	_, taken := c.b.program.Layout.Callbacks[entry]
-	return ok && taken
+	_, ok := c.b.program.Layout.CallbackAt(address)
+	return ok
 }
 
 // callHelper translates a call of the helper at an index in the layout.
