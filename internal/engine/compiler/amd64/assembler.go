@@ -1,8 +1,6 @@
 package amd64
 
-import (
-	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
-)
+import "github.com/bpfvm/bpfvm/internal/engine/compiler/native"
 
 // An assembler collects code.
 type assembler struct{ code []byte }

@@ -48,7 +48,7 @@ func when(cond bool, args regalloc.Args) regalloc.Args {
 func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 	switch v.Op {
 	case ir.Add, ir.Sub, ir.Mul, ir.And, ir.Or, ir.Xor:
-		return b.arithmeticDemand(v)
+		return arithmeticDemand(v)
 	case ir.Shl, ir.Shr, ir.Sar:
 		switch d.Reuses = first; {
 		case v.Args[1].Op == ir.Const:
@@ -101,7 +101,7 @@ func (b Backend) Demand(v *ir.Value) (d regalloc.Demand) {
 	return d
 }
 
-func (Backend) arithmeticDemand(v *ir.Value) regalloc.Demand {
+func arithmeticDemand(v *ir.Value) regalloc.Demand {
 	d := regalloc.Demand{Spilled: first | second, Reuses: first | second}
 	if mask, ok := v.Args[1].Const(); isSource(v.Args[1], v.Width) || v.Op == ir.And && ok && mask <= ir.Mask(32) {
 		d.Inline = second

@@ -56,7 +56,7 @@ func (e *emitter) SetLimits(setup native.Setup) {
 		e.movImm(zero, 0)
 	}
 	for width := range setup.Limits {
-		e.mov(64, limit, word(ir.LimitWord(sandbox.InputSlot, 8)))
+		e.mov(64, limit, word(ir.LengthWord))
 		e.opImm(opSub, 32, direct(limit), int32(width.Bytes()-1))
 		e.op(opCmov+opcode(below), 32, limit, direct(zero))
 		e.op(opStore, 64, limit, word(ir.LimitWord(sandbox.InputSlot, width)))
@@ -64,7 +64,7 @@ func (e *emitter) SetLimits(setup native.Setup) {
 }
 
 func (e *emitter) RequireInput(least uint64, otherwise native.Label) {
-	e.opImm(opCmp, 64, word(ir.LimitWord(sandbox.InputSlot, 8)), int32(least))
+	e.opImm(opCmp, 64, word(ir.LengthWord), int32(least))
 	e.JumpIf(uint32(below), otherwise)
 }
 

@@ -31,9 +31,8 @@ func (b Backend) Select(f *ir.Func) {
 			}
 			selectAddress(c, v)
 		case ir.Swap:
-			if load := v.Args[0]; b.MOVBE && v.Width > 16 && isPlainLoad(load, v.Width) {
-				load.Flags, load.Uses = ir.Swapped, v.Uses
-				v.Replace(load)
+			if b.MOVBE && v.Width > 16 {
+				native.FoldIntoLoad(v, v.Width, ir.Swapped)
 			}
 		case ir.SignExtend:
 			native.FoldSignedLoad(v)
@@ -59,7 +58,7 @@ func (b Backend) Select(f *ir.Func) {
 func fuseLoads(b *ir.Block) {
 	for i := 1; i < len(b.Values); i++ {
 		load, v := b.Values[i-1], b.Values[i]
-		if v.Op < ir.Add || v.Op > ir.Xor || arithmeticOps[v.Op] == 0 || !isPlainLoad(load, v.Width) {
+		if v.Op < ir.Add || v.Op > ir.Xor || arithmeticOps[v.Op] == 0 || !native.IsPlainLoad(load, v.Width) {
 			continue
 		}
 		other := v.Args[0]
@@ -83,10 +82,6 @@ func fuseLoads(b *ir.Block) {
 func storesBack(store, v, load *ir.Value) bool {
 	return store.Op == ir.Store && store.Flags == 0 && store.Args[2] == v && v.Uses == 1 && store.Width == load.Width &&
 		store.Args[0] == load.Args[0] && store.Args[1] == load.Args[1] && store.Scale == load.Scale && store.Aux == load.Aux
-}
-
-func isPlainLoad(v *ir.Value, width isa.Width) bool {
-	return v.Op == ir.Load && v.Width == width && v.Flags == 0 && v.Uses == 1
 }
 
 // scaled matches a shift that an address can do.

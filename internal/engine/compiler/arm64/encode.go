@@ -6,6 +6,7 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/regalloc"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -186,7 +187,7 @@ func (a *assembler) mov(width isa.Width, d, from reg) {
 func (a *assembler) jumpTo(op opcode, r reg) { a.op(op, 0, 0, r, 0) }
 
 // signed returns the low width bits of c as a signed number.
-func signed(c uint64, width isa.Width) int64 { return int64(c<<(64-width)) >> (64 - width) }
+func signed(c uint64, width isa.Width) int64 { return int64(link.SignExtend(c, width)) }
 
 func magnitude(c int64) uint64 { return uint64(max(c, -c)) }
 

@@ -63,7 +63,7 @@ func (e *emitter) Invoke() {
 func (e *emitter) SetLimits(setup native.Setup) {
 	const limit reg = 0
 	for width := range setup.Limits {
-		e.word(opLoad, limit, ir.LimitWord(sandbox.InputSlot, 8))
+		e.word(opLoad, limit, ir.LengthWord)
 		e.arithmeticImm(opSubs, 64, limit, limit, int64(width.Bytes()-1))
 		e.op(opCsel.on(lo), 64, limit, zr, limit)
 		e.word(opStore, limit, ir.LimitWord(sandbox.InputSlot, width))
@@ -72,7 +72,7 @@ func (e *emitter) SetLimits(setup native.Setup) {
 
 func (e *emitter) RequireInput(least uint64, otherwise native.Label) {
 	const length reg = 0
-	e.word(opLoad, length, ir.LimitWord(sandbox.InputSlot, 8))
+	e.word(opLoad, length, ir.LengthWord)
 	e.arithmeticImm(opSubs, 64, zr, length, int64(least))
 	e.JumpIf(uint32(ifFlags(lo)), otherwise)
 }

@@ -8,11 +8,23 @@ import (
 
 // This file holds the selection of instructions and registers that suits every target.
 
-// FoldSignedLoad has a load do the work of the SignExtend v, if nothing else uses it.
-func FoldSignedLoad(v *ir.Value) {
-	if load := v.Args[0]; v.Width == 64 && load.Op == ir.Load && uint64(load.Width) == v.Aux && load.Flags == 0 && load.Uses == 1 {
-		load.Flags, load.Uses = ir.Signed, v.Uses
+// IsPlainLoad reports whether v is a load of some width that has one use, and nothing folded into it yet.
+func IsPlainLoad(v *ir.Value, width isa.Width) bool {
+	return v.Op == ir.Load && v.Width == width && v.Flags == 0 && v.Uses == 1
+}
+
+// FoldIntoLoad has v's argument do v's work, as flags say, if it is a plain load of some width.
+func FoldIntoLoad(v *ir.Value, width isa.Width, flags ir.Flags) {
+	if load := v.Args[0]; IsPlainLoad(load, width) {
+		load.Flags, load.Uses = flags, v.Uses
 		v.Replace(load)
+	}
+}
+
+// FoldSignedLoad is FoldIntoLoad for the SignExtend v.
+func FoldSignedLoad(v *ir.Value) {
+	if v.Width == 64 {
+		FoldIntoLoad(v, isa.Width(v.Aux), ir.Signed)
 	}
 }
 
