@@ -13,11 +13,3 @@ TEXT ·enter(SB), NOSPLIT|NOFRAME, $0-16
 	MOVQ state+8(FP), R15
 	MOVQ BP, const_keptOffset(R15)
 	JMP  AX
-
-// func askMOVBE() bool
-TEXT ·askMOVBE(SB), NOSPLIT, $0-1
-	MOVL  $1, AX
-	CPUID
-	BTL   $22, CX
-	SETCS ret+0(FP)
-	RET

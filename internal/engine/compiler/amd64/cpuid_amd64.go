@@ -6,9 +6,13 @@ import (
 	"golang.org/x/sys/cpu"
 )
 
-// HasZeroCounts reports whether this processor has LZCNT and TZCNT. One that lacks them
-// does not refuse them, but takes them for BSR and BSF.
-var HasZeroCounts = sync.OnceValue(func() bool { return cpu.X86.HasBMI1 && askLZCNT() })
+// Host returns the Backend that uses every extension that this processor has.
+var Host = sync.OnceValue(func() Backend {
+	// The cpu package does not know MOVBE or LZCNT. Every 64-bit processor has both leaves.
+	movbe, lzcnt := cpuidECX(1)>>22&1 != 0, cpuidECX(0x80000001)>>5&1 != 0
+	// A processor that lacks LZCNT and TZCNT does not refuse them, but takes them for BSR and BSF.
+	return Backend{BMI2: cpu.X86.HasBMI2, MOVBE: movbe, POPCNT: cpu.X86.HasPOPCNT, AVX: cpu.X86.HasAVX, ZeroCounts: cpu.X86.HasBMI1 && lzcnt}
+})
 
-// askLZCNT asks the processor, because the cpu package does not.
-func askLZCNT() bool
+// cpuidECX returns what CPUID leaves in ECX for a leaf.
+func cpuidECX(leaf uint32) uint32

@@ -1,9 +1,8 @@
 #include "textflag.h"
 
-// func askLZCNT() bool
-TEXT ·askLZCNT(SB), NOSPLIT, $0-1
-	MOVL  $0x80000001, AX // every 64-bit processor has this leaf
+// func cpuidECX(leaf uint32) uint32
+TEXT ·cpuidECX(SB), NOSPLIT, $0-12
+	MOVL leaf+0(FP), AX
 	CPUID
-	BTL   $5, CX
-	SETCS ret+0(FP)
+	MOVL CX, ret+8(FP)
 	RET
