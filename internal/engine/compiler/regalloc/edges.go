@@ -70,8 +70,8 @@ func (a *allocator) placePhis(phis []*ir.Value, main ir.Edge) {
 		}
 	}
 	for _, phi := range phis {
-		if _, placed := a.regOf(phi); !placed && a.usable&^a.used != 0 {
-			a.assign(a.choose(a.usable&^a.used, phi), phi, false)
+		if _, placed := a.regOf(phi); !placed && a.free() != 0 {
+			a.assign(a.choose(a.free(), phi), phi, false)
 		}
 	}
 }
@@ -92,11 +92,11 @@ func (a *allocator) enterLoop(header *ir.Block, main ir.Edge) {
 	}
 	// spare is how many registers the loop can do without.
 	spare := room - (loop.pressure - idle)
-	isPhi := func(v *ir.Value) bool { return v.Block == header }
+	isInvariant := func(v *ir.Value) bool { return v.Block != header }
 	if spare < 0 && header.Loop.Height == 0 {
 		// What never changes can stay in memory at no cost but its loads, so give up
 		// those with the fewest rather than evict and reload on every iteration.
-		invariants := needed[len(slices.DeleteFunc(slices.Clone(needed), func(v *ir.Value) bool { return !isPhi(v) })):]
+		invariants := needed[len(slices.DeleteFunc(slices.Clone(needed), isInvariant)):]
 		slices.SortStableFunc(invariants, func(x, y *ir.Value) int { return a.usesUpTo(y, a.now, horizon) - a.usesUpTo(x, a.now, horizon) })
 		needed = needed[:len(needed)-min(-spare, len(invariants))]
 	}
@@ -113,15 +113,15 @@ func (a *allocator) enterLoop(header *ir.Block, main ir.Edge) {
 			}
 		}
 	}
-	a.placePhis(slices.DeleteFunc(slices.Clone(needed), func(v *ir.Value) bool { return !isPhi(v) }), main)
+	a.placePhis(slices.DeleteFunc(slices.Clone(needed), isInvariant), main)
 	for _, v := range needed {
-		if _, placed := a.regOf(v); !placed && a.usable&^a.used != 0 {
-			a.assign(a.choose(a.usable&^a.used, v), v, v.Op != ir.Materialize)
+		if _, placed := a.regOf(v); !placed && a.free() != 0 {
+			a.assign(a.choose(a.free(), v), v, v.Op != ir.Materialize)
 		}
 	}
 	for r := range a.used.All {
-		if v := a.holds[r]; isPhi(v) {
-			a.info[a.info[v.ID].family].home = 1 << r
+		if v := a.holds[r]; v.Block == header {
+			a.familyOf(v).home = 1 << r
 		} else if spare < 0 && v.Op != ir.Materialize {
 			a.saved |= 1 << r // once, here, in case the loop evicts it
 		}

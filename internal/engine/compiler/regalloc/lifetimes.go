@@ -166,28 +166,7 @@ func (l *lifetimes) findFamilies(f *ir.Func) {
 			l.info[v.ID].family, l.info[v.ID].feedsPhi = l.info[to.ID].family, to.Op == ir.Phi
 		}
 	}
-	// A loop's phis come first, because their moves run most often.
-	for _, loop := range slices.Backward(f.Loops) {
-		for _, phi := range loop.Header.Phis {
-			for _, arg := range phi.Args {
-				if arg.Op != ir.Phi || !arg.Block.IsHeader() {
-					join(arg, phi)
-				}
-			}
-		}
-	}
-	for _, b := range slices.Backward(f.Blocks) {
-		for _, v := range slices.Backward(b.Values) {
-			if l.info[v.ID].family == v.ID {
-				continue
-			}
-			for i, arg := range v.Args {
-				if overwrites(v, i) && arg.Op != ir.Phi && l.info[arg.ID].endUse-l.info[arg.ID].firstUse == 1 {
-					join(arg, v)
-					break
-				}
-			}
-		}
+	joinPhis := func(b *ir.Block) {
 		for _, phi := range b.Phis {
 			for _, arg := range phi.Args {
 				if arg.Op != ir.Phi || !arg.Block.IsHeader() {
@@ -196,7 +175,28 @@ func (l *lifetimes) findFamilies(f *ir.Func) {
 			}
 		}
 	}
+	// A loop's phis come first, because their moves run most often.
+	for _, loop := range slices.Backward(f.Loops) {
+		joinPhis(loop.Header)
+	}
+	for _, b := range slices.Backward(f.Blocks) {
+		for _, v := range slices.Backward(b.Values) {
+			if l.info[v.ID].family == v.ID {
+				continue
+			}
+			for i, arg := range v.Args {
+				if overwrites(v, i) && arg.Op != ir.Phi && len(l.usesOf(arg)) == 1 {
+					join(arg, v)
+					break
+				}
+			}
+		}
+		joinPhis(b)
+	}
 }
+
+// familyOf returns the info of the member that holds the places of v's family.
+func (l *lifetimes) familyOf(v *ir.Value) *info { return &l.info[l.info[v.ID].family] }
 
 // overwrites reports whether a two-address instruction for v could have argument i as its destination.
 func overwrites(v *ir.Value, i int) bool {

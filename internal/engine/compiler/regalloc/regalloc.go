@@ -201,12 +201,7 @@ func (a *allocator) allocate(v *ir.Value) {
 	}
 	d, inst := a.demandOf(v), Inst{Value: v}
 	a.vacate(v, d)
-	var pinned, late Set
-	for _, arg := range v.Args {
-		if r, ok := a.regOf(arg); ok {
-			pinned |= 1 << r
-		}
-	}
+	pinned, late := a.regsOf(v.Args), Set(0)
 	for i, arg := range v.Args {
 		switch _, held := a.regOf(arg); {
 		case d.Inline.Has(i):
@@ -251,12 +246,7 @@ func hasSlotOperand(inst *Inst, n int) bool {
 
 // vacate empties the registers that v clobbers, but for arguments that it is the last to need.
 func (a *allocator) vacate(v *ir.Value, d Demand) {
-	var arguments Set
-	for _, arg := range v.Args {
-		if r, ok := a.regOf(arg); ok {
-			arguments |= 1 << r
-		}
-	}
+	arguments := a.regsOf(v.Args)
 	for r := range (d.Clobbers & a.used).All {
 		held, late := a.holds[r], false
 		for i, arg := range v.Args {
@@ -265,7 +255,7 @@ func (a *allocator) vacate(v *ir.Value, d Demand) {
 		if arguments.Has(r) && !late && !a.liveAfter(held, a.now) {
 			continue
 		}
-		free := a.usable &^ (a.used | d.Clobbers)
+		free := a.free() &^ d.Clobbers
 		if free == 0 {
 			a.evict(r)
 			continue
@@ -283,7 +273,7 @@ func (a *allocator) resultFor(v *ir.Value, inst *Inst, d Demand, late Set) Reg {
 	}
 	allowed := a.usable &^ (late | d.Clobbers)
 	// Going home now costs at most the move that an edge would otherwise make.
-	if home := a.info[a.info[v.ID].family].home & allowed &^ a.used; home != 0 && a.info[v.ID].feedsPhi {
+	if home := a.familyOf(v).home & allowed &^ a.used; home != 0 && a.info[v.ID].feedsPhi {
 		return home.first()
 	}
 	var reusable Set

@@ -9,6 +9,16 @@ func (a *allocator) regOf(v *ir.Value) (Reg, bool) {
 	return r, a.holds[r] == v
 }
 
+// regsOf returns the registers that hold any of values.
+func (a *allocator) regsOf(values []*ir.Value) (regs Set) {
+	for _, v := range values {
+		if r, ok := a.regOf(v); ok {
+			regs |= 1 << r
+		}
+	}
+	return regs
+}
+
 // find is regOf for any point but the current one.
 func (s *registers) find(v *ir.Value) (Reg, bool) {
 	for r := range s.used.All {
@@ -39,6 +49,9 @@ func (a *allocator) assign(r Reg, v *ir.Value, saved bool) {
 		a.saved |= 1 << r
 	}
 }
+
+// free returns the usable registers that hold nothing.
+func (a *allocator) free() Set { return a.usable &^ a.used }
 
 func (s *registers) release(r Reg) {
 	s.holds[r], s.used, s.saved = nil, s.used&^(1<<r), s.saved&^(1<<r)
@@ -101,7 +114,7 @@ func (a *allocator) obtain(allowed Set, v *ir.Value) Reg {
 // choose picks the candidate that is least likely to need a move later.
 func (a *allocator) choose(candidates Set, v *ir.Value) Reg {
 	if v != nil {
-		if home := a.info[a.info[v.ID].family].home; home&candidates != 0 {
+		if home := a.familyOf(v).home; home&candidates != 0 {
 			return home.first()
 		}
 	}
@@ -113,7 +126,7 @@ func (a *allocator) choose(candidates Set, v *ir.Value) Reg {
 
 // settleHome makes r the register that v's family prefers, unless it has one.
 func (a *allocator) settleHome(v *ir.Value, r Reg) {
-	if family := &a.info[a.info[v.ID].family]; family.home == 0 {
+	if family := a.familyOf(v); family.home == 0 {
 		family.home = 1 << r
 	}
 }

@@ -16,7 +16,7 @@ type slots struct {
 func (a *allocator) slotOf(v *ir.Value) Loc {
 	info := &a.info[v.ID]
 	if info.slot == none {
-		family := &a.info[info.family]
+		family := a.familyOf(v)
 		// Sharing a slot with the rest of its family saves copying it on an edge.
 		if info.slot = family.familySlot; info.slot == none || a.slots.freeAfter[info.slot] >= a.now {
 			info.slot = a.slots.take(a.now)
