@@ -9,6 +9,7 @@
 package compiler
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -60,7 +61,7 @@ func Image(p *link.Program) (*native.Image, error) {
 
 // assemble returns a compilation whose functions are gone, and their code.
 func assemble(p *link.Program, platform build.Platform, marks bool) (*compilation, *native.Image, error) {
-	settings := currentSettings()
+	settings := cmp.Or(Override, &Settings{})
 	backend := hostBackend(settings)
 	if backend == nil {
 		return nil, nil, fmt.Errorf("there is no compiler for %s/%s: %w", runtime.GOOS, runtime.GOARCH, errors.ErrUnsupported)

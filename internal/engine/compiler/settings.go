@@ -24,13 +24,6 @@ type Settings struct {
 // Override applies to every compilation, if a test sets it.
 var Override *Settings
 
-func currentSettings() *Settings {
-	if Override != nil {
-		return Override
-	}
-	return &Settings{}
-}
-
 // The optimisations that are not in the passes package.
 const (
 	inline  = "inline"

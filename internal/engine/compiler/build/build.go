@@ -75,11 +75,11 @@ func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 		b.expect(m.platform.Program(plan.Entry))
 	}
 	b.Block, b.Pos = b.NewBlock(), ir.Pos{Index: int32(plan.Entry)}
-	for r := range isa.R10 {
-		if b.registers[r] = b.Const(0); !plan.Root && m.live.before[plan.Entry].Has(r) {
-			b.registers[r] = b.Get(ir.RegisterWord(r))
-		}
+	passed, returned := m.live.before[plan.Entry], m.live.returned
+	if plan.Root {
+		passed, returned = 0, result
 	}
+	b.getRegisters(isa.R10, passed)
 	switch {
 	case plan.Root && m.program.Layout.ContextInR1:
 		b.registers[1] = b.Const(sandbox.ContextSlot.Start())
@@ -87,11 +87,7 @@ func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 		b.registers[1], b.registers[2] = b.Const(sandbox.InputSlot.Start()), b.inputLength()
 	}
 	if b.function(f) {
-		for r := range isa.R6 {
-			if r == isa.R0 || !plan.Root && m.live.returned.Has(r) {
-				b.Put(ir.RegisterWord(r), b.registers[r])
-			}
-		}
+		b.putRegisters(returned)
 		b.End(ir.Return, 0)
 	}
 	return b.Func, b.plan.Allowance

@@ -62,16 +62,26 @@ func (b *builder) inlines(callee *link.Function) bool {
 }
 
 func (b *builder) callCompiled(callee *link.Function) {
-	for r := range isa.R10 {
-		if b.live.before[callee.Entry].Has(r) {
-			b.Put(ir.RegisterWord(r), b.registers[r])
-		}
-	}
+	b.putRegisters(b.live.before[callee.Entry])
 	b.count()
 	b.EmitAux(ir.Call, 0, uint64(callee.Entry))
 	b.inputMoved()
-	for r := range isa.R6 {
-		if b.registers[r] = b.Const(0); b.live.returned.Has(r) {
+	b.getRegisters(isa.R6, b.live.returned)
+}
+
+// putRegisters stores the live registers in State, through which functions pass them.
+func (b *builder) putRegisters(live isa.Registers) {
+	for r := range isa.R10 {
+		if live.Has(r) {
+			b.Put(ir.RegisterWord(r), b.registers[r])
+		}
+	}
+}
+
+// getRegisters loads the live registers below end from State, and zeroes the others below it.
+func (b *builder) getRegisters(end isa.Register, live isa.Registers) {
+	for r := range end {
+		if b.registers[r] = b.Const(0); live.Has(r) {
 			b.registers[r] = b.Get(ir.RegisterWord(r))
 		}
 	}

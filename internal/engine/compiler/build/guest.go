@@ -129,16 +129,26 @@ var (
 
 func (c *Call) get(word ir.Word) Value { return c.value(c.b.Get(word)) }
 
+// getStable is get for a word that only Go changes.
+func (c *Call) getStable(word ir.Word) Value {
+	return c.value(c.b.LoadStable(c.b.State(), uint64(word)))
+}
+
+// wordField returns a word as a field of any machine's State.
+func wordField(word ir.Word) Field { return At(int(word), 8) }
+
+func (c *Call) firstDynamicSlot() uint64 { return uint64(c.b.program.Layout.FirstDynamicSlot()) }
+
 // region returns the address of a slot's entry in the region table.
 func (c *Call) region(slot Value) Value {
-	return c.value(c.b.LoadStable(c.b.State(), uint64(ir.TableWord))).Add(slot.Times(ir.RegionSize))
+	return c.getStable(ir.TableWord).Add(slot.Times(ir.RegionSize))
 }
 
 // remap is Set for a word that says what is in the address space.
 func (x Value) remap(f Field, to Value) { x.c.b.Store(64, x.AddressOf(f).ir, to.ir).Flags = ir.Remaps }
 
 func (c *Call) remapWord(word ir.Word, to Value) {
-	c.value(c.b.State()).remap(At(int(word), 8), to)
+	c.value(c.b.State()).remap(wordField(word), to)
 }
 
 // A Region is memory that a body is lending. Name is the string's address and length.
@@ -156,7 +166,7 @@ func (c *Call) Text(s string) [2]Value {
 // RequireRoomToLend does what it says, for a body that changes something before it calls Lend.
 func (c *Call) RequireRoomToLend() (slot Value) {
 	slot = c.get(ir.TableLenWord)
-	c.Require(slot.Below(uint64(c.b.program.Layout.FirstDynamicSlot()) + sandbox.FewDynamic))
+	c.Require(slot.Below(c.firstDynamicSlot() + sandbox.FewDynamic))
 	return slot
 }
 
@@ -185,7 +195,7 @@ func (c *Call) writable(l Region) Value {
 func (c *Call) ReturnRegion(l Region) {
 	next, fresh, again := c.RequireRoomToLend(), c.Label(0), c.Label(1)
 	table := c.region(c.Const(0))
-	c.Step(c.Const(uint64(c.b.program.Layout.FirstDynamicSlot())*ir.RegionSize), next.Times(ir.RegionSize), ir.RegionSize, fresh, func(at Value) {
+	c.Step(c.Const(c.firstDynamicSlot()*ir.RegionSize), next.Times(ir.RegionSize), ir.RegionSize, fresh, func(at Value) {
 		c.GotoIf(table.Add(at).Get(regionHost).Eq(l.Host), again, at)
 	})
 
@@ -201,8 +211,7 @@ func (c *Call) ReturnRegion(l Region) {
 // RequireRegion requires that address is where host has been lent, among the first few dynamic regions, and returns its slot.
 func (c *Call) RequireRegion(address, host Value) (slot Value) {
 	slot = address.Right(sandbox.SlotShift)
-	first := uint64(c.b.program.Layout.FirstDynamicSlot())
-	c.Require(slot.Minus(first).Below(sandbox.FewDynamic))
+	c.Require(slot.Minus(c.firstDynamicSlot()).Below(sandbox.FewDynamic))
 	c.Require(slot.Lt(c.get(ir.TableLenWord)))
 	c.Require(c.region(slot).Get(regionHost).Eq(host))
 	return slot

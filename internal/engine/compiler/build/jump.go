@@ -43,7 +43,7 @@ func (c *Call) Jump(target Value) {
 	chain := c.get(ir.ChainWord)
 	jumps := c.get(ir.TailCallsWord)
 	c.Require(jumps.Below(sandbox.MaxJumps))
-	c.Require(c.get(ir.TableLenWord).AtMost(uint64(layout.FirstDynamicSlot()) + sandbox.FewDynamic))
+	c.Require(c.get(ir.TableLenWord).AtMost(c.firstDynamicSlot() + sandbox.FewDynamic))
 	c.requireTruthfulContext(target.Get(targetMaxMeta))
 	leave := func() {
 		chain.Add(jumps.Times(8)).Set(chainRecords, c.Const(layout.ID<<sandbox.JumpShift|uint64(b.Pos.Index)))
@@ -53,7 +53,7 @@ func (c *Call) Jump(target Value) {
 	class, abroad := target.Get(targetClass), c.Label(0)
 	c.GotoIf(class.IsNot(layout.ID<<sandbox.KindBits|uint64(b.Kind)), abroad)
 	leave()
-	c.land(c.value(b.State()), target, c.Const(uint64(layout.FirstDynamicSlot())))
+	c.land(c.value(b.State()), target, c.Const(c.firstDynamicSlot()))
 
 	c.BindCold(abroad)
 	module, peers := class.Right(sandbox.KindBits), chain.Get(chainPeers)
@@ -95,11 +95,11 @@ func (c *Call) handOver(target, peer Value) {
 	chain, state := c.get(ir.ChainWord), peer.Get(peerState)
 	chain.Set(chainCurrent, peer.Get(peerMachine))
 	chain.Set(chainEntry, target)
-	set := func(word ir.Word, x Value) { state.Set(At(int(word), 8), x) }
+	set := func(word ir.Word, x Value) { state.Set(wordField(word), x) }
 	for _, word := range []ir.Word{ir.TailCallsWord, ir.MayGotoLeftWord, ir.CPUWord, ir.NativeHostWord, ir.KeptWord} {
 		set(word, c.get(word))
 	}
-	table := state.Get(At(int(ir.TableWord), 8))
+	table := state.Get(wordField(ir.TableWord))
 	for _, slot := range []sandbox.Slot{sandbox.InputSlot, sandbox.ContextSlot} {
 		from, to := c.region(c.Const(uint64(slot))), table.Plus(uint64(slot)*ir.RegionSize)
 		host, length := from.Get(regionHost), from.Get(regionReadable)
@@ -120,8 +120,8 @@ func (c *Call) handOver(target, peer Value) {
 
 // land starts the target on the machine with a State, with nothing lent.
 func (c *Call) land(state, target, firstDynamic Value) {
-	state.Set(At(int(ir.TableLenWord), 8), firstDynamic)
-	state.Set(At(int(ir.MapsLenWord), 8), c.Const(0))
+	state.Set(wordField(ir.TableLenWord), firstDynamic)
+	state.Set(wordField(ir.MapsLenWord), c.Const(0))
 	c.b.End(ir.TailJump, 0, target.Get(targetBody).ir, state.ir)
 	c.ended = true
 }

@@ -59,8 +59,6 @@ var (
 	addedSize   = SizeOf[sandbox.AddedMap]()
 )
 
-func (c *Call) addedMaps() Value { return c.value(c.b.LoadStable(c.b.State(), uint64(ir.MapsWord))) }
-
 func (c *Call) firstAddedHandle() uint64 {
 	return sandbox.MapHandle.Handle(len(c.b.program.Layout.Maps))
 }
@@ -70,14 +68,14 @@ func (c *Call) AddedMap(handle Value) Value {
 	// Rotating moves the bits of a misaligned handle to the top.
 	index := c.value(c.b.EmitAux(ir.Rotate, 64, 64-3, handle.Minus(c.firstAddedHandle()).ir))
 	c.Require(index.Lt(c.get(ir.MapsLenWord)))
-	native := c.addedMaps().Add(index.Times(addedSize)).Get(addedNative)
+	native := c.getStable(ir.MapsWord).Add(index.Times(addedSize)).Get(addedNative)
 	c.Require(native.IsNot(0))
 	return native
 }
 
 // ReturnMap is the machine's AddMap, for the sandbox.AddedMap at an address. That must not be one of the module's own.
 func (c *Call) ReturnMap(added Value) {
-	list, count := c.addedMaps(), c.get(ir.MapsLenWord)
+	list, count := c.getStable(ir.MapsWord), c.get(ir.MapsLenWord)
 	host, found, absent := added.Get(addedHost.Word(1)), c.Label(1), c.Label(0)
 	c.Count(count, absent, func(i Value) {
 		c.GotoIf(list.Add(i.Times(addedSize)).Get(addedHost.Word(1)).Eq(host), found, i)
