@@ -59,8 +59,6 @@ func newHash(shape Shape) *Hash {
 	return h
 }
 
-// evicts reports whether a full map makes room, rather than refuse.
-
 func (s *Shape) keyWords() int     { return (s.KeySize + 7) / 8 }
 func (s *Shape) objectOffset() int { return entryHeader + 8*s.keyWords() }
 

@@ -28,6 +28,10 @@ type Object struct{ Value any }
 // HoldsObjects reports whether the map is of programs or of maps.
 func (s *Shape) HoldsObjects() bool { return s.Has(abi.HoldsPrograms | abi.HoldsMaps) }
 
+func (s *Slots) outOfRange(key []byte) bool {
+	return s.Has(abi.Indexed) && s.index(key) >= s.MaxEntries
+}
+
 // Update implements Table.
 func (s *Slots) Update(key, value []byte, _ int, flags uint64) abi.Errno {
 	return s.set(key, value, flags, nil)
@@ -42,7 +46,7 @@ func (s *Slots) set(key, value []byte, flags uint64, object *Object) abi.Errno {
 	switch {
 	case flags > Exist, flags != Any && s.Has(abi.HoldsFiles):
 		return abi.EINVAL
-	case s.Has(abi.Indexed) && s.index(key) >= s.MaxEntries:
+	case s.outOfRange(key):
 		return abi.E2BIG
 	}
 	switch s.Type {
@@ -73,14 +77,12 @@ func (s *Slots) Object(key []byte) any {
 // Delete implements Table.
 func (s *Slots) Delete(key []byte) abi.Errno {
 	switch {
-	case !s.Has(abi.Indexed):
-		return s.Hash.Delete(key)
-	case s.index(key) < s.MaxEntries && s.Has(abi.HoldsFiles):
-		return s.Hash.Delete(key)
-	case s.Has(abi.HoldsFiles):
+	case s.outOfRange(key) && s.Has(abi.HoldsFiles):
 		return abi.E2BIG
-	case s.index(key) >= s.MaxEntries:
+	case s.outOfRange(key):
 		return abi.EINVAL
+	case !s.Has(abi.Indexed), s.Has(abi.HoldsFiles):
+		return s.Hash.Delete(key)
 	}
 	_ = s.Hash.Delete(key) // Emptying an empty slot succeeds.
 	return abi.OK

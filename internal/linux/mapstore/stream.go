@@ -16,6 +16,9 @@ const (
 	maxRecord  = discarded - 1
 )
 
+// recordSize returns how much room a record with size bytes of data takes.
+func recordSize(size int) int { return headerSize + roundUp8(size) }
+
 // A Stream carries records from programs to the host, in the order that room for
 // them was reserved. It is a ring buffer, or the buffers behind a perf event array.
 type Stream struct {
@@ -33,10 +36,10 @@ func (s *Stream) Reserve(size uint64, cpu int) (position uint64, err abi.Errno) 
 	s.lock.Lock()
 	defer s.lock.Unlock()
 	pending := uint64(len(s.records.bytes()))
-	if size > maxRecord || pending+headerSize+uint64(roundUp8(int(size))) >= s.capacity {
+	if size > maxRecord || pending+uint64(recordSize(int(size))) >= s.capacity {
 		return 0, abi.ENOSPC
 	}
-	record := s.records.extend(headerSize+roundUp8(int(size)), s.limit)
+	record := s.records.extend(recordSize(int(size)), s.limit)
 	if record == nil {
 		return 0, abi.ENOMEM
 	}
@@ -77,8 +80,8 @@ func (s *Stream) Next() (data []byte, cpu int, ok bool) {
 			break
 		}
 		size := int(header & maxRecord)
-		s.records.start += headerSize + roundUp8(size)
-		s.consumed += uint64(headerSize + roundUp8(size))
+		s.records.start += recordSize(size)
+		s.consumed += uint64(recordSize(size))
 		if len(s.records.bytes()) == 0 {
 			s.records = tape{buffer: s.records.buffer[:0]} // which spares generated code a trip to Go to slide it
 		}

@@ -43,11 +43,11 @@ type wordedNode[Words any] struct {
 type prefixWord struct{ bits, mask uint64 }
 
 // wordsPerNode is 0 if the keys are too long for generated code.
-func (t *Trie) wordsPerNode() int {
-	if !t.CanFind() {
+func (s *Shape) wordsPerNode() int {
+	if !s.CanFind() {
 		return 0
 	}
-	return (t.KeySize - prefixSize + 7) / 8
+	return (s.KeySize - prefixSize + 7) / 8
 }
 
 func (t *Trie) newNode(key string, length uint32, value *byte) (n *node) {
@@ -75,7 +75,8 @@ func (t *Trie) newNode(key string, length uint32, value *byte) (n *node) {
 
 func withWords[Words any](words Words) *node { return &(&wordedNode[Words]{words: words}).node }
 
-func (t *Trie) maxLength() uint32 { return uint32(t.KeySize-prefixSize) * 8 }
+// maxPrefixLength returns how many bits of data the key of a trie has.
+func (s *Shape) maxPrefixLength() uint32 { return uint32(s.KeySize-prefixSize) * 8 }
 
 func bit[Key string | []byte](key Key, i uint32) byte { return key[prefixSize+i/8] >> (7 - i%8) & 1 }
 
@@ -95,7 +96,7 @@ func (n *node) shared(key []byte, from, length uint32) uint32 {
 // have a value: if it has gone astray before one of those, that one fails too.
 func (t *Trie) Find(key []byte, _ int) (best []byte) {
 	length, matched := t.index(key), uint32(0)
-	if length > t.maxLength() {
+	if length > t.maxPrefixLength() {
 		return nil
 	}
 	// Each step waits for the last, so the first bits are kept where they need no load.
@@ -161,7 +162,7 @@ func (t *Trie) Update(key, value []byte, _ int, flags uint64) abi.Errno {
 	var snapshot [abi.MaxTrieKey]byte // since another run may be changing the key
 	key = snapshot[:copy(snapshot[:], key)]
 	length := t.index(key)
-	if flags > Exist || length > t.maxLength() {
+	if flags > Exist || length > t.maxPrefixLength() {
 		return abi.EINVAL
 	}
 	t.mu.Lock()
@@ -214,7 +215,7 @@ func (t *Trie) newValue() (value *byte) {
 // Delete implements Table.
 func (t *Trie) Delete(key []byte) abi.Errno {
 	length := t.index(key)
-	if length > t.maxLength() {
+	if length > t.maxPrefixLength() {
 		return abi.EINVAL
 	}
 	t.mu.Lock()

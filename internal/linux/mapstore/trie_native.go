@@ -16,8 +16,8 @@ var (
 // longestMatch is Find, for the Trie at an address.
 func (r Ref) longestMatch(trie build.Value, key []build.Value, miss *build.Label) build.Value {
 	c, length := r.c, key[0].Uint32()
-	c.GotoUnless(length.AtMost(uint64(r.KeySize-prefixSize)*8), miss)
-	data := make([]build.Value, (r.KeySize-prefixSize+7)/8)
+	c.GotoUnless(length.AtMost(uint64(r.maxPrefixLength())), miss)
+	data := make([]build.Value, r.wordsPerNode())
 	for i := range data {
 		if data[i] = key[i].Right(32); i+1 < len(key) {
 			data[i] = data[i].Or(key[i+1].Left(32))
