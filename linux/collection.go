@@ -136,7 +136,7 @@ func (c *Collection) createMaps(m *loader.Manifest, system *kernel.System, optio
 		if created != nil {
 			err = created.standsFor(spec, system.Order)
 		} else {
-			created, err = newMap(spec, system, limit)
+			created, err = publicMap(kernel.NewMap(spec, system, limit))
 		}
 		if err != nil {
 			return nil, fmt.Errorf("map %s: %w", spec.Name, err)

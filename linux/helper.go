@@ -25,13 +25,7 @@ var ErrMissingHelper = errors.New("this function is not built in")
 func Builtin(name string) HelperFunc { return kernel.Builtins()[name].Func }
 
 // MapArg returns the map that a helper has been given as [bpfvm.Call.Arg](i).
-func MapArg(call *bpfvm.Call, i int) (*Map, error) {
-	m, err := kernel.MapArg(call, i)
-	if err != nil {
-		return nil, err
-	}
-	return (*Map)(m.Hide()), nil
-}
+func MapArg(call *bpfvm.Call, i int) (*Map, error) { return publicMap(kernel.MapArg(call, i)) }
 
 // bindHelpers supplies every function that the code names, so that lacking one does not stop the load.
 func bindHelpers(host *bpfvm.Options, m *loader.Manifest, options *Options) error {

@@ -50,7 +50,7 @@ func newFilledMap(spec *ebpf.MapSpec, system *kernel.System, limit *mapstore.Lim
 	if spec == nil {
 		return nil, fmt.Errorf("a map needs a definition: %w", abi.EINVAL)
 	}
-	m, err := newMap(spec, system, limit)
+	m, err := publicMap(kernel.NewMap(spec, system, limit))
 	if err == nil && m.loaded().Unsized {
 		return nil, mapstore.ErrUnsized
 	}
@@ -63,8 +63,8 @@ func newFilledMap(spec *ebpf.MapSpec, system *kernel.System, limit *mapstore.Lim
 	return m, nil
 }
 
-func newMap(spec *ebpf.MapSpec, system *kernel.System, limit *mapstore.Limit) (*Map, error) {
-	m, err := kernel.NewMap(spec, system, limit)
+// publicMap converts the results of a function of the kernel package.
+func publicMap(m *kernel.Map, err error) (*Map, error) {
 	if err != nil {
 		return nil, err
 	}
@@ -182,7 +182,7 @@ func (m *Map) lookup(key []byte, out any, flags ebpf.MapLookupFlags) error {
 		}
 	case flags != 0:
 		return abi.EINVAL
-	case m.loaded().HoldsObjects():
+	case loaded.HoldsObjects():
 		return decodeObject(out, loaded.Slots.Object(key))
 	case loaded.Set != nil:
 		value, err := m.encodeValue(out)

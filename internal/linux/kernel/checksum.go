@@ -65,7 +65,7 @@ func replaceChecksum(c call, transport bool) abi.Errno {
 	switch {
 	case flags&^checksumFlags(transport) != 0:
 		return abi.EINVAL
-	case !ok || offset > 0xffff || offset%2 != 0:
+	case !ok || offset > maxOffset || offset%2 != 0:
 		return abi.EFAULT
 	}
 	old := r.Order.Binary().Uint16(field)

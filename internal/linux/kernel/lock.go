@@ -105,13 +105,7 @@ func (m *Map) UpdateLocked(key, value []byte, flags uint64, backoff Backoff) (ab
 	case m.LockOffset < 0:
 		return abi.EINVAL, nil
 	}
-	lock := memory[m.LockOffset:]
-	if err := acquire(lock, backoff); err != nil {
-		return abi.OK, err
-	}
-	m.Write(memory, value)
-	mapstore.LockWord(lock).Store(0)
-	return abi.OK, nil
+	return abi.OK, m.copyLocked(memory, value, memory[m.LockOffset:], backoff)
 }
 
 // ReadLocked copies a value under its lock.
@@ -123,11 +117,15 @@ func (m *Map) ReadLocked(key, out []byte) error {
 	if e != abi.OK {
 		return e
 	}
-	lock := memory[m.LockOffset:]
-	if err := acquire(lock, HostBackoff()); err != nil {
+	return m.copyLocked(out, memory, memory[m.LockOffset:], HostBackoff())
+}
+
+// copyLocked copies a value, apart from its lock, while it holds lock.
+func (m *Map) copyLocked(to, from, lock []byte, backoff Backoff) error {
+	if err := acquire(lock, backoff); err != nil {
 		return err
 	}
-	m.Write(out, memory)
+	m.Write(to, from)
 	mapstore.LockWord(lock).Store(0)
 	return nil
 }

@@ -124,13 +124,6 @@ func keyCost(s *mapstore.Shape) uint64 {
 	return 0
 }
 
-func (m *Map) lend(c call, value []byte) (uint64, error) {
-	if m.readOnly {
-		return c.LendReadOnly(m.valueName, value)
-	}
-	return c.Lend(m.valueName, value)
-}
-
 // mapLookupElem sees only what the runtime cannot find through Bind's description.
 func mapLookupElem(c call, key []byte) (uint64, error) { return lookUp(c, key, c.run.setup.CPU) }
 
@@ -161,7 +154,10 @@ func (m *Map) lendIfFound(c call, value []byte, e abi.Errno) (uint64, error) {
 		_, err := outcome(e)
 		return 0, err
 	}
-	return m.lend(c, value)
+	if m.readOnly {
+		return c.LendReadOnly(m.valueName, value)
+	}
+	return c.Lend(m.valueName, value)
 }
 
 func mapUpdateElem(c call, key []byte) (uint64, error) {

@@ -28,6 +28,8 @@ const (
 	slack = 256
 	// history is how many of the bytes that its head has passed it keeps. An XDP packet has no more.
 	history = 4096
+	// maxOffset is the greatest offset in a packet that most of Linux's helpers take.
+	maxOffset = 0xffff
 )
 
 func (p *packet) len() int     { return p.end - p.start }

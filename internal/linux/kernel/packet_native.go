@@ -23,7 +23,7 @@ func (b *body) packetLen() build.Value { return b.get(packetEnd).Sub(b.get(packe
 // span requires that the packet has size bytes at the offset in the second argument, and returns where they are.
 func (b *body) span(size build.Value) build.Value {
 	offset := b.Arg(1).Uint32()
-	b.Require(offset.AtMost(0xffff))
+	b.Require(offset.AtMost(maxOffset))
 	at := b.get(packetStart).Add(offset)
 	b.Require(at.Add(size).Le(b.get(packetEnd)))
 	return b.get(packetFrame).Add(at)

@@ -23,8 +23,9 @@ type Platform struct {
 
 // NewPlatform returns the platform for an object's code.
 func NewPlatform(m *loader.Manifest, system *System, mocked func(helper string) bool) *Platform {
-	withMeta := slices.ContainsFunc(m.HelpersCalled(), func(id int32) bool { return object.HelperName(id) == "bpf_xdp_adjust_meta" }) ||
-		slices.ContainsFunc(m.Object.Refs, func(ref object.Ref) bool { return ref.Name == "bpf_xdp_adjust_meta" })
+	const adjustMeta = "bpf_xdp_adjust_meta"
+	withMeta := slices.ContainsFunc(m.HelpersCalled(), func(id int32) bool { return object.HelperName(id) == adjustMeta }) ||
+		slices.ContainsFunc(m.Object.Refs, func(ref object.Ref) bool { return ref.Name == adjustMeta })
 	return &Platform{system, mocked, withMeta, map[int][]*Program{}}
 }
 

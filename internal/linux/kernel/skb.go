@@ -138,7 +138,7 @@ func skbLoadBytesRelative(c call, to []byte) (uint64, error) {
 	case fromNetworkHeader:
 		from = r.networkBytes()
 	}
-	if offset > 0xffff || int(offset) > len(from)-len(to) {
+	if offset > maxOffset || int(offset) > len(from)-len(to) {
 		return failZeroed(abi.EFAULT, to)
 	}
 	copy(to, from[offset:])

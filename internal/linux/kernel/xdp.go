@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
@@ -11,7 +12,7 @@ import (
 const (
 	xdpHeadroom = 216
 	xdpMaxEnd   = 3520
-	xdpMaxMeta  = 255
+	xdpMaxMeta  = sandbox.MaxMeta
 )
 
 // xdpMoves is how far the start and the end of a packet are from where they began.
@@ -99,7 +100,7 @@ func xdpStoreBytes(c call, from []byte) (uint64, error) {
 
 func xdpSpan(c call, size int) ([]byte, abi.Errno) {
 	offset := uint32(c.Arg(1))
-	if offset > 0xffff || size > 0xffff {
+	if offset > maxOffset || size > maxOffset {
 		return nil, abi.EFAULT
 	}
 	if span, ok := c.run.packet.span(offset, size); ok {

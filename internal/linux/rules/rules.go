@@ -79,6 +79,10 @@ func refusing(name string, refusal *proof.Refusal) *proof.Contract {
 	return &proof.Contract{Name: name, Refusal: refusal}
 }
 
+func notModelled(name string) *proof.Contract {
+	return refusing(name, proof.NotModelled("", "%s is not modelled", name))
+}
+
 func (p *programRules) helper(op isa.Op, id int32) *proof.Contract {
 	if op == isa.CallBTF {
 		return p.kfunc(id)
@@ -96,7 +100,7 @@ func (p *programRules) helper(op isa.Op, id int32) *proof.Contract {
 	case refusal != nil:
 		return refusing(name, refusal)
 	case h.Has(kernel.Unverified):
-		return refusing(name, proof.NotModelled("", "%s is not modelled", name))
+		return notModelled(name)
 	case h.Has(kernel.GPLOnly) && p.Type != ebpf.UnspecifiedProgram && !gplCompatible[p.Object.License]:
 		return refusing(name, proof.Refuse(`declare char LICENSE[] SEC("license") = "GPL"; or "Dual BSD/GPL"`,
 			"%s is only for programs under the GPL, and this one's licence is %q", name, p.Object.License))
@@ -110,8 +114,7 @@ var gplCompatible = map[string]bool{
 
 func (p *programRules) kfunc(index int32) *proof.Contract {
 	if index < 0 || int(index) >= len(p.Object.Refs) {
-		name := fmt.Sprint("the kfunc with BTF ID ", index)
-		return refusing(name, proof.NotModelled("", "%s is not modelled", name))
+		return notModelled(fmt.Sprint("the kfunc with BTF ID ", index))
 	}
 	ref := p.Object.Refs[index]
 	if h := knownKfunc(ref.Name); h != nil {
