@@ -9,8 +9,8 @@ import (
 // A ones'-complement sum is 0 only if every term is, in whatever order they are added and
 // whenever the carries are. So these add in 64 bits, and still give what checksum.go does.
 
-// carried reduces a sum to 32 bits.
-func carried(sum build.Value) build.Value { return sum.Add(sum.Left(32).Or(sum.Right(32))).Right(32) }
+// fold32 reduces a sum to 32 bits.
+func fold32(sum build.Value) build.Value { return sum.Add(sum.Left(32).Or(sum.Right(32))).Right(32) }
 
 // folded is fold.
 func folded(sum build.Value) build.Value {
@@ -30,7 +30,7 @@ func (b *body) sum(arg int, size uint64, seed build.Value) build.Value {
 	for _, word := range b.Read(b.Arg(arg), int(size)) {
 		seed = seed.Add(word.Uint32()).Add(word.Right(32))
 	}
-	return carried(seed)
+	return fold32(seed)
 }
 
 func (b *body) csumDiff() {
@@ -46,7 +46,7 @@ func (b *body) csumDiff() {
 	case to == 0:
 		result = b.inverse(b.sum(0, from, b.inverse(result, math.MaxUint32)), math.MaxUint32)
 	default:
-		result = carried(b.sum(2, to, result).Add(b.inverse(b.sum(0, from, b.Const(0)), math.MaxUint32)))
+		result = fold32(b.sum(2, to, result).Add(b.inverse(b.sum(0, from, b.Const(0)), math.MaxUint32)))
 	}
 	b.Charge(from/8 + to/8)
 	b.Return(folded(result))
@@ -70,7 +70,7 @@ func (b *body) replaceChecksum(transport bool) {
 		}
 	})
 	b.Require(size.Or(from).Is(0))
-	checksum := b.inverse(folded(carried(b.Enter(summed, total.Add(to.Uint32()))[0])), 0xffff)
+	checksum := b.inverse(folded(fold32(b.Enter(summed, total.Add(to.Uint32()))[0])), 0xffff)
 	zero := b.Choose(flags.Mask(checksumMangleZero).Is(0), b.Const(0), b.Const(0xffff))
 	if n, ok := zero.Constant(); !ok || n != 0 {
 		checksum = b.Choose(checksum.Is(0), zero, checksum)

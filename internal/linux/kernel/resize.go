@@ -187,7 +187,7 @@ const vlanOffset = 12
 
 func isVLAN(protocol uint16) bool { return protocol == ether8021Q || protocol == ether8021AD }
 
-func (r *Run) holdVLAN(present, protocol, tci uint16) {
+func (r *Run) setVLANTag(present, protocol, tci uint16) {
 	r.setField(abi.SKBVLANPresent, uint32(present))
 	r.setField(abi.SKBVLANProto, uint32(r.swap16(protocol)))
 	r.setField(abi.SKBVLANTCI, uint32(tci))
@@ -208,25 +208,25 @@ func skbVLANPush(c call) (uint64, error) {
 	if !isVLAN(protocol) {
 		protocol = ether8021Q
 	}
-	r.holdVLAN(1, protocol, uint16(c.Arg(2)))
+	r.setVLANTag(1, protocol, uint16(c.Arg(2)))
 	return r.moved(c, r.packet.len())
 }
 
 func skbVLANPop(c call) (uint64, error) {
 	r, e := c.run, abi.OK
 	if r.field(abi.SKBVLANPresent) == 0 {
-		e = r.liftVLAN()
+		e = r.untagVLAN()
 	}
 	if e == abi.OK {
-		r.holdVLAN(0, 0, 0)
-		e = r.liftVLAN()
+		r.setVLANTag(0, 0, 0)
+		e = r.untagVLAN()
 	}
 	_, err := r.moved(c, r.packet.len())
 	return e.R0(), err
 }
 
-// liftVLAN moves the outermost tag in the packet, if there is one, to the context.
-func (r *Run) liftVLAN() abi.Errno {
+// untagVLAN moves the outermost tag in the packet, if there is one, to the context.
+func (r *Run) untagVLAN() abi.Errno {
 	protocol, data := r.protocol(), r.packet.data()
 	if !isVLAN(protocol) {
 		return abi.OK
@@ -234,7 +234,7 @@ func (r *Run) liftVLAN() abi.Errno {
 	if len(data) < ethernetSize+vlanSize {
 		return abi.ENOMEM
 	}
-	r.holdVLAN(1, protocol, binary.BigEndian.Uint16(data[ethernetSize:]))
+	r.setVLANTag(1, protocol, binary.BigEndian.Uint16(data[ethernetSize:]))
 	r.setProtocol(etherType(binary.BigEndian.Uint16(data[ethernetSize+2:]), data[ethernetSize+vlanSize:]))
 	r.skb.network = max(r.skb.network-vlanSize, ethernetSize)
 	return r.splice(vlanOffset, -vlanSize)

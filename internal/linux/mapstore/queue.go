@@ -7,19 +7,19 @@ import (
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
-// A tape is bytes that are added at one end and dropped from either.
-type tape struct {
+// A deque is bytes that are added at one end and dropped from either.
+type deque struct {
 	buffer []byte // the contents start at start
 	start  int
 }
 
-func (t *tape) bytes() []byte { return t.buffer[t.start:] }
+func (d *deque) bytes() []byte { return d.buffer[d.start:] }
 
 // extend adds n bytes and returns them, or nil if the limit does not allow it.
-func (t *tape) extend(n int, limit *Limit) []byte {
-	if size := len(t.bytes()); len(t.buffer)+n > cap(t.buffer) {
-		// Sliding only a tape that is at most half full keeps the cost of a byte constant.
-		buffer := t.buffer[:0]
+func (d *deque) extend(n int, limit *Limit) []byte {
+	if size := len(d.bytes()); len(d.buffer)+n > cap(d.buffer) {
+		// Sliding only a deque that is at most half full keeps the cost of a byte constant.
+		buffer := d.buffer[:0]
 		if wanted := 2 * (int64(size) + int64(n)); wanted > int64(cap(buffer)) {
 			wanted = max(wanted, int64(cap(buffer))*3/2)
 			if wanted != int64(int(wanted)) || !limit.take(wanted-int64(cap(buffer))) {
@@ -27,11 +27,11 @@ func (t *tape) extend(n int, limit *Limit) []byte {
 			}
 			buffer = make([]byte, 0, wanted)
 		}
-		buffer = append(buffer, t.bytes()...)
-		t.buffer, t.start = buffer, 0
+		buffer = append(buffer, d.bytes()...)
+		d.buffer, d.start = buffer, 0
 	}
-	t.buffer = t.buffer[:len(t.buffer)+n]
-	return t.buffer[len(t.buffer)-n:]
+	d.buffer = d.buffer[:len(d.buffer)+n]
+	return d.buffer[len(d.buffer)-n:]
 }
 
 // A Queue holds values without keys: first in, first out, or as a stack.
@@ -40,7 +40,7 @@ type Queue struct {
 	isStack bool
 
 	mu     sync.Mutex
-	values tape
+	values deque
 }
 
 // Push adds a value. With Exist, a full queue drops its oldest to make room.

@@ -26,7 +26,7 @@ type Stream struct {
 	limit    *Limit
 
 	lock     lock
-	records  tape
+	records  deque
 	consumed uint64 // the position of the first
 }
 
@@ -83,7 +83,7 @@ func (s *Stream) Next() (data []byte, cpu int, ok bool) {
 		s.records.start += recordSize(size)
 		s.consumed += uint64(recordSize(size))
 		if len(s.records.bytes()) == 0 {
-			s.records = tape{buffer: s.records.buffer[:0]} // which spares generated code a trip to Go to slide it
+			s.records = deque{buffer: s.records.buffer[:0]} // which spares generated code a trip to Go to slide it
 		}
 		if header&discarded == 0 {
 			return slices.Clone(record[headerSize:][:size]), int(binary.LittleEndian.Uint32(record[4:])), true

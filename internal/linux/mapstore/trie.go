@@ -34,8 +34,8 @@ type node struct {
 	key      string
 }
 
-// A wordedNode has its prefix ready for generated code, in an array of as many words as the map's keys need.
-type wordedNode[Words any] struct {
+// A nodeWithWords has its prefix ready for generated code, in an array of as many words as the map's keys need.
+type nodeWithWords[Words any] struct {
 	node
 	words Words
 }
@@ -73,7 +73,7 @@ func (t *Trie) newNode(key string, length uint32, value *byte) (n *node) {
 	return n
 }
 
-func withWords[Words any](words Words) *node { return &(&wordedNode[Words]{words: words}).node }
+func withWords[Words any](words Words) *node { return &(&nodeWithWords[Words]{words: words}).node }
 
 // maxPrefixLength returns how many bits of data the key of a trie has.
 func (s *Shape) maxPrefixLength() uint32 { return uint32(s.KeySize-prefixSize) * 8 }

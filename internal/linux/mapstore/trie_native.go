@@ -6,7 +6,7 @@ var (
 	aTrie    Trie
 	trieRoot = build.FieldOf(&aTrie, &aTrie.root)
 
-	aNode        wordedNode[[prefixWords]prefixWord]
+	aNode        nodeWithWords[[prefixWords]prefixWord]
 	nodeChildren = build.FieldOf(&aNode, &aNode.children)
 	nodeLength   = build.FieldOf(&aNode, &aNode.length)
 	nodeValue    = build.FieldOf(&aNode, &aNode.value)

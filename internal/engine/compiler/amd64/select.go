@@ -171,9 +171,9 @@ func selectTest(c *ir.Cursor, v *ir.Value) {
 	native.FoldBitTest(v)
 	x, minusOne := v.Args[0], v.Args[1].Is(ir.Mask(v.Width)) || v.Args[1].Is(ir.Mask(64))
 	negative := v.Args[1].Is(0) && v.Cond == isa.JumpSLt || minusOne && v.Cond == isa.JumpSLe
-	natural := v.Args[1].Is(0) && v.Cond == isa.JumpSGe || minusOne && v.Cond == isa.JumpSGt
-	if x.Op == ir.SignExtend && x.Uses == 1 && x.Width >= v.Width && (negative || natural) {
-		if v.Cond, v.Args[0], v.Args[1] = isa.JumpSet, x.Args[0], c.Const(1<<(x.Aux-1)); natural {
+	nonNegative := v.Args[1].Is(0) && v.Cond == isa.JumpSGe || minusOne && v.Cond == isa.JumpSGt
+	if x.Op == ir.SignExtend && x.Uses == 1 && x.Width >= v.Width && (negative || nonNegative) {
+		if v.Cond, v.Args[0], v.Args[1] = isa.JumpSet, x.Args[0], c.Const(1<<(x.Aux-1)); nonNegative {
 			v.Flags ^= ir.Inverted
 		}
 	}

@@ -79,8 +79,8 @@ func TestRegisterOperations(t *testing.T) {
 			c.op(opUmulh, w, d, n, m)
 			c.op(opSmulh, w, d, n, m)
 			c.want("umulh %[1]s, %[2]s, %[3]s; smulh %[1]s, %[2]s, %[3]s", dn, nn, mn)
-			c.op(opToVector, w, asideVector, d, 0)
-			c.op(opFromVector, w, d, asideVector, 0)
+			c.op(opToVector, w, scratchVector, d, 0)
+			c.op(opFromVector, w, d, scratchVector, 0)
 			c.jumpTo(opBr, d)
 			c.jumpTo(opBlr, d)
 			c.jumpTo(opRet, d)
@@ -291,21 +291,21 @@ func TestAtomics(t *testing.T) {
 			isa.AtomicXor: {"steor %[2]s", "eor"}, isa.AtomicFetchXor: {"ldeoral %[2]s, %[1]s", "eor"},
 			isa.AtomicAnd: {"mvn %[3]s, %[2]s; stclr %[3]s", "and"}, isa.AtomicFetchAnd: {"mvn %[3]s, %[2]s; ldclral %[3]s, %[1]s", "and"},
 		} {
-			c.updateAtOnce(updates[op], w, 3, 20, 21)
+			c.updateLSE(updates[op], w, 3, 20, 21)
 			c.want(texts[0]+", [x20]", old, x, temp)
-			c.updateInLoop(updates[op], w, 3, 20, 21)
+			c.updateLLSC(updates[op], w, 3, 20, 21)
 			ending := "stxr w17, %[3]s, [x20]; cbnz w17, #-12"
 			if op != isa.AtomicAdd && op != isa.AtomicOr && op != isa.AtomicXor && op != isa.AtomicAnd {
 				ending = "stlxr w17, %[3]s, [x20]; cbnz w17, #-12; dmb ish"
 			}
 			c.want("ldxr %[1]s, [x20]; "+texts[1]+" %[3]s, %[1]s, %[2]s; "+ending, old, x, temp)
 		}
-		c.updateAtOnce(updates[isa.AtomicXchg], w, 3, 20, 21)
+		c.updateLSE(updates[isa.AtomicXchg], w, 3, 20, 21)
 		c.atomic(opCasal, w, 3, 21, 20)
 		c.want("swpal %[2]s, %[1]s, [x20]; casal %[1]s, %[2]s, [x20]", old, x)
-		c.updateInLoop(updates[isa.AtomicXchg], w, 3, 20, 21)
+		c.updateLLSC(updates[isa.AtomicXchg], w, 3, 20, 21)
 		c.want("ldxr %s, [x20]; stlxr w17, %s, [x20]; cbnz w17, #-8; dmb ish", old, x)
-		c.exchangeInLoop(w, 3, 20, 21, 9)
+		c.compareAndSwapLLSC(w, 3, 20, 21, 9)
 		c.want("ldxr %[1]s, [x20]; cmp %[1]s, %[3]s; b.ne #12; stlxr w17, %[2]s, [x20]; cbnz w17, #-16; dmb ish", old, x, name(w, 9))
 	}
 }

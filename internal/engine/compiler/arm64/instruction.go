@@ -124,8 +124,8 @@ func (e *emitter) materialize(r reg, floating *ir.Value) {
 	}
 }
 
-// asideVector is regalloc.Scratch. Go expects nothing of it.
-const asideVector reg = 1
+// scratchVector is regalloc.Scratch. Go expects nothing of it.
+const scratchVector reg = 1
 
 func (e *emitter) move(to, from regalloc.Loc, floating *ir.Value) {
 	dst, toReg := to.Reg()
@@ -137,7 +137,7 @@ func (e *emitter) move(to, from regalloc.Loc, floating *ir.Value) {
 	case inSlot:
 		e.slot(opLoad, r, slot)
 	case from == regalloc.Scratch:
-		e.op(opFromVector, 64, r, asideVector, 0)
+		e.op(opFromVector, 64, r, scratchVector, 0)
 	case from != regalloc.Inline:
 		r = reg(from)
 	case floating.Is(0) && !toReg:
@@ -151,7 +151,7 @@ func (e *emitter) move(to, from regalloc.Loc, floating *ir.Value) {
 	case inSlot:
 		e.slot(opStore, r, slot)
 	default:
-		e.op(opToVector, 64, asideVector, r, 0)
+		e.op(opToVector, 64, scratchVector, r, 0)
 	}
 }
 

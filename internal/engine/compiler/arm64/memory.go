@@ -47,15 +47,15 @@ func (e *emitter) atomically(inst *regalloc.Inst) {
 		e.mov(v.Width, old, arg(inst, 2))
 		e.atomic(opCasal, v.Width, old, x, base)
 	case v.Cond == isa.AtomicCmpXchg:
-		e.exchangeInLoop(v.Width, old, base, x, arg(inst, 2))
+		e.compareAndSwapLLSC(v.Width, old, base, x, arg(inst, 2))
 	case e.LSE:
-		e.updateAtOnce(updates[v.Cond], v.Width, old, base, x)
+		e.updateLSE(updates[v.Cond], v.Width, old, base, x)
 	default:
-		e.updateInLoop(updates[v.Cond], v.Width, old, base, x)
+		e.updateLLSC(updates[v.Cond], v.Width, old, base, x)
 	}
 }
 
-func (a *assembler) updateAtOnce(u update, width isa.Width, old, base, x reg) {
+func (a *assembler) updateLSE(u update, width isa.Width, old, base, x reg) {
 	if u.single == opLdclr {
 		a.op(opOrr.with(complemented), width, scratch, zr, x)
 		x = scratch
@@ -67,9 +67,9 @@ func (a *assembler) updateAtOnce(u update, width isa.Width, old, base, x reg) {
 	}
 }
 
-// updateInLoop orders with a release and then a fence. An acquire and a release
+// updateLLSC orders with a release and then a fence. An acquire and a release
 // would let an access from before the loop change places with one from after it.
-func (a *assembler) updateInLoop(u update, width isa.Width, old, base, x reg) {
+func (a *assembler) updateLLSC(u update, width isa.Width, old, base, x reg) {
 	start := len(a.code)
 	a.atomic(opLdxr, width, 0, old, base)
 	if u.plain != 0 {
@@ -84,7 +84,7 @@ func (a *assembler) updateInLoop(u update, width isa.Width, old, base, x reg) {
 	a.emit(opFence)
 }
 
-func (a *assembler) exchangeInLoop(width isa.Width, old, base, x, expected reg) {
+func (a *assembler) compareAndSwapLLSC(width isa.Width, old, base, x, expected reg) {
 	const toFence = 3 * 4
 	start := len(a.code)
 	a.atomic(opLdxr, width, 0, old, base)

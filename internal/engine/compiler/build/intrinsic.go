@@ -176,7 +176,7 @@ func (b *builder) callHelper(index uint64) {
 			b.returnFromHelper(b.arrayValue(&in.Array))
 			return
 		case intrinsic == nil:
-			intrinsic = finding(in)
+			intrinsic = lookUpIntrinsic(in)
 		}
 	}
 	if intrinsic == nil {

@@ -50,12 +50,12 @@ func (c *Call) Jump(target Value) {
 		b.Put(ir.TailCallsWord, jumps.Plus(1).ir)
 		b.Emit(ir.LeaveFrame, 0)
 	}
-	class, abroad := target.Get(targetClass), c.Label(0)
-	c.GotoIf(class.IsNot(layout.ID<<sandbox.KindBits|uint64(b.Kind)), abroad)
+	class, otherModule := target.Get(targetClass), c.Label(0)
+	c.GotoIf(class.IsNot(layout.ID<<sandbox.KindBits|uint64(b.Kind)), otherModule)
 	leave()
-	c.land(c.value(b.State()), target, c.Const(c.firstDynamicSlot()))
+	c.tailJump(c.value(b.State()), target, c.Const(c.firstDynamicSlot()))
 
-	c.BindCold(abroad)
+	c.BindCold(otherModule)
 	module, peers := class.Right(sandbox.KindBits), chain.Get(chainPeers)
 	c.Require(class.Mask(1<<sandbox.KindBits - 1).Is(uint64(b.Kind)))
 	c.Require(peers.IsNot(0))
@@ -115,11 +115,11 @@ func (c *Call) handOver(target, peer Value) {
 	}
 	set(ir.SiteWord, c.Const(sandbox.Finished))
 	c.b.Put(ir.SiteWord, c.b.Const(sandbox.HandedOver))
-	c.land(state, target, target.Get(targetFirstDynamic))
+	c.tailJump(state, target, target.Get(targetFirstDynamic))
 }
 
-// land starts the target on the machine with a State, with nothing lent.
-func (c *Call) land(state, target, firstDynamic Value) {
+// tailJump starts the target on the machine with a State, with nothing lent.
+func (c *Call) tailJump(state, target, firstDynamic Value) {
 	state.Set(wordField(ir.TableLenWord), firstDynamic)
 	state.Set(wordField(ir.MapsLenWord), c.Const(0))
 	c.b.End(ir.TailJump, 0, target.Get(targetBody).ir, state.ir)

@@ -25,8 +25,8 @@ func (b *builder) cpu(cpus uint64) *ir.Value {
 	return b.Choose(isa.JumpLt, 64, cpu, last, cpu, last)
 }
 
-// finding is the Intrinsic of a look-up that the runtime answers with a map's Find.
-func finding(in *sandbox.Map) Intrinsic {
+// lookUpIntrinsic is the Intrinsic of a look-up that the runtime answers with a map's Find.
+func lookUpIntrinsic(in *sandbox.Map) Intrinsic {
 	return func(c *Call) {
 		c.Confine(Buffer{Address: c.Arg(1), Size: c.Const(in.KeySize)})
 		c.YieldsPointer()

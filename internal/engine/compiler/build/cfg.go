@@ -6,8 +6,8 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/link"
 )
 
-// A shape is what can be learned about a function once, however often it is translated.
-type shape struct {
+// A cfg is a function's control-flow graph. It is found once, however often the function is translated.
+type cfg struct {
 	blocks []basicBlock // ordered by start
 	order  []int32      // of blocks, each after all that lead to it but by a loop
 }
@@ -19,17 +19,17 @@ type basicBlock struct {
 	looped      bool     // whether something later in the order leads to it
 }
 
-func (m *Module) shapeOf(f *link.Function) *shape {
-	s := m.shapes[f]
-	if s == nil {
-		s = &shape{}
-		s.findBlocks(m.program.Code, f)
-		m.shapes[f] = s
+func (m *Module) cfgOf(f *link.Function) *cfg {
+	g := m.cfgs[f]
+	if g == nil {
+		g = &cfg{}
+		g.findBlocks(m.program.Code, f)
+		m.cfgs[f] = g
 	}
-	return s
+	return g
 }
 
-func (s *shape) findBlocks(code []link.Instruction, f *link.Function) {
+func (g *cfg) findBlocks(code []link.Instruction, f *link.Function) {
 	starts := []int32{int32(f.Entry)}
 	for _, at := range f.Body {
 		if ins := &code[at]; ins.Jumps() {
@@ -40,11 +40,11 @@ func (s *shape) findBlocks(code []link.Instruction, f *link.Function) {
 	}
 	slices.Sort(starts)
 	starts = slices.Compact(starts)
-	runAt := func(at int) int32 {
+	blockAt := func(at int) int32 {
 		i, _ := slices.BinarySearch(starts, int32(at))
 		return int32(i)
 	}
-	s.blocks = make([]basicBlock, len(starts))
+	g.blocks = make([]basicBlock, len(starts))
 	for i, start := range starts {
 		at := int(start)
 		for ins := &code[at]; !ins.Jumps() && ins.FallsThrough(); ins = &code[at] {
@@ -53,36 +53,36 @@ func (s *shape) findBlocks(code []link.Instruction, f *link.Function) {
 			}
 			at = ins.Next(at)
 		}
-		r := basicBlock{start: start, last: int32(at), next: [2]int32{-1, -1}}
+		block := basicBlock{start: start, last: int32(at), next: [2]int32{-1, -1}}
 		if code[at].Jumps() {
-			r.next[0] = runAt(int(code[at].Target))
+			block.next[0] = blockAt(int(code[at].Target))
 		}
 		if code[at].FallsThrough() {
-			r.next[1] = int32(i + 1)
+			block.next[1] = int32(i + 1)
 		}
-		s.blocks[i] = r
+		g.blocks[i] = block
 	}
-	s.findOrder(runAt(f.Entry))
+	g.findOrder(blockAt(f.Entry))
 }
 
 // findOrder is a depth-first search for the reverse postorder.
-func (s *shape) findOrder(entry int32) {
+func (g *cfg) findOrder(entry int32) {
 	const unseen, finished = 0, 4
-	progress := make([]uint8, len(s.blocks)) // in between, one more than the edges followed
-	progress[entry], s.order = 1, make([]int32, 0, len(s.blocks))
-	for stack := append(make([]int32, 0, len(s.blocks)), entry); len(stack) > 0; {
+	progress := make([]uint8, len(g.blocks)) // in between, one more than the edges followed
+	progress[entry], g.order = 1, make([]int32, 0, len(g.blocks))
+	for stack := append(make([]int32, 0, len(g.blocks)), entry); len(stack) > 0; {
 		top := stack[len(stack)-1]
 		if progress[top]++; progress[top] == finished {
-			s.order, stack = append(s.order, top), stack[:len(stack)-1]
+			g.order, stack = append(g.order, top), stack[:len(stack)-1]
 			continue
 		}
-		switch next := s.blocks[top].next[progress[top]-2]; {
+		switch next := g.blocks[top].next[progress[top]-2]; {
 		case next < 0:
 		case progress[next] == unseen:
 			progress[next], stack = 1, append(stack, next)
 		case progress[next] != finished:
-			s.blocks[next].looped = true
+			g.blocks[next].looped = true
 		}
 	}
-	slices.Reverse(s.order)
+	slices.Reverse(g.order)
 }
