@@ -229,19 +229,15 @@ func spin(m *sandbox.Machine, ins *instruction, frame *[sandbox.FrameSize]byte, 
 	}
 }
 
-type integer interface {
-	int64 | uint64
-}
-
 // Go defines the minimum value divided by -1 as BPF does, so only zero is special.
-func quotient[T integer](a, b T) T {
+func quotient[T int64 | uint64](a, b T) T {
 	if b == 0 {
 		return 0
 	}
 	return a / b
 }
 
-func remainder[T integer](a, b T) T {
+func remainder[T int64 | uint64](a, b T) T {
 	if b == 0 {
 		return a
 	}

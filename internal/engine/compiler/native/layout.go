@@ -5,19 +5,19 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/regalloc"
 )
 
-// A Layout is the order in which a function's blocks are emitted.
-type Layout struct {
-	// Blocks has the cold ones last, and none that only jumps.
-	Blocks []*ir.Block
+// A blockLayout is the order in which a function's blocks are emitted.
+type blockLayout struct {
+	// blocks has the cold ones last, and none that only jumps.
+	blocks []*ir.Block
 	// leadsTo holds, by Index, the block that is emitted in place of each.
 	leadsTo []*ir.Block
-	aligned []bool
+	aligned []bool // by Index: whether it is the top of an innermost loop
 }
 
-// NewLayout orders the blocks of a.
-func NewLayout(a *regalloc.Allocation) *Layout {
+// newLayout orders the blocks of a.
+func newLayout(a *regalloc.Allocation) *blockLayout {
 	blocks := a.Func.Blocks
-	l := &Layout{leadsTo: make([]*ir.Block, len(blocks)), aligned: make([]bool, len(blocks))}
+	l := &blockLayout{leadsTo: make([]*ir.Block, len(blocks)), aligned: make([]bool, len(blocks))}
 	// Every cycle has a SpendFuel or a way out, so these chains end.
 	isEmpty := func(b *ir.Block) bool { return b.Index > 0 && b.End.Op == ir.Jump && len(a.Blocks[b.Index]) == 1 }
 	var chain []*ir.Block
@@ -35,17 +35,17 @@ func NewLayout(a *regalloc.Allocation) *Layout {
 	placed := make([]bool, len(blocks))
 	place := func(b *ir.Block) {
 		if !placed[b.Index] && !isEmpty(b) {
-			l.Blocks, placed[b.Index] = append(l.Blocks, b), true
+			l.blocks, placed[b.Index] = append(l.blocks, b), true
 		}
 	}
 	for _, b := range blocks {
 		if b.IsHeader() {
-			top := len(l.Blocks)
+			top := len(l.blocks)
 			for _, end := range sharedEnd(b.Loop) {
 				place(end)
 			}
-			if place(b); b.Loop.Height == 0 && !b.Short && top < len(l.Blocks) {
-				l.aligned[l.Blocks[top].Index] = true
+			if place(b); b.Loop.Height == 0 && !b.Short && top < len(l.blocks) {
+				l.aligned[l.blocks[top].Index] = true
 			}
 		}
 		if !b.Cold {
@@ -82,16 +82,13 @@ func sharedEnd(loop *ir.Loop) []*ir.Block {
 	return end
 }
 
-// IsAligned reports whether b is the top of an innermost loop.
-func (l *Layout) IsAligned(b *ir.Block) bool { return l.aligned[b.Index] }
+// successor returns the block that b's ith edge really goes to.
+func (l *blockLayout) successor(b *ir.Block, i int) *ir.Block { return l.leadsTo[b.Succs[i].Index] }
 
-// Successor returns the block that b's ith edge really goes to.
-func (l *Layout) Successor(b *ir.Block, i int) *ir.Block { return l.leadsTo[b.Succs[i].Index] }
-
-// Next returns the block that is emitted after the ith, or nil.
-func (l *Layout) Next(i int) *ir.Block {
-	if i+1 == len(l.Blocks) {
+// next returns the block that is emitted after the ith, or nil.
+func (l *blockLayout) next(i int) *ir.Block {
+	if i+1 == len(l.blocks) {
 		return nil
 	}
-	return l.Blocks[i+1]
+	return l.blocks[i+1]
 }

@@ -119,13 +119,13 @@ func (m *Module) root(version *regalloc.Allocation) {
 }
 
 func (m *Module) function(a *regalloc.Allocation) {
-	layout := NewLayout(a)
+	layout := newLayout(a)
 	firstLabel := Label(len(m.labels))
 	m.labels = append(m.labels, make([]point, len(a.Func.Blocks))...)
-	m.fixups = slices.Grow(m.fixups, len(layout.Blocks))
+	m.fixups = slices.Grow(m.fixups, len(layout.blocks))
 	labelOf := func(b *ir.Block) Label { return firstLabel + Label(b.Index) }
-	for i, b := range layout.Blocks {
-		if layout.IsAligned(b) {
+	for i, b := range layout.blocks {
+		if layout.aligned[b.Index] {
 			m.addFixup(Fixup{Kind: AlignFixup})
 		}
 		m.Bind(labelOf(b))
@@ -135,14 +135,14 @@ func (m *Module) function(a *regalloc.Allocation) {
 			m.instruction(&code[j])
 		}
 		if b.End.Op == ir.Switch {
-			m.jumpThroughTable(&code[len(code)-1], func(i int) Label { return labelOf(layout.Successor(b, i)) })
+			m.jumpThroughTable(&code[len(code)-1], func(i int) Label { return labelOf(layout.successor(b, i)) })
 		}
 		if b.End.Op != ir.Jump && b.End.Op != ir.Branch {
 			continue
 		}
-		next, to := layout.Next(i), layout.Successor(b, 0)
+		next, to := layout.next(i), layout.successor(b, 0)
 		if b.End.Op == ir.Branch {
-			when, otherwise := true, layout.Successor(b, 1)
+			when, otherwise := true, layout.successor(b, 1)
 			if to == next || otherwise != next && b.Retreats(otherwise) {
 				when, to, otherwise = false, otherwise, to
 			}

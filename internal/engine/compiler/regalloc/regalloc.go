@@ -60,7 +60,9 @@ func inSlot(slot int32) Loc { return Loc(MaxRegs + slot) }
 func (l Loc) Reg() (Reg, bool) { return Reg(l), l >= 0 && l < MaxRegs }
 
 // Slot returns the spill slot, if l is one.
-func (l Loc) Slot() (int, bool) { return int(l - MaxRegs), l >= MaxRegs }
+func (l Loc) Slot() (int, bool) { return int(l - MaxRegs), l.isSlot() }
+
+func (l Loc) isSlot() bool { return l >= MaxRegs }
 
 // Args is a set of a value's arguments: bit i stands for Args[i].
 type Args uint8
@@ -206,7 +208,8 @@ func (a *allocator) allocate(v *ir.Value) {
 		switch _, held := a.regOf(arg); {
 		case d.Inline.Has(i):
 			inst.Args[i] = Inline
-		case !held && d.Spilled.Has(i) && arg.Op != ir.Materialize && !hasSlotOperand(&inst, i):
+		case !held && d.Spilled.Has(i) && arg.Op != ir.Materialize && !slices.ContainsFunc(inst.Args[:i], Loc.isSlot):
+			// An instruction has one operand in memory at most.
 			inst.Args[i] = inSlot(a.info[arg.ID].slot)
 		default:
 			r := a.load(arg, pinned|d.Clobbers)
@@ -232,16 +235,6 @@ func (a *allocator) allocate(v *ir.Value) {
 		}
 	}
 	a.insts = append(a.insts, inst)
-}
-
-// hasSlotOperand reports whether one of the first n operands is in memory, of which an instruction has one at most.
-func hasSlotOperand(inst *Inst, n int) bool {
-	for _, loc := range inst.Args[:n] {
-		if _, ok := loc.Slot(); ok {
-			return true
-		}
-	}
-	return false
 }
 
 // vacate empties the registers that v clobbers, but for arguments that it is the last to need.
