@@ -77,14 +77,13 @@ type Run struct {
 	entry  *compiler.AtomicEntry
 	family abi.Family
 
-	setup       Setup
-	memory      memory
-	packet      packet
-	moves       xdpMoves
-	skb         skb
-	context     []byte
-	contextSize int    // of the type's struct, or 0
-	template    []byte // the context before a packet is put in it
+	setup    Setup
+	memory   memory
+	packet   packet
+	moves    xdpMoves
+	skb      skb
+	context  []byte
+	template []byte // the context before a packet is put in it
 	// xdp is the context again, and xdpRest what it starts as after the packet's bounds, if the run is direct.
 	xdp     *[abi.XDPSize]byte
 	xdpRest [abi.XDPSize - abi.XDPDataMeta]byte
