@@ -38,7 +38,6 @@ func TestEachRunHasAllItsMayGotos(t *testing.T) {
 	})
 }
 
-// Code that trusts its context leaves to the interpreter a run that starts with an odd one, and the interpreter is not hardened.
 // After a tail call, the address of a record may be that of a value. Compiled code takes a value to stay.
 func TestGivingBackARecordKeepsAValue(t *testing.T) {
 	for _, size := range []int{0, 8} {

@@ -63,7 +63,7 @@ func withGlobals(o *object.Object, values map[string]any) (*object.Object, error
 			return nil, fmt.Errorf("%s needs a value of %d bytes, which this %T is not", name, global.Size, values[name])
 		}
 		ref, end := &changed.Refs[global.Ref], global.Offset+global.Size
-		ref.Contents = slices.Concat(ref.Contents, make([]byte, max(0, end-len(ref.Contents))))
+		ref.Contents = ref.Bytes(0, max(end, len(ref.Contents)))
 		ref.Pointers = slices.DeleteFunc(slices.Clone(ref.Pointers), func(p object.Pointer) bool { return p.Offset >= global.Offset && p.Offset+object.PointerSize <= end })
 		if _, err := binary.Encode(ref.Contents[global.Offset:], o.ByteOrder.Binary(), values[name]); err != nil {
 			return nil, fmt.Errorf("%s: %w", name, err)

@@ -76,11 +76,9 @@ func (w *worker) finish(f *ir.Func) *regalloc.Allocation {
 	w.backend.Select(f)
 	f.RemoveDead()
 	w.check(f, "instruction selection")
-	for _, b := range f.Blocks {
-		for _, v := range b.Values {
-			if v.Op == ir.Call {
-				w.wanted = append(w.wanted, int(v.Aux))
-			}
+	for v := range f.Values {
+		if v.Op == ir.Call {
+			w.wanted = append(w.wanted, int(v.Aux))
 		}
 	}
 	return native.Allocate(w.backend, f)

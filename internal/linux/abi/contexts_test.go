@@ -9,19 +9,13 @@ import (
 
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
 // offsets notes where each member of t starts, and those of its unnamed members.
 func offsets(t btf.Type, base int, into map[string]int) {
-	var members []btf.Member
-	switch t := t.(type) {
-	case *btf.Struct:
-		members = t.Members
-	case *btf.Union:
-		members = t.Members
-	}
-	for _, m := range members {
+	for _, m := range marshal.Members(t) {
 		if into[m.Name] = base + int(m.Offset.Bytes()); m.Name == "" {
 			offsets(m.Type, into[""], into)
 		}

@@ -68,8 +68,11 @@ func (s families) has(f abi.Family) bool { return s>>f&1 != 0 }
 
 // packets returns the families whose packets a helper works on, if it needs one.
 func (h *Helper) packets() (all families) {
+	if !h.Has(onPacket | resizes) {
+		return 0
+	}
 	for t := range h.Only.All {
-		if t.Family.HasPacket() && h.Has(onPacket|resizes) {
+		if t.Family.HasPacket() {
 			all |= 1 << t.Family
 		}
 	}

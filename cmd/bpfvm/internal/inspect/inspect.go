@@ -173,7 +173,7 @@ func (g *graph) describe(p loader.Program) Program {
 	}
 	described.Groups, described.Helpers, described.Maps = append([]string{}, all.groups.Names()...), names(all.helpers), names(all.maps)
 	for _, name := range described.Helpers {
-		if _, ok := kernel.Builtins()[name]; !ok {
+		if !kernel.Helpers()[name].IsBuiltIn() {
 			described.Missing = append(described.Missing, name)
 		}
 	}

@@ -13,7 +13,7 @@ import (
 // structure seldom leaves its region. If the function shows which that is, an access
 // tries it first. Otherwise lower predicts the table's entry.
 //
-// A loop over an array of pointers is left alone. Its turns overlap anyway, and its
+// A loop over an array of pointers is left alone. Its iterations overlap anyway, and its
 // pointers may well lead to a different region each.
 func chase(f *ir.Func) (changed bool) {
 	var blocks []*ir.Block
