@@ -29,6 +29,8 @@ type Options struct {
 	Programs []string
 	// Type, if set, is the type of every program, whatever its section's name.
 	Type ebpf.ProgramType
+	// AttachTargets gives, by program, the function that its section's name leaves out.
+	AttachTargets map[string]string
 	// Verify refuses an object with a program that Linux's verifier would refuse.
 	Verify bool
 
@@ -46,6 +48,9 @@ type Options struct {
 
 	// MaxEntries changes the sizes of maps, by name.
 	MaxEntries map[string]uint32
+	// MapSpecs completes the definitions of maps, by name, as a loader does before it creates
+	// them. Each of Type, KeySize, ValueSize, MaxEntries, Flags and InnerMap that is set replaces the object's.
+	MapSpecs map[string]*ebpf.MapSpec
 	// MapReplacements are used in place of the object's maps of those names, so
 	// that objects can share maps.
 	MapReplacements map[string]*Map

@@ -67,6 +67,9 @@ var (
 	sockAddr6 = sockAddr.without("user_ip4 msg_src_ip4 msg_src_ip6")
 )
 
+// attachUprobeSession has no name in cilium/ebpf.
+const attachUprobeSession = ebpf.AttachTraceKprobeSession + 1
+
 // Where two types take one struct, the first is what that struct suggests.
 var programTypes = []ProgramType{
 	{Type: ebpf.UnspecifiedProgram, Family: Plain},
@@ -99,6 +102,7 @@ var programTypes = []ProgramType{
 		{Sections: "kprobe.multi kretprobe.multi", Attach: ebpf.AttachTraceKprobeMulti},
 		{Sections: "kprobe.session", Attach: ebpf.AttachTraceKprobeSession, Results: yesOrNo},
 		{Sections: "uprobe.multi uretprobe.multi", Attach: ebpf.AttachTraceUprobeMulti},
+		{Sections: "uprobe.session", Attach: attachUprobeSession, Results: yesOrNo},
 	}},
 	{Type: ebpf.TracePoint, Traits: NoLocks, Context: tracepoint, Hooks: in("tracepoint tp")},
 	{Type: ebpf.RawTracepoint, Traits: NoLocks, Context: rawTracepoint, Hooks: in("raw_tracepoint raw_tp")},
