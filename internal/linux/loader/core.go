@@ -19,6 +19,7 @@ const FirstUnresolved = btf.COREBadRelocationSentinel
 
 // Relocate makes the code suit the layout that target gives its types (CO-RE).
 func (m *Manifest) Relocate(target *btf.Spec) error {
+	m.kernel = target
 	if m.Types == nil || len(m.Types.CORE) == 0 {
 		return nil
 	}

@@ -31,6 +31,8 @@ type Manifest struct {
 	// Unresolved describes what the target's types lack. Each instruction that
 	// needed Unresolved[i] has become a call to the helper FirstUnresolved + i.
 	Unresolved []string
+
+	kernel *btf.Spec // what the code was relocated against, or nil
 }
 
 // A Program is a function that Linux can run, and where it is meant to run.
