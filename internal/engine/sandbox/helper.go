@@ -31,6 +31,17 @@ func (m *Machine) CallHelper(h *Helper) (uint64, error) {
 	return r0, nil
 }
 
+// HelperName returns the name of the helper that is running, or "".
+func (m *Machine) HelperName() string {
+	if m.helper == nil {
+		return ""
+	}
+	return m.helper.Name
+}
+
+// Halt finishes the program with 0 as soon as the running helper returns, whatever that returns.
+func (m *Machine) Halt() error { return m.stopOn(ErrHalt) }
+
 func (m *Machine) lookUp(h *Helper, in *Map) (uint64, error) {
 	if in.Find == nil {
 		key, err := m.Bytes(m.Registers[2], 4, Read)

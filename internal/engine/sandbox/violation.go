@@ -32,7 +32,7 @@ type Violation struct {
 func (v *Violation) Error() string   { return v.Message }
 func (v *Violation) Unwrap() []error { return v.Causes }
 
-// ErrHalt unwinds a run that a legacy packet load has finished with 0.
+// ErrHalt unwinds a run that a helper or a legacy packet load has finished with 0.
 var ErrHalt = errors.New("the program has finished")
 
 // ErrTooDeep is the Violation of a call beyond MaxDepth.
