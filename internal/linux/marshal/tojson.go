@@ -25,64 +25,43 @@ const maxDepth = 64
 // hex digits, and an array of characters is a string. A number of a type such as
 // __be16 is its value in network order. Any value can also be {"hex": "..."}.
 func ToJSON(t btf.Type, data []byte, order isa.ByteOrder) json.RawMessage {
-	// Unions can describe the same bytes any number of times.
-	f := formatter{steps: 1024 + 64*len(data)}
+	return new(formatter).format(t, data, order)
+}
+
+// EventToJSON is ToJSON for a record, which may stop short of its type's end or go on past it.
+// It returns the bytes that the type does not account for.
+func EventToJSON(t btf.Type, data []byte, order isa.ByteOrder) (_ json.RawMessage, rest []byte) {
+	size, used := sizeOf(t), 0
+	switch {
+	case size >= 0 && size <= len(data) && !isOpen(t):
+		return ToJSON(t, data[:size], order), data[size:]
+	case Members(t) == nil:
+		return AppendHex(nil, data), nil
+	}
+	members, _ := fields(t, len(data))
+	for _, m := range members {
+		used = max(used, (m.offset+m.width+7)/8)
+	}
+	return (&formatter{anyLength: true}).format(t, data[:used], order), data[used:]
+}
+
+type formatter struct {
+	out   []byte
+	steps int // left
+	// anyLength is set for a record whose last array has the length that was needed, and may be several strings.
+	anyLength bool
+}
+
+func (f *formatter) format(t btf.Type, data []byte, order isa.ByteOrder) json.RawMessage {
+	f.steps = 1024 + 64*len(data) // Unions can describe the same bytes any number of times.
 	if f.value(t, data, order, 0); f.steps < 0 {
 		return AppendHex(nil, data)
 	}
 	return f.out
 }
 
-type formatter struct {
-	out   []byte
-	steps int // left
-}
-
 // AppendHex appends data as {"hex": "..."}.
 func AppendHex(out, data []byte) []byte { return fmt.Appendf(out, `{"hex":"%x"}`, data) }
-
-// resolve strips qualifiers and typedefs, and applies the byte order that a typedef implies.
-func resolve(t btf.Type, order isa.ByteOrder) (btf.Type, isa.ByteOrder) {
-	for range maxDepth {
-		if t == nil {
-			break
-		}
-		t = btf.QualifiedType(t)
-		alias, ok := t.(*btf.Typedef)
-		if !ok {
-			return t, order
-		}
-		switch alias.Name {
-		case "__be16", "__be32", "__be64", "__sum16":
-			order = isa.BigEndian
-		case "__le16", "__le32", "__le64":
-			order = isa.LittleEndian
-		}
-		t = alias.Type
-	}
-	return nil, order
-}
-
-// sizeOf returns the size of a type, or -1.
-func sizeOf(t btf.Type) int {
-	if t != nil {
-		if size, err := btf.Sizeof(t); err == nil {
-			return size
-		}
-	}
-	return -1
-}
-
-// orNumber gives bytes without a type that of a number, if one has their size.
-func orNumber(t btf.Type, size int) btf.Type {
-	switch {
-	case sizeOf(t) == size:
-		return t
-	case size == 1 || size == 2 || size == 4 || size == 8:
-		return &btf.Int{Size: uint32(size)}
-	}
-	return nil
-}
 
 func (f *formatter) value(t btf.Type, data []byte, order isa.ByteOrder, depth int) {
 	if f.steps--; f.steps < 0 || depth > maxDepth {
@@ -90,7 +69,10 @@ func (f *formatter) value(t btf.Type, data []byte, order isa.ByteOrder, depth in
 		return
 	}
 	t, order = resolve(t, order)
-	switch t := orNumber(t, len(data)).(type) {
+	if _, isArray := t.(*btf.Array); (!f.anyLength || !isArray && Members(t) == nil) && (!isOpen(t) || sizeOf(t) > len(data)) {
+		t = orNumber(t, len(data))
+	}
+	switch t := t.(type) {
 	case *btf.Int, *btf.Enum:
 		f.number(t, data, 0, 8*len(data), order)
 	case *btf.Pointer:
@@ -186,10 +168,11 @@ func byteElement(t *btf.Array) *btf.Int {
 
 // asText returns the string that an array of bytes holds. Unsigned bytes are more
 // often numbers, so they must look more like text.
-func asText(data []byte, element *btf.Int) (string, bool) {
+func (f *formatter) asText(data []byte, element *btf.Int) (string, bool) {
 	s := string(bytes.TrimRight(data, "\x00"))
 	_, isAddress := parseAddress(s, len(data))
-	if isAddress || strings.ContainsFunc(s, func(r rune) bool { return r < ' ' && r != '\n' && r != '\t' || r > '~' }) {
+	isBinary := func(r rune) bool { return r < ' ' && r != '\n' && r != '\t' && (r != 0 || !f.anyLength) || r > '~' }
+	if isAddress || strings.ContainsFunc(s, isBinary) {
 		return "", false
 	}
 	return s, element.Name == "char" || len(data) >= 8 && len(s) >= 2 && len(s) < len(data)
@@ -198,7 +181,7 @@ func asText(data []byte, element *btf.Int) (string, bool) {
 func (f *formatter) array(t *btf.Array, data []byte, order isa.ByteOrder, depth int) {
 	const fewBytes = 16
 	if element := byteElement(t); element != nil {
-		if s, ok := asText(data, element); ok {
+		if s, ok := f.asText(data, element); ok {
 			f.string(s)
 			return
 		}
@@ -208,59 +191,11 @@ func (f *formatter) array(t *btf.Array, data []byte, order isa.ByteOrder, depth 
 		}
 	}
 	f.out = append(f.out, '[')
-	if len(data) > 0 {
-		for element := range slices.Chunk(data, len(data)/int(t.Nelems)) {
-			f.value(t.Type, element, order, depth+1)
-			f.out = append(f.out, ',')
-		}
+	for element := range slices.Chunk(data, max(sizeOf(t.Type), 1)) {
+		f.value(t.Type, element, order, depth+1)
+		f.out = append(f.out, ',')
 	}
 	f.out = append(bytes.TrimSuffix(f.out, []byte(",")), ']')
-}
-
-// A field is a named member of a struct or a union, or of one within it that has no name.
-type field struct {
-	name          string
-	typ           btf.Type
-	offset, width int // in bits
-	isBitfield    bool
-}
-
-func (f field) bytes(data []byte) []byte { return data[f.offset/8:][:f.width/8] }
-
-// Members returns those of a struct or a union, behind any typedefs and qualifiers. Other types have none.
-func Members(t btf.Type) []btf.Member {
-	switch t := btf.UnderlyingType(t).(type) {
-	case *btf.Struct:
-		return t.Members
-	case *btf.Union:
-		return t.Members
-	}
-	return nil
-}
-
-// fields returns the fields that lie within size bytes, or false if there are absurdly many.
-func fields(t btf.Type, size int) (found []field, ok bool) {
-	steps := 1 << 16
-	var walk func(t btf.Type, base int64, depth int)
-	walk = func(t btf.Type, base int64, depth int) {
-		for _, m := range Members(t) {
-			if steps--; steps < 0 || depth > maxDepth {
-				steps = -1
-				return
-			}
-			offset, width := base+int64(m.Offset), int64(m.BitfieldSize)
-			if width == 0 {
-				width = 8 * int64(sizeOf(m.Type))
-			}
-			if m.Name == "" {
-				walk(m.Type, offset, depth+1)
-			} else if width > 0 && offset+width <= min(8*int64(size), math.MaxInt32) {
-				found = append(found, field{m.Name, m.Type, int(offset), int(width), m.BitfieldSize != 0})
-			}
-		}
-	}
-	walk(t, 0, 0)
-	return found, steps >= 0
 }
 
 func (f *formatter) members(t btf.Type, data []byte, order isa.ByteOrder, depth int) {
@@ -271,6 +206,8 @@ func (f *formatter) members(t btf.Type, data []byte, order isa.ByteOrder, depth 
 	for _, m := range members {
 		if f.steps--; f.steps < 0 {
 			return
+		} else if m.width == 0 && !f.anyLength {
+			continue
 		}
 		f.string(m.name)
 		f.out = append(f.out, ':')
@@ -281,31 +218,4 @@ func (f *formatter) members(t btf.Type, data []byte, order isa.ByteOrder, depth 
 		}
 		f.out = append(f.out, ',')
 	}
-}
-
-// TypeName returns a type as C would write it, or "" for nil.
-func TypeName(t btf.Type) string {
-	suffix := ""
-	for range maxDepth {
-		if t == nil {
-			break
-		}
-		switch inner := btf.QualifiedType(t).(type) {
-		case *btf.Pointer:
-			t, suffix = inner.Target, " *"+strings.TrimPrefix(suffix, " ")
-		case *btf.Array:
-			t, suffix = inner.Type, fmt.Sprintf("%s[%d]", suffix, inner.Nelems)
-		case *btf.Struct:
-			return strings.TrimSpace("struct "+inner.Name) + suffix
-		case *btf.Union:
-			return strings.TrimSpace("union "+inner.Name) + suffix
-		case *btf.Enum:
-			return strings.TrimSpace("enum "+inner.Name) + suffix
-		case *btf.Void:
-			return "void" + suffix
-		default:
-			return inner.TypeName() + suffix
-		}
-	}
-	return ""
 }

@@ -58,7 +58,7 @@ func (t Types) parse(path string, value any, typ btf.Type, size int) ([]byte, er
 // untyped returns the bytes of a value that has no type from the object: text,
 // {"hex": ...}, an array of 64-bit words, or {"type": ..., "value": ...}.
 func (t Types) untyped(path string, value any) ([]byte, error) {
-	if data, ok, err := marshal.JSONHex(value); ok {
+	if data, ok, err := marshal.Raw(value); ok {
 		return data, marshal.ErrorAt(path, err)
 	}
 	switch value := value.(type) {

@@ -105,7 +105,7 @@ func (w *Word) UnmarshalJSON(data []byte) (err error) {
 
 // ParseWord returns the Word that a string or a json.Number spells.
 func ParseWord(value any) (Word, error) {
-	switch n, err := marshal.JSONInteger(value); {
+	switch n, err := marshal.Integer(value); {
 	case err != nil:
 		return 0, err
 	case n.IsInt64():
