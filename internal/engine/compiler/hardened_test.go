@@ -9,12 +9,22 @@ import (
 	"testing"
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/testing/compilertest"
+	"github.com/bpfvm/bpfvm/isa"
 )
+
+// probed is the register whose loads the host may answer.
+const probed = isa.R9
 
 func image(t *testing.T, source string, hardened bool, settings Settings) []byte {
 	t.Helper()
 	p := compilertest.Link(t, source)
+	for at := range p.Code {
+		if ins := &p.Code[at]; ins.Dst == probed && ins.Op == isa.Load {
+			ins.Probe = sandbox.TypedProbe
+		}
+	}
 	p.Layout.Hardened, Override = hardened, &settings
 	defer func() { Override = nil }()
 	image, err := Image(p)
@@ -73,6 +83,7 @@ var accesses = map[string]string{
 	"in a variable":      "if r2 > 63 goto out; r3 = var_addr(0); r3 += r2; r0 = *(u8 *)(r3 + 0); out:",
 	"in an array":        "*(u32 *)(r10 - 4) = r2; r1 = map_by_idx(0); r2 = r10; r2 += -4; call 0; if r0 == 0 goto +1; r0 = *(u64 *)(r0 + 8)",
 	"anywhere":           "r3 = *(u64 *)(r1 + 0); r0 = *(u16 *)(r3 + 2); *(u16 *)(r3 + 4) = r0",
+	"probed":             "r3 = *(u64 *)(r1 + 0); r9 = *(u16 *)(r3 + 2); r0 = r9",
 	"strayed":            "r3 = *(u64 *)(r1 + 0); r1 += r3; r0 = *(u8 *)(r1 + 0)",
 	"byte by byte":       "r0 = *(u8 *)(r1 + 0); r3 = *(u8 *)(r1 + 1); r3 <<= 8; r0 |= r3",
 	"atomic":             "r3 = *(u64 *)(r1 + 0); lock *(u64 *)(r3 + 0) += r2",

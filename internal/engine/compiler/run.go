@@ -125,7 +125,7 @@ func (c *Code) serve(m *sandbox.Machine, s *stop) {
 			if service, index := ir.SplitService(site.Aux); service <= ir.ServeConfined {
 				state.Registers[0], err = m.CallHelper(m.Layout.Helpers[index])
 			} else {
-				state.Registers[0], err = callOut(m, site, service)
+				state.Registers[0], err = callOut(m, site)
 			}
 			state.Depth = depth
 		case ir.Trap:
@@ -148,15 +148,19 @@ func (c *Code) serve(m *sandbox.Machine, s *stop) {
 	runtime.KeepAlive(c)
 }
 
-func callOut(m *sandbox.Machine, site *native.Site, service ir.Service) (uint64, error) {
+func callOut(m *sandbox.Machine, site *native.Site) (uint64, error) {
 	if err := m.Settle(); err != nil {
 		return 0, err
 	}
 	r := &m.Registers
+	service, argument := ir.SplitService(site.Aux)
 	if service == ir.ServeAddress {
 		return m.CallAddress(r[0])
 	}
 	form := m.Layout.Object.Code[site.Index].Form()
+	if service == ir.ServeProbe {
+		return m.Load(r[1], uint64(form.Width.Bytes()), sandbox.Probe(argument))
+	}
 	return m.Atomic(form.Op, form.Width, r[1], r[2], r[3])
 }
 

@@ -97,8 +97,10 @@ func (in *Interpreter) step(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, 
 		}
 	case isa.LoadPacket:
 		err = loadPacket(m, ins)
-	case isa.Load, isa.LoadSX, isa.Store:
-		err = access(m, frame, ins)
+	case isa.Load, isa.LoadSX:
+		err = load(m, frame, ins)
+	case isa.Store:
+		err = store(m, frame, ins)
 	default:
 		if !ins.Op.IsAtomic() {
 			return compute(m, ins, pc), nil
@@ -165,29 +167,34 @@ func loadPacket(m *sandbox.Machine, ins *link.Instruction) error {
 	return nil
 }
 
-// access performs any load or store, in either byte order, or says why it cannot.
-func access(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, ins *link.Instruction) (err error) {
-	r, order := &m.Registers, m.Layout.Order()
-	base, kind := r[ins.Src], sandbox.Read
-	if ins.Op == isa.Store {
-		base, kind = r[ins.Dst], sandbox.Write
+// load performs any load, in either byte order, or says why it cannot.
+func load(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, ins *link.Instruction) (err error) {
+	var value uint64
+	if offset, ok := ins.FrameOffset(); ok {
+		value = sandbox.Decode(frame[offset:][:ins.Width.Bytes()], m.Layout.Order())
+	} else if value, err = m.Load(m.Registers[ins.Src]+uint64(ins.Offset), uint64(ins.Width.Bytes()), ins.Probe); err != nil {
+		return err
 	}
+	if ins.Op == isa.LoadSX {
+		value = link.SignExtend(value, ins.Width)
+	}
+	m.Registers[ins.Dst] = value
+	return nil
+}
+
+// store does the same for any store.
+func store(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, ins *link.Instruction) (err error) {
 	var memory []byte
 	if offset, ok := ins.FrameOffset(); ok {
 		memory = frame[offset:][:ins.Width.Bytes()]
-	} else if memory, err = m.Bytes(base+uint64(ins.Offset), uint64(ins.Width.Bytes()), kind); err != nil {
+	} else if memory, err = m.Bytes(m.Registers[ins.Dst]+uint64(ins.Offset), uint64(ins.Width.Bytes()), sandbox.Write); err != nil {
 		return err
 	}
-	switch {
-	case ins.Op == isa.Load:
-		r[ins.Dst] = sandbox.Decode(memory, order)
-	case ins.Op == isa.LoadSX:
-		r[ins.Dst] = link.SignExtend(sandbox.Decode(memory, order), ins.Width)
-	case ins.HasSrc:
-		sandbox.Encode(memory, r[ins.Src], order)
-	default:
-		sandbox.Encode(memory, ins.Imm, order)
+	value := ins.Imm
+	if ins.HasSrc {
+		value = m.Registers[ins.Src]
 	}
+	sandbox.Encode(memory, value, m.Layout.Order())
 	return nil
 }
 

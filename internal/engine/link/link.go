@@ -23,6 +23,12 @@ type Host interface {
 	AnyHelper()
 }
 
+// A Marker is a Layout's Platform whose host answers some loads.
+type Marker interface {
+	// Mark sets the Probe of those loads, in a program that is otherwise complete.
+	Mark(*Program)
+}
+
 type linker struct {
 	*Program
 	code    []isa.Instruction
@@ -58,6 +64,9 @@ func Link(layout *sandbox.Layout, entries []int, host Host) (*Program, error) {
 	}
 	l.MovesInput = slices.ContainsFunc(layout.Helpers, func(h *sandbox.Helper) bool { return h.MovesInput || h.TailCalls })
 	layout.Depth = l.depth()
+	if marker, ok := layout.Platform.(Marker); ok {
+		marker.Mark(l.Program)
+	}
 	return l.Program, nil
 }
 

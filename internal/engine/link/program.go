@@ -35,6 +35,8 @@ type Instruction struct {
 	// the layout. Target is the index that a jump or local call goes to.
 	Imm    uint64
 	Target int32
+	// Probe is NoProbe unless a Marker has set it.
+	Probe sandbox.Probe
 	// Reads and Writes are those of the instruction as it was encoded.
 	Reads, Writes isa.Registers
 }

@@ -122,6 +122,7 @@ type Machine struct {
 	helper  *Helper // the one that is running
 	stop    error   // ends the run whatever the running helper returns
 	waiting int     // how many runs are, for this one
+	probed  [8]byte // what a Prober fills, which on Go's stack would escape
 }
 
 // A NativeHost is a Host that the native bodies of helpers work on.

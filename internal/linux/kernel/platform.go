@@ -6,15 +6,17 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
+	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
 
-// A Platform is Linux as the compiler sees it, for one object. It implements compiler.Platform.
+// A Platform is Linux as the engines see it, for one object. It implements compiler.Platform and link.Marker.
 type Platform struct {
-	system *System
+	manifest *loader.Manifest
+	system   *System
 	// mocked reports whether the host has replaced or supplied a helper.
 	mocked   func(helper string) bool
 	withMeta bool
@@ -26,7 +28,7 @@ func NewPlatform(m *loader.Manifest, system *System, mocked func(helper string) 
 	const adjustMeta = "bpf_xdp_adjust_meta"
 	withMeta := slices.ContainsFunc(m.HelpersCalled(), func(id int32) bool { return object.HelperName(id) == adjustMeta }) ||
 		slices.ContainsFunc(m.Object.Refs, func(ref object.Ref) bool { return ref.Name == adjustMeta })
-	return &Platform{system, mocked, withMeta, map[int][]*Program{}}
+	return &Platform{m, system, mocked, withMeta, map[int][]*Program{}}
 }
 
 // Add has the function at entry compiled as p.
@@ -42,6 +44,17 @@ func (l *Platform) Loaded(start int, entry *compiler.AtomicEntry) {
 	for _, p := range l.programs[start] {
 		p.entry = entry
 	}
+}
+
+// Mark implements link.Marker.
+func (l *Platform) Mark(p *link.Program) { l.markPointerLoads(p) }
+
+// types returns those of the programs.
+func (l *Platform) types() (all Types) {
+	for _, programs := range l.programs {
+		all |= 1 << programs[0].Type
+	}
+	return all
 }
 
 var packetContexts = map[abi.Family]*sandbox.PacketContext{

@@ -100,6 +100,7 @@ var awkward = map[string]func(n int) string{
 	"copies": func(n int) string {
 		return "r0 = *(u8 *)(r1 + 99); r2 &= 7; r2 += r1;" + each(n, each(4, "r0 = *(u8 *)(r2 + #); *(u8 *)(r1 + #) = r0")+"*(u64 *)(r1 + 16) = 0")
 	},
+	"probes":       func(n int) string { return each(n, "r2 = *(u64 *)(r2 + 8); r0 += r2") },
 	"atomics":      func(n int) string { return each(n, "r0 = atomic_fetch_add((u64 *)(r1 + 0), r0)") },
 	"packet loads": func(n int) string { return each(n, "r0 = *(u8 *)skb[r0]") },
 	"helpers":      func(n int) string { return each(n, "r1 = r0; call 1") },
@@ -130,6 +131,8 @@ func awkwardModule(t *testing.T, name string, n int) (*bpfvm.Spec, bpfvm.Options
 	switch name {
 	case "programs":
 		addFunctions(o, n)
+	case "probes":
+		return (*bpfvm.Spec)(object.HideFor(o, marker{})), options
 	case "searches":
 		m, err := newIndexedMap(1)
 		if err != nil {

@@ -127,7 +127,7 @@ func newHost(s *subject, c Configuration, budget uint64) (*host, error) {
 			{ID: progen.ReadOnlyVariable, Data: h.readOnly.data, ReadOnly: true},
 		},
 	}
-	specs := []*bpfvm.Spec{(*bpfvm.Spec)(object.Hide(s.object))}
+	specs := []*bpfvm.Spec{s.spec()}
 	if s.MovesInput {
 		specs = append(specs, bpfvm.NewSpec(successor, s.object.ByteOrder))
 	}
@@ -214,6 +214,7 @@ func (h *host) run(t trial, trace func(*bpfvm.Step)) (*outcome, error) {
 
 	if h.runners[t.program] == nil {
 		h.runners[t.program] = h.programs[t.program].NewRunner()
+		h.runners[t.program].SetHost(h)
 	}
 	runner := h.runners[t.program]
 	runner.SetContextData(h.context.data)

@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/bits"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 )
 
@@ -41,9 +42,12 @@ func Generate(seed uint64) *Program {
 	g := newGenerator(seed)
 	g.Length = pick(g, 32, 33, 47, 64, 100, 256)
 	g.BigEndian, g.ContextInR1, g.ReadOnlyInput = g.chance(20), g.chance(25), g.chance(20)
-	g.MovesInput, g.Entries = g.chance(15), g.chance(15)
+	g.MovesInput, g.Entries, g.Probes = g.chance(15), g.chance(15), seed%5 == 2
 	g.risk, g.trusting = pick(g, 0, 0, 0, 2, 5, 25), g.chance(50)
 	g.chooseMenu(arithmeticKinds(), slotKinds(), memoryKinds(), branchKinds(), loopKinds(), callKinds())
+	if g.Probes {
+		g.menu = append(g.menu, slices.Repeat([]func(*generator){(*generator).hostLoads}, 1+len(g.menu)/8)...)
+	}
 	statements := pick(g, 1, 2, 4, 8, 8, 16, 30)
 	if g.below(200) == 0 {
 		statements = pick(g, 400, 400, 400, 3000)

@@ -1,5 +1,10 @@
 package progen
 
+import (
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
+)
+
 // What map_by_idx and call btf refer to, as the Refs of an object.
 const (
 	DataRef     = iota // DataSize bytes
@@ -54,6 +59,12 @@ const (
 	ContextHeader = 8
 	ContextSize   = 72
 )
+
+// HostObjects is the first address at which a probe finds bytes. Below it, a typed one finds zeros.
+const HostObjects = 0xffff_8000_0000_0000
+
+// ProbeOf returns that of the loads into a register, in a program with Probes. Shrinking does not change it.
+func ProbeOf(dst isa.Register) sandbox.Probe { return min(sandbox.Probe(dst%5), sandbox.TypedProbe) }
 
 // The helpers, by ID.
 const (

@@ -11,7 +11,7 @@ func memoryKinds() []kind {
 	return []kind{
 		{60, (*generator).plainAccess}, {50, (*generator).indexedAccess}, {50, (*generator).checkedInput},
 		{35, (*generator).byteWiseLoad}, {25, (*generator).byteWiseStore}, {30, (*generator).aliases},
-		{25, (*generator).eitherRegion}, {25, (*generator).atomics}, {15, (*generator).strayAccess},
+		{25, (*generator).eitherRegion}, {40, (*generator).atomics}, {15, (*generator).strayAccess},
 		{20, (*generator).packetLoad}, {15, (*generator).storedPointer}, {25, (*generator).byteWiseCopy},
 	}
 }
@@ -188,6 +188,21 @@ func (g *generator) storedPointer() {
 	}
 	size := g.size()
 	g.access(size, s.base, g.offsetIn(s.size, size), s.writable)
+}
+
+// hostLoads follows a pointer that leads to the host's objects, or on some paths to the guest's memory or to nothing.
+func (g *generator) hostLoads() {
+	s, join := g.span(false), g.newLabel()
+	g.branch(join)
+	g.constant(s.base, pick(g, 0, HostObjects, HostObjects+uint64(g.below(1<<16)), -uint64(g.below(9))))
+	g.place(join)
+	for range 1 + g.below(3) {
+		dst, size := pick(g, s.base, g.scratch()), g.size()
+		if ProbeOf(isa.Register(dst)) == sandbox.TypedProbe || g.chance(10) {
+			g.load(dst, size, s.base, pick(g, g.offsetIn(s.size, size), s.size-g.below(size+1), -1))
+			g.observe(dst)
+		}
+	}
 }
 
 func (g *generator) atomics() {

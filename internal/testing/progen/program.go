@@ -22,6 +22,7 @@ type Program struct {
 	ReadOnlyInput bool
 	MovesInput    bool // whether the host has MoveInput and TailCall
 	Entries       bool // whether the targets of local calls are programs too
+	Probes        bool // whether the host answers loads, as ProbeOf says
 
 	Lines []string // each an instruction, or a label with its colon
 }
@@ -36,7 +37,7 @@ type Flag struct {
 func (p *Program) Flags() []Flag {
 	return []Flag{
 		{"big-endian", &p.BigEndian}, {"context", &p.ContextInR1}, {"read-only", &p.ReadOnlyInput},
-		{"moves", &p.MovesInput}, {"entries", &p.Entries},
+		{"moves", &p.MovesInput}, {"entries", &p.Entries}, {"probes", &p.Probes},
 	}
 }
 

@@ -15,7 +15,7 @@ type Module struct {
 	program   *link.Program
 	arena     *ir.Arena
 	live      liveness
-	cfgs      map[*link.Function]*cfg
+	cfgs      link.CFGs
 	weights   map[*link.Function]Weight
 	callSites map[int]int // by the callee's entry
 	// knownTargets holds the entries that each callx tests for, and calls directly.
@@ -45,7 +45,7 @@ func NewModule(p *link.Program, platform Platform) *Module {
 // Into returns a Module that translates into arena. Each such may be used by a goroutine of its own.
 func (m *Module) Into(arena *ir.Arena) *Module {
 	own := *m
-	own.arena, own.cfgs = arena, map[*link.Function]*cfg{}
+	own.arena, own.cfgs = arena, link.CFGs{}
 	return &own
 }
 
@@ -70,7 +70,7 @@ func (m *Module) Translate(plan Plan) (*ir.Func, Allowance) {
 		b.hints, b.reloaded, b.looping = map[*ir.Value]any{}, map[*ir.Value][]*ir.Value{}, map[*ir.Block]bool{}
 	}
 	f := m.program.Functions[plan.Entry]
-	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.cfgOf(f).blocks)+2) // with an entry and an exit
+	b.Func = ir.NewFunc(m.program, m.arena, len(f.Body), len(m.cfgs.Of(m.program, f).Blocks)+2) // with an entry and an exit
 	if b.Root = plan.Root; b.Root && m.platform != nil {
 		b.expect(m.platform.Program(plan.Entry))
 	}
@@ -146,13 +146,13 @@ type join struct {
 // function translates f from the current block on. It reports whether f can
 // return, and if so leaves the builder where it has.
 func (b *builder) function(f *link.Function) bool {
-	g := b.cfgOf(f)
+	g := b.cfgs.Of(b.program, f)
 	a := b.activate(f, g)
-	b.jump(&a.joins[g.order[0]])
-	for _, i := range g.order {
-		block := &g.blocks[i]
-		b.Pos.Index = block.start
-		b.enter(&a.joins[i], b.live.before[block.start], block.looped)
+	b.jump(&a.joins[g.Order[0]])
+	for _, i := range g.Order {
+		block := &g.Blocks[i]
+		b.Pos.Index = block.Start
+		b.enter(&a.joins[i], b.live.before[block.Start], block.Looped)
 		b.basicBlock(block)
 	}
 	b.current = a.caller
@@ -165,8 +165,8 @@ func (b *builder) function(f *link.Function) bool {
 	return true
 }
 
-func (b *builder) activate(f *link.Function, g *cfg) *activation {
-	a := &activation{Frame: &ir.Frame{Function: f, ID: int32(len(b.Frames))}, caller: b.current, joins: make([]join, len(g.blocks))}
+func (b *builder) activate(f *link.Function, g *link.CFG) *activation {
+	a := &activation{Frame: &ir.Frame{Function: f, ID: int32(len(b.Frames))}, caller: b.current, joins: make([]join, len(g.Blocks))}
 	if b.current != nil {
 		a.Caller, a.CallAt, a.Depth = b.current.Frame, int(b.Pos.Index), b.current.Depth+1
 	}

@@ -9,9 +9,9 @@ import (
 // maxCount keeps a long straight run from going unpaid for.
 const maxCount = 1024
 
-func (b *builder) basicBlock(block *basicBlock) {
+func (b *builder) basicBlock(block *link.Block) {
 	code, a := b.program.Code, b.current
-	for at := int(block.start); at <= int(block.last); at = code[at].Next(at) {
+	for at := int(block.Start); at <= int(block.Last); at = code[at].Next(at) {
 		if b.counted == maxCount {
 			b.count()
 		}
@@ -19,22 +19,22 @@ func (b *builder) basicBlock(block *basicBlock) {
 		b.Pos.Index = int32(at)
 		b.instruction(&code[at])
 	}
-	switch ins := &code[block.last]; {
+	switch ins := &code[block.Last]; {
 	case ins.Op == isa.Exit:
 		b.jump(&a.exit)
 	case ins.Op == isa.Jump:
-		b.jump(&a.joins[block.next[0]])
+		b.jump(&a.joins[block.Next[0]])
 	case ins.Op == isa.MayGoto:
 		left := b.Get(ir.MayGotoLeftWord)
-		b.unlikely(isa.JumpEq, left, b.Const(0), func() { b.jump(&a.joins[block.next[0]]) })
+		b.unlikely(isa.JumpEq, left, b.Const(0), func() { b.jump(&a.joins[block.Next[0]]) })
 		b.Put(ir.MayGotoLeftWord, b.EmitConst(ir.Sub, 64, left, 1))
-		b.jump(&a.joins[block.next[1]])
+		b.jump(&a.joins[block.Next[1]])
 	case ins.Op.IsCondition():
 		b.branch(ins.Op, ins.Width, b.register(ins.Dst), b.operand(ins))
-		b.arrive(&a.joins[block.next[0]])
-		b.arrive(&a.joins[block.next[1]])
+		b.arrive(&a.joins[block.Next[0]])
+		b.arrive(&a.joins[block.Next[1]])
 	default:
-		b.jump(&a.joins[block.next[1]])
+		b.jump(&a.joins[block.Next[1]])
 	}
 }
 

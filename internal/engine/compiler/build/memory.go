@@ -22,13 +22,37 @@ func (b *builder) read(address *ir.Value, width isa.Width) *ir.Value {
 func (b *builder) load(ins *link.Instruction) *ir.Value {
 	offset, direct := ins.FrameOffset()
 	if !direct {
-		return b.read(b.Plus(b.register(ins.Src), uint64(ins.Offset)), ins.Width)
+		address := b.Plus(b.register(ins.Src), uint64(ins.Offset))
+		if ins.Probe != sandbox.NoProbe {
+			return b.probe(ins, address)
+		}
+		return b.read(address, ins.Width)
 	}
 	x := b.EmitAux(ir.FrameRead, ins.Width, uint64(offset))
 	if spills := b.current.spills; spills != nil && ins.Width == 64 && spills[offset/8] != nil {
 		b.reloaded[x] = spills[offset/8]
 	}
 	return b.reorder(x, ins.Width, b.program.Layout.Order())
+}
+
+// probe is read, but leaves to Go an address that is not in the guest's memory.
+// The Read keeps its own check, so no safety rests on the test before it.
+func (b *builder) probe(ins *link.Instruction, address *ir.Value) *ir.Value {
+	var done join
+	finish := func(value *ir.Value) {
+		b.registers[ins.Dst] = value
+		b.jump(&done)
+	}
+	fits := b.Emit(ir.Fits, 64, address, b.Const(uint64(ins.Width.Bytes())))
+	b.unlikely(isa.JumpEq, fits, b.Const(0), func() { finish(b.probeInGo(ins, address)) })
+	finish(b.read(address, ins.Width))
+	b.enter(&done, result|arguments|preserved, false)
+	return b.registers[ins.Dst]
+}
+
+func (b *builder) probeInGo(ins *link.Instruction, address *ir.Value) *ir.Value {
+	b.Put(ir.RegisterWord(isa.R1), address)
+	return b.callOut(ir.ServeProbe.With(uint64(ins.Probe)))
 }
 
 func (b *builder) store(ins *link.Instruction) {

@@ -2,6 +2,7 @@ package build
 
 import (
 	"github.com/bpfvm/bpfvm/internal/engine/link"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -22,6 +23,8 @@ func (m *Module) weigh(f *link.Function) Weight {
 func (m *Module) weighInstruction(ins *link.Instruction) Weight {
 	const access, branch, call = 3, 6, 8
 	switch op := ins.Op; {
+	case ins.Probe != sandbox.NoProbe:
+		return 2*access + branch + call
 	case op == isa.Load, op == isa.LoadSX, op == isa.Store:
 		return access
 	case op == isa.CallLocal, op == isa.CallHelper:

@@ -190,11 +190,11 @@ func (p *prover) buffer(v *ir.Value) {
 }
 
 // reachesFrames reports whether v is a call that may touch any exposed frame. A confined
-// helper touches at most what has been exposed, and an atomic what its Locate does.
+// helper touches at most what has been exposed, an atomic what its Locate does, and a probe nothing.
 func reachesFrames(f *ir.Func, v *ir.Value) bool {
 	service, _ := ir.SplitService(v.Aux)
 	located := service == ir.ServeAtomic && f.Program.Layout.Order() == isa.LittleEndian
-	return v.Op == ir.Call || v.Op == ir.CallOut && service != ir.ServeConfined && !located
+	return v.Op == ir.Call || v.Op == ir.CallOut && service != ir.ServeConfined && service != ir.ServeProbe && !located
 }
 
 // expose records that v may touch any frame that a pointer can lead to, from some address up.
