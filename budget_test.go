@@ -109,8 +109,36 @@ func TestMayGotoAllowance(t *testing.T) {
 	}
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
 		runner := mustProgram(t, "call f; call f; exit; f: may_goto done; r0 += 1; goto f; done: exit", bpfvm.Options{Engine: engine}).NewRunner()
-		wantResult(t, runner, nil, sandbox.MayGotoAllowance)
-		wantResult(t, runner, nil, sandbox.MayGotoAllowance)
+		wantResult(t, runner, nil, 2*sandbox.MayGotoAllowance)
+		wantResult(t, runner, nil, 2*sandbox.MayGotoAllowance)
+	})
+}
+
+func TestEachCallHasItsOwnMayGotos(t *testing.T) {
+	// It returns 1 if it has an allowance, and leaves none of that. Helper 1 sets what is left.
+	const spend = "; f: may_goto +1; goto +1; exit; r1 = 0; call 1; r0 = 1; exit"
+	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
+		var other *bpfvm.Program
+		options := withHelpers(engine,
+			func(c *bpfvm.Call) (uint64, error) {
+				(*sandbox.Guest)(c).Machine().MayGotoLeft = c.Arg(0)
+				return 0, nil
+			},
+			func(c *bpfvm.Call) (uint64, error) { return c.Invoke(c.Arg(0)) },
+			func(c *bpfvm.Call) (uint64, error) { return c.TailCall(other) })
+		other = mustProgram(t, spend[1:], options)
+		for name, call := range map[string]string{
+			"local": "call f", "callx": "r1 = code_addr(f); callx r1", "callback": "r1 = code_addr(f); call 2", "tail call": "call jump",
+			"recursion": "r1 = 3; call deep",
+		} {
+			t.Run(name, func(t *testing.T) {
+				// The caller has five turns, whatever its callees spend.
+				source := "r1 = 5; call 1; top: may_goto done; r0 = 0;" + call + "; r6 += r0; if r6 < 9 goto top; done: r0 = r6; exit" + spend + `
+					jump: call 3; exit
+					deep: r0 = 1; if r1 == 0 goto f; r1 -= 1; r6 = r1; r1 = 1; call 1; r1 = r6; call deep; may_goto +1; exit; r0 = 100; exit`
+				wantResult(t, mustProgram(t, source, options), nil, 5)
+			})
+		}
 	})
 }
 

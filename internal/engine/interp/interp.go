@@ -53,6 +53,10 @@ func (in *Interpreter) function(m *sandbox.Machine, entry int) error {
 	frame := m.Frame(depth)
 	m.EnterFrame(depth, in.frames[entry])
 	m.Registers[isa.R10] = sandbox.FramePointer(depth)
+	if in.frames[entry].MayGoto {
+		defer func(callers uint64) { m.MayGotoLeft = callers }(m.MayGotoLeft)
+		m.MayGotoLeft = sandbox.MayGotoAllowance
+	}
 	if m.Observer != nil || in.unit != nil {
 		return in.watch(m, frame, entry)
 	}

@@ -116,8 +116,9 @@ func (l *linker) noteFrameUse(frame *sandbox.Frame, at int) {
 	if offset, direct := ins.FrameOffset(); direct && !storesR10 {
 		frame.Size = max(frame.Size, int16(sandbox.FrameSize-offset))
 	} else if ins.Reads.Has(isa.R10) {
-		*frame = sandbox.Frame{Exposed: true, Size: sandbox.FrameSize}
+		frame.Exposed, frame.Size = true, sandbox.FrameSize
 	}
+	frame.MayGoto = frame.MayGoto || ins.Op == isa.MayGoto
 }
 
 func (l *linker) decode(at int) (err error) {
@@ -143,8 +144,6 @@ func (l *linker) decode(at int) (err error) {
 	case op == isa.CallRegister:
 		ins.Src, ins.HasSrc = raw.CallRegister(), true
 		l.host.AnyHelper()
-	case op == isa.MayGoto:
-		l.HasMayGoto = true
 	case op == isa.LoadImm64:
 		ins.Imm = isa.Imm64(l.code, at)
 	case op == isa.LoadCodeAddress:

@@ -18,8 +18,6 @@ type Program struct {
 	Functions map[int]*Function
 	// MovesInput is set if some helper that the code can call may replace the input.
 	MovesInput bool
-	// HasMayGoto is set if some function has that instruction.
-	HasMayGoto bool
 }
 
 // An Instruction is decoded and simplified. Every wide form has become

@@ -69,6 +69,8 @@ type Frame struct {
 	// plain load or store within the frame. Only then can a pointer to the frame
 	// exist, so only then is the frame in the address space.
 	Exposed bool
+	// MayGoto is set if it has that instruction, and so an allowance for each call.
+	MayGoto bool
 	// Size is how many bytes below r10 can be reached.
 	Size int16
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// MayGotoAllowance is how often in one run may_goto falls through, as in Linux.
+// MayGotoAllowance is how often may_goto falls through in one call of a function, as in Linux.
 const MayGotoAllowance = 8 << 20
 
 // The sites that are not in any code.
@@ -36,7 +36,8 @@ type State struct {
 	NativeHost uint64
 
 	// TailCalls counts those that the run has made, in either way.
-	TailCalls   uint64
+	TailCalls uint64
+	// MayGotoLeft is the running function's. One that has a may_goto sets it, and puts its caller's back.
 	MayGotoLeft uint64
 	CPU         uint64
 	// Returning is set by a helper whose result is to be its caller's too.
@@ -169,7 +170,7 @@ func NewMachine(layout *Layout, scratch int) *Machine {
 
 // Begin readies the machine for a run on input, which has at most MaxRegionSize bytes.
 func (m *Machine) Begin(input []byte) {
-	m.Fuel, m.MayGotoLeft = m.Layout.FirstFuel(), MayGotoAllowance
+	m.Fuel = m.Layout.FirstFuel()
 	m.Windows[InputSlot].set(input)
 	m.Attach(input)
 }
@@ -212,7 +213,7 @@ func (m *Machine) Detach() {
 }
 
 func (m *Machine) resetBudget() {
-	m.budget, m.reserve, m.MayGotoLeft = m.Layout.Budget, m.Layout.Budget-uint64(m.Layout.FirstFuel()), MayGotoAllowance
+	m.budget, m.reserve = m.Layout.Budget, m.Layout.Budget-uint64(m.Layout.FirstFuel())
 }
 
 // Abandon clears what a run that did not finish left behind.

@@ -178,8 +178,7 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 // takeOver copies what a tail call both receives and hands back.
 func (m *Machine) takeOver(from *Machine) {
 	m.setInput(from.Input())
-	m.budget, m.Fuel, m.reserve, m.MayGotoLeft = from.budget, from.Fuel, from.reserve, from.MayGotoLeft
-	m.TailCalls = from.TailCalls
+	m.budget, m.Fuel, m.reserve, m.TailCalls = from.budget, from.Fuel, from.reserve, from.TailCalls
 }
 
 // A Target is what generated code needs in order to jump to a program.

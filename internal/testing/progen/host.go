@@ -78,7 +78,7 @@ const (
 	Invoke                  // (function, r1, r2, r3, r4) calls back, once more if r4 is odd
 	Charge                  // (n) spends n%256 instructions
 	Scribble                // (n) changes the input, the context, the variables and the array, unasked
-	LimitMayGoto            // (n) leaves may_goto n%16 more iterations
+	LimitMayGoto            // (n) leaves its caller's may_goto n%16 more iterations
 	MoveInput               // (n) replaces the input with one of n%512 bytes, and returns its length
 	TailCall                // (n) goes on in one of several programs, or for some n returns
 )

@@ -148,6 +148,13 @@ type join struct {
 func (b *builder) function(f *link.Function) bool {
 	g := b.cfgs.Of(b.program, f)
 	a := b.activate(f, g)
+	var callersLeft *ir.Value
+	if f.Frame.MayGoto {
+		if !b.Root || a.caller != nil {
+			callersLeft = b.Get(ir.MayGotoLeftWord)
+		}
+		b.Put(ir.MayGotoLeftWord, b.Const(sandbox.MayGotoAllowance))
+	}
 	b.jump(&a.joins[g.Order[0]])
 	for _, i := range g.Order {
 		block := &g.Blocks[i]
@@ -160,7 +167,9 @@ func (b *builder) function(f *link.Function) bool {
 		return false
 	}
 	b.Pos = a.exit.block.Preds[0].End.Pos
-	b.enter(&a.exit, b.live.returned, false)
+	if b.enter(&a.exit, b.live.returned, false); callersLeft != nil {
+		b.Put(ir.MayGotoLeftWord, callersLeft)
+	}
 	b.Emit(ir.LeaveFrame, 0)
 	return true
 }

@@ -96,9 +96,6 @@ func (m *Module) start(setup Setup) {
 	if setup.Fuel {
 		m.target.SetWord(ir.FuelWord, uint64(setup.FirstFuel))
 	}
-	if setup.MayGoto {
-		m.target.SetWord(ir.MayGotoLeftWord, sandbox.MayGotoAllowance)
-	}
 	m.target.SetLimits(setup)
 }
 

@@ -58,8 +58,7 @@ type Needs struct {
 // Note adds those of a lowered function.
 func (n *Needs) Note(f *ir.Func) {
 	own := Needs{
-		// A run that jumps to another module may bring back what that has left of may_goto's allowance.
-		Setup:      Setup{Fuel: f.Has(ir.SpendFuel, ir.Call, ir.CallOut, ir.Trap), MayGoto: f.Program.HasMayGoto || f.Has(ir.TailJump)},
+		Setup:      Setup{Fuel: f.Has(ir.SpendFuel, ir.Call, ir.CallOut, ir.Trap)},
 		ReadsTable: f.Has(ir.LoadStable, ir.TailJump) || f.Invariant(ir.NativeHostWord).Uses > 0, tables: f.Tables,
 	}
 	for width := isa.Width16; width <= isa.Width64; width *= 2 {
@@ -73,7 +72,7 @@ func (n *Needs) Note(f *ir.Func) {
 // Add adds other's.
 func (n *Needs) Add(other *Needs) {
 	s := &n.Setup
-	s.Widths, s.Fuel, s.MayGoto = s.Widths|other.Setup.Widths, s.Fuel || other.Setup.Fuel, s.MayGoto || other.Setup.MayGoto
+	s.Widths, s.Fuel = s.Widths|other.Setup.Widths, s.Fuel || other.Setup.Fuel
 	n.ReadsTable, n.tables = n.ReadsTable || other.ReadsTable, append(n.tables, other.tables...)
 }
 
@@ -130,9 +129,9 @@ type Root struct{ Start, Body int }
 type Setup struct {
 	// Widths holds, each as a bit, those of the accesses to the input whose limits are needed.
 	Widths isa.Width
-	// MayGoto and Fuel are set if that word is needed. FirstFuel is what the fuel starts as.
-	MayGoto, Fuel bool
-	FirstFuel     int64
+	// Fuel is set if that word is needed. FirstFuel is what it starts as.
+	Fuel      bool
+	FirstFuel int64
 }
 
 // Limits yields the Widths.
