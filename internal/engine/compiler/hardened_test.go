@@ -14,7 +14,7 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// probed is the register whose loads the host may answer.
+// probed is the register that marks a load as one which the host may answer.
 const probed = isa.R9
 
 func image(t *testing.T, source string, hardened bool, settings Settings) []byte {
@@ -23,6 +23,8 @@ func image(t *testing.T, source string, hardened bool, settings Settings) []byte
 	for at := range p.Code {
 		if ins := &p.Code[at]; ins.Dst == probed && ins.Op == isa.Load {
 			ins.Probe = sandbox.TypedProbe
+		} else if ins.Src == probed && ins.Op == isa.LoadPacket {
+			ins.Probe = sandbox.PacketProbe
 		}
 	}
 	p.Layout.Hardened, Override = hardened, &settings
@@ -88,6 +90,7 @@ var accesses = map[string]string{
 	"byte by byte":       "r0 = *(u8 *)(r1 + 0); r3 = *(u8 *)(r1 + 1); r3 <<= 8; r0 |= r3",
 	"atomic":             "r3 = *(u64 *)(r1 + 0); lock *(u64 *)(r3 + 0) += r2",
 	"packet":             "r0 = *(u16 *)skb[r2]",
+	"probed packet":      "r9 = r2; r0 = *(u16 *)skb[r9]",
 	"recursive":          "f: *(u64 *)(r10 - 8) = r2; r1 = r10; call 1; call f; r0 = *(u64 *)(r10 - 8)",
 }
 

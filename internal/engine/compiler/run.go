@@ -9,6 +9,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/native"
 	"github.com/bpfvm/bpfvm/internal/engine/execmem"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/isa"
 )
 
 // Code is a compiled module. Its memory is released once it is unreachable.
@@ -158,10 +159,14 @@ func callOut(m *sandbox.Machine, site *native.Site) (uint64, error) {
 		return m.CallAddress(r[0])
 	}
 	form := m.Layout.Object.Code[site.Index].Form()
-	if service == ir.ServeProbe {
-		return m.Load(r[1], uint64(form.Width.Bytes()), sandbox.Probe(argument))
+	switch size := uint64(form.Width.Bytes()); {
+	case service == ir.ServeAtomic:
+		return m.Atomic(form.Op, form.Width, r[1], r[2], r[3])
+	case form.Op == isa.LoadPacket:
+		return m.LoadPacket(uint32(r[1]), size, sandbox.Probe(argument))
+	default:
+		return m.Load(r[1], size, sandbox.Probe(argument))
 	}
-	return m.Atomic(form.Op, form.Width, r[1], r[2], r[3])
 }
 
 func trap(m *sandbox.Machine, site *native.Site) error {

@@ -80,7 +80,7 @@ const (
 	movsx
 	swap
 	movWide    // of mask
-	packetLoad // of offset bytes
+	packetLoad // of offset bytes; mask applies to the size of the metadata
 	jsgt
 	jsge
 	jslt
@@ -125,7 +125,9 @@ func decode(from *link.Instruction, order isa.ByteOrder) instruction {
 	case op == movWide:
 		ins.mask = from.Imm
 	case op == packetLoad:
-		ins.imm, ins.offset = int32(from.Imm), int32(from.Width.Bytes())
+		if ins.imm, ins.offset, ins.mask = int32(from.Imm), int32(from.Width.Bytes()), 0; from.Probe == sandbox.PacketProbe {
+			ins.mask = math.MaxUint64
+		}
 	case op == swap:
 		ins.offset = int32(from.Width)
 	case from.HasSrc:

@@ -162,9 +162,9 @@ func loadPacket(m *sandbox.Machine, ins *link.Instruction) error {
 	if ins.HasSrc {
 		offset += m.Registers[ins.Src]
 	}
-	value, ok := m.LoadPacket(uint32(offset), ins.Width)
-	if !ok {
-		return sandbox.ErrHalt
+	value, err := m.LoadPacket(uint32(offset), uint64(ins.Width.Bytes()), ins.Probe)
+	if err != nil {
+		return err
 	}
 	m.Registers[0] = value
 	clear(m.Registers[1:6])

@@ -187,7 +187,7 @@ func spin(m *sandbox.Machine, ins *instruction, frame *[sandbox.FrameSize]byte, 
 			case movWide:
 				*r.dst(ins) = ins.mask
 			case packetLoad:
-				p := m.Readable(sandbox.Origin+uint64(uint32(r.y(ins))), uint64(ins.offset))
+				p := m.Readable(sandbox.Origin+uint64(uint32(r.y(ins)))+m.Meta&ins.mask, uint64(ins.offset))
 				if p == nil {
 					return ins, fuel
 				}

@@ -54,6 +54,9 @@ type State struct {
 	// Registers holds r0 to r10 for the interpreter, and arguments and results
 	// for compiled code. The rest stay zero, for the interpreter to read.
 	Registers [16]uint64
+
+	// Meta is how many bytes of the input a PacketProbe skips, up to MaxMeta. The host sets it between runs.
+	Meta uint64
 }
 
 // A Window is a region whose size varies, in the form that is fastest to check.

@@ -66,12 +66,3 @@ func byteShift(i, size int, order isa.ByteOrder) int {
 	}
 	return 8 * i
 }
-
-// LoadPacket performs a legacy packet load. It reports false past the input's end.
-func (m *Machine) LoadPacket(offset uint32, width isa.Width) (uint64, bool) {
-	input, end := m.Input(), uint64(offset)+uint64(width.Bytes())
-	if end > uint64(len(input)) {
-		return 0, false
-	}
-	return Decode(input[offset:end], isa.BigEndian), true
-}

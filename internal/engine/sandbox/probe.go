@@ -1,13 +1,16 @@
 package sandbox
 
+import "github.com/bpfvm/bpfvm/isa"
+
 // A Probe says what a load does when the guest's memory lacks its bytes.
 type Probe uint8
 
 // The probes.
 const (
-	NoProbe      Probe = iota // it faults
+	NoProbe      Probe = iota // it faults, or if it is a legacy packet load halts
 	UntypedProbe              // it asks the Prober
 	TypedProbe                // likewise, with typed set
+	PacketProbe               // it is a legacy packet load that counts from after Meta, and asks the PacketProber about a negative offset
 )
 
 // ProbeCost is what a load that the host answers spends beyond its own instruction, for the return to Go.
@@ -19,6 +22,12 @@ type Prober interface {
 	// typed is set for a pointer that Linux knows by its BTF type, and so never lets fault.
 	// It must not use the guest's memory, which compiled code may be keeping in registers.
 	Probe(address uint64, into []byte, typed bool) bool
+}
+
+// A PacketProber is a Host that knows where a packet's headers are.
+type PacketProber interface {
+	// ProbePacket returns the packet from the place that a negative offset names, or nothing.
+	ProbePacket(offset int32) []byte
 }
 
 // Load returns the number in up to eight bytes at address.
@@ -33,4 +42,19 @@ func (m *Machine) Load(address, size uint64, probe Probe) (uint64, error) {
 		}
 	}
 	return 0, m.violation(address, size, Read)
+}
+
+// LoadPacket performs a legacy packet load. Past the packet's end the error is ErrHalt.
+func (m *Machine) LoadPacket(offset uint32, size uint64, probe Probe) (uint64, error) {
+	from, start, cost := m.Input(), uint64(offset), uint64(0)
+	if probe == PacketProbe {
+		start += m.Meta
+		if host, ok := m.Host.(PacketProber); ok && int32(offset) < 0 {
+			from, start, cost = host.ProbePacket(int32(offset)), 0, ProbeCost
+		}
+	}
+	if start+size > uint64(len(from)) {
+		return 0, ErrHalt
+	}
+	return Decode(from[start:][:size], isa.BigEndian), m.Charge(cost)
 }

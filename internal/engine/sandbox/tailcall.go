@@ -152,7 +152,7 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 	next.takeOver(m)
 	next.forgetJumps(0)
 	next.SetContextBytes(m.ContextBytes())
-	next.Host, next.NativeHost, next.Observer, next.CPU = m.Host, m.NativeHost, m.Observer, m.CPU
+	next.Host, next.NativeHost, next.Observer, next.CPU, next.Meta = m.Host, m.NativeHost, m.Observer, m.CPU, m.Meta
 	next.ctx, next.done, next.waiting = m.ctx, m.done, m.waiting+1
 
 	r0, err := run(next)
@@ -170,7 +170,7 @@ func (m *Machine) TailCall(next *Machine, run func(*Machine) (uint64, error)) (u
 	}
 	next.End()
 	next.SetContextBytes(nil)
-	next.Host, next.NativeHost, next.Observer, next.CPU = nil, 0, nil, 0
+	next.Host, next.NativeHost, next.Observer, next.CPU, next.Meta = nil, 0, nil, 0, 0
 	next.ctx, next.done, next.waiting = nil, nil, 0
 	return r0, m.stopOn(err)
 }

@@ -47,7 +47,10 @@ func (l *Platform) Loaded(start int, entry *compiler.AtomicEntry) {
 }
 
 // Mark implements link.Marker.
-func (l *Platform) Mark(p *link.Program) { l.markPointerLoads(p) }
+func (l *Platform) Mark(p *link.Program) {
+	l.markPointerLoads(p)
+	l.markLegacyLoads(p)
+}
 
 // types returns those of the programs.
 func (l *Platform) types() (all Types) {

@@ -1,6 +1,10 @@
 package packettest
 
-import "github.com/bpfvm/bpfvm"
+import (
+	"fmt"
+
+	"github.com/bpfvm/bpfvm"
+)
 
 // This file writes uses and abuses of the context.
 
@@ -8,7 +12,13 @@ import "github.com/bpfvm/bpfvm"
 func (g *generator) contextField() {
 	switch n := g.random.IntN(100); {
 	case n < 15 && !g.isXDP():
-		g.emit("r0 = *(u%d *)skb[%d]", pick(g, 8, 16, 32), g.random.IntN(24))
+		const network, link = -0x10_0000, -0x20_0000
+		offset := fmt.Sprint(pick(g, 0, 0, network, link) + g.random.IntN(24))
+		if g.percent(30) {
+			g.emit("r2 = %s", offset)
+			offset = "r2"
+		}
+		g.emit("r0 = *(u%d *)skb[%s]", pick(g, 8, 16, 32), offset)
 		g.mix("r0")
 	case n < 35:
 		g.field("r2", g.layout.end)

@@ -282,6 +282,9 @@ func (g *generator) packetLoad() {
 		} else {
 			g.emit("%v &= 7", o.src)
 		}
+		if g.Probes && g.chance(50) { // the host answers most of these, and an index may take them past 0
+			o.imm = -int32(4 + g.below(pick(g, 8, VariableSize)))
+		}
 		if g.chance(20) { // only 32 bits of the sum count
 			g.emit("%s += -100", o.src.in(32))
 			o.imm += 100

@@ -96,7 +96,7 @@ func (c *Call) handOver(target, peer Value) {
 	chain.Set(chainCurrent, peer.Get(peerMachine))
 	chain.Set(chainEntry, target)
 	set := func(word ir.Word, x Value) { state.Set(wordField(word), x) }
-	for _, word := range []ir.Word{ir.TailCallsWord, ir.CPUWord, ir.NativeHostWord, ir.KeptWord} {
+	for _, word := range []ir.Word{ir.TailCallsWord, ir.CPUWord, ir.MetaWord, ir.NativeHostWord, ir.KeptWord} {
 		set(word, c.get(word))
 	}
 	table := state.Get(wordField(ir.TableWord))

@@ -1,6 +1,8 @@
 package build
 
 import (
+	"math"
+
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/ir"
 	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
@@ -23,10 +25,12 @@ func (b *builder) load(ins *link.Instruction) *ir.Value {
 	offset, direct := ins.FrameOffset()
 	if !direct {
 		address := b.Plus(b.register(ins.Src), uint64(ins.Offset))
-		if ins.Probe != sandbox.NoProbe {
-			return b.probe(ins, address)
+		if ins.Probe == sandbox.NoProbe {
+			return b.read(address, ins.Width)
 		}
-		return b.read(address, ins.Width)
+		// The Read keeps its own check, so no safety rests on this test.
+		fits := b.Emit(ir.Fits, 64, address, b.Const(uint64(ins.Width.Bytes())))
+		return b.probe(ins, address, isa.JumpEq, fits, b.Const(0), func() *ir.Value { return b.read(address, ins.Width) })
 	}
 	x := b.EmitAux(ir.FrameRead, ins.Width, uint64(offset))
 	if spills := b.current.spills; spills != nil && ins.Width == 64 && spills[offset/8] != nil {
@@ -35,24 +39,20 @@ func (b *builder) load(ins *link.Instruction) *ir.Value {
 	return b.reorder(x, ins.Width, b.program.Layout.Order())
 }
 
-// probe is read, but leaves to Go an address that is not in the guest's memory.
-// The Read keeps its own check, so no safety rests on the test before it.
-func (b *builder) probe(ins *link.Instruction, address *ir.Value) *ir.Value {
+// probe returns what inline loads, unless cond holds of x and y. Then Go performs ins, at an address or an offset.
+func (b *builder) probe(ins *link.Instruction, where *ir.Value, cond isa.Op, x, y *ir.Value, inline func() *ir.Value) *ir.Value {
 	var done join
 	finish := func(value *ir.Value) {
 		b.registers[ins.Dst] = value
 		b.jump(&done)
 	}
-	fits := b.Emit(ir.Fits, 64, address, b.Const(uint64(ins.Width.Bytes())))
-	b.unlikely(isa.JumpEq, fits, b.Const(0), func() { finish(b.probeInGo(ins, address)) })
-	finish(b.read(address, ins.Width))
+	b.unlikely(cond, x, y, func() {
+		b.Put(ir.RegisterWord(isa.R1), where)
+		finish(b.callOut(ir.ServeProbe.With(uint64(ins.Probe))))
+	})
+	finish(inline())
 	b.enter(&done, result|arguments|preserved, false)
 	return b.registers[ins.Dst]
-}
-
-func (b *builder) probeInGo(ins *link.Instruction, address *ir.Value) *ir.Value {
-	b.Put(ir.RegisterWord(isa.R1), address)
-	return b.callOut(ir.ServeProbe.With(uint64(ins.Probe)))
 }
 
 func (b *builder) store(ins *link.Instruction) {
@@ -87,11 +87,24 @@ func (b *builder) loadPacket(ins *link.Instruction) {
 	if ins.HasSrc {
 		offset = b.Emit(ir.Add, 32, b.register(ins.Src), offset)
 	}
+	if ins.Probe == sandbox.NoProbe {
+		b.returnFromHelper(b.readPacket(ins, offset))
+	} else {
+		b.returnFromHelper(b.probe(ins, offset, isa.JumpGt, offset, b.Const(math.MaxInt32), func() *ir.Value { return b.readPacket(ins, offset) }))
+	}
+}
+
+func (b *builder) readPacket(ins *link.Instruction, offset *ir.Value) *ir.Value {
 	// Testing the length itself lets one test imply the next.
-	b.unlikely(isa.JumpLt, b.inputLength(), b.Plus(offset, uint64(ins.Width.Bytes())), b.halt)
+	short, length, end := isa.JumpLt, b.inputLength(), b.Plus(offset, uint64(ins.Width.Bytes()))
+	if ins.Probe == sandbox.PacketProbe {
+		meta := b.Invariant(ir.MetaWord) // which the input need not be as long as
+		short, length, offset = isa.JumpSLt, b.Emit(ir.Sub, 64, length, meta), b.Emit(ir.Add, 64, meta, offset)
+	}
+	b.unlikely(short, length, end, b.halt)
 	read := b.EmitAux(ir.Read, ins.Width, uint64(sandbox.InputSlot), b.Plus(offset, sandbox.InputSlot.Start()))
 	read.Proof = ir.Proved
-	b.returnFromHelper(b.reorder(read, ins.Width, isa.BigEndian))
+	return b.reorder(read, ins.Width, isa.BigEndian)
 }
 
 // halt finishes the program with 0. Filters reject short packets this way, so it

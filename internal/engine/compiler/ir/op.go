@@ -245,7 +245,7 @@ const (
 	ServeConfined                // likewise, but it touches no frame and clobbers no context beyond what has been exposed
 	ServeAddress                 // callx; the target is in r0
 	ServeAtomic                  // the atomic instruction at Pos: r1 is the address, r2 the operand, r3 what is expected
-	ServeProbe                   // the load at Pos is not in the guest's memory: r1 is the address, and its argument the sandbox.Probe
+	ServeProbe                   // the load at Pos is not in the guest's memory: r1 is its address or offset, and the argument the sandbox.Probe
 	ServeHalt                    // a legacy packet load is past the end
 	ServeTooDeep
 )

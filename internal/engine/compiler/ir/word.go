@@ -24,6 +24,7 @@ var (
 	NativeHostWord  = offset[sandbox.State]("NativeHost")
 	LengthWord      = LimitWord(sandbox.InputSlot, 8)
 	CPUWord         = offset[sandbox.State]("CPU")
+	MetaWord        = offset[sandbox.State]("Meta")
 	SiteWord        = offset[sandbox.State]("Site")
 	KeptWord        = offset[sandbox.State]("Kept")
 	DecoyWord       = offset[sandbox.State]("Decoy")
