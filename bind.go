@@ -137,6 +137,8 @@ func (b *binder) ref(index int, value bool) (uint64, error) {
 	switch ref := b.layout.Object.Refs[index]; ref.Kind {
 	case object.Map:
 		return b.hostMap(fmt.Sprintf("named %q", ref.Name), value, b.mapsByName.find(ref.Name))
+	case object.Poison:
+		return 0, ref.Flaw
 	case object.ExternVariable, object.ExternFunction:
 		// An object without BTF does not say which of the two an extern is.
 		if _, ok := b.options.Externs[ref.Name]; ok {
@@ -230,6 +232,8 @@ func (b *binder) Helper(op isa.Op, imm int32) (int, error) {
 
 func (b *binder) findHelper(key helperKey) (Helper, error) {
 	switch {
+	case key.name != "" && b.layout.Object.Refs[key.id].Kind == object.Poison:
+		return Helper{Name: key.name, Func: poisoned(b.layout.Object, b.layout.Object.Refs[key.id].Flaw)}, nil
 	case key.name != "":
 		h := b.options.Externs[key.name]
 		if h.Name == "" {
@@ -250,6 +254,16 @@ func (b *binder) findHelper(key helperKey) (Helper, error) {
 		return numberedHelper(b.options.BTFHelpers, key.id, "BTF helper", "BTFHelpers")
 	}
 	return numberedHelper(b.options.Helpers, key.id, "helper", "Helpers")
+}
+
+// poisoned returns the body of what is called in place of a flaw.
+func poisoned(o *object.Object, flaw *object.Flaw) func(*Call) (uint64, error) {
+	return func(*Call) (uint64, error) {
+		if flaw.Fatal {
+			return 0, o.Refusal(flaw) // which says where it is, since the run stops before that
+		}
+		return 0, flaw
+	}
 }
 
 func numberedHelper(helpers map[int32]Helper, id int32, kind, field string) (Helper, error) {

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -34,7 +36,8 @@ type Module struct {
 }
 
 // Load validates spec, binds it to what options supplies, and compiles it.
-// options may be nil. A fault in the code is reported as an [*isa.Error].
+// options may be nil. A fault in the code is reported as an [*isa.Error], unless
+// [Options.Programs] names only programs that cannot reach it.
 func Load(spec *Spec, options *Options) (*Module, error) {
 	if spec == nil || spec.linked() == nil {
 		return nil, errors.New("there is nothing to load: get a Spec from ReadFile, Parse or NewSpec")
@@ -43,34 +46,41 @@ func Load(spec *Spec, options *Options) (*Module, error) {
 		options = &Options{}
 	}
 	module, err := load(spec, options)
-	if refusal, ok := errors.AsType[*isa.Error](err); ok && refusal.Index < len(spec.linked().Code) {
-		if where := locate(spec.linked(), refusal.Index).prefix(); where != "" {
-			err = fmt.Errorf("%s%w", where, err)
-		}
-	}
-	return module, err
+	return module, spec.linked().Locate(err)
 }
 
 var lastModule atomic.Uint64
 
 func load(spec *Spec, options *Options) (*Module, error) {
-	o := spec.linked()
-	if err := check(o, options.Groups); err != nil {
+	platform := object.PlatformOf((*object.Opaque)(spec))
+	o, flaws, err := check(spec.linked())
+	if err != nil {
 		return nil, err
 	}
-	if options.Check != nil {
-		if err := options.Check(spec); err != nil {
-			return nil, err
-		}
-	}
 	m := &Module{layout: &sandbox.Layout{
-		ID: lastModule.Add(1), Platform: object.PlatformOf((*object.Opaque)(spec)),
+		ID: lastModule.Add(1), Platform: platform,
 		Object: o, Callbacks: map[int]sandbox.Frame{}, Budget: cmp.Or(options.Budget, DefaultBudget),
 		ContextInR1: options.ContextInR1, ReadOnlyInput: options.ReadOnlyInput, Hardened: options.Hardened,
 	}}
 	entries, err := m.choosePrograms(options.Programs)
 	if err != nil {
 		return nil, err
+	}
+	// A platform has made up its own mind about flaws, and may want only the maps.
+	if platform == nil {
+		if err := m.refuse(flaws, options.Programs); err != nil {
+			return nil, err
+		}
+	}
+	if options.Groups != 0 {
+		if err := isa.CheckGroups(o.Code, options.Groups); err != nil {
+			return nil, err
+		}
+	}
+	if options.Check != nil {
+		if err := options.Check(spec); err != nil {
+			return nil, err
+		}
 	}
 	host := newBinder(m.layout, options)
 	if err := host.bindData(); err != nil {
@@ -90,17 +100,33 @@ func load(spec *Spec, options *Options) (*Module, error) {
 	return m, nil
 }
 
-func check(o *object.Object, groups isa.Groups) error {
+func check(o *object.Object) (*object.Object, object.Flaws, error) {
 	if o.ByteOrder > isa.BigEndian {
-		return fmt.Errorf("there is no byte order %d", uint8(o.ByteOrder))
+		return nil, nil, fmt.Errorf("there is no byte order %d", uint8(o.ByteOrder))
 	}
 	if len(o.Code) > object.MaxInstructions {
-		return fmt.Errorf("the code has %d instructions, but the limit is %d", len(o.Code), object.MaxInstructions)
+		return nil, nil, fmt.Errorf("the code has %d instructions, but the limit is %d", len(o.Code), object.MaxInstructions)
 	}
-	if err := isa.Validate(o.Code); err != nil || groups == 0 {
-		return err
+	if len(o.Code) == 0 && len(o.Functions) == 0 {
+		// It has only maps or data, and the engines expect an instruction.
+		o = o.Clone()
+		o.Code = []isa.Instruction{{Opcode: object.OpcodeExit}}
 	}
-	return isa.CheckGroups(o.Code, groups)
+	return o.Isolate()
+}
+
+// refuse returns the flaw that stops the load: one that the programs named can reach or, without names, any.
+func (m *Module) refuse(flaws object.Flaws, names []string) error {
+	flaw := flaws.First(m.functions)
+	switch {
+	case len(m.layout.Object.Functions) == 0:
+		return object.ErrNoCode
+	case len(names) == 0 && len(flaws) > 0:
+		flaw = flaws[slices.Min(slices.Collect(maps.Keys(flaws)))]
+	case flaw == nil:
+		return nil
+	}
+	return &isa.Error{Index: flaw.Index, Reason: flaw.Error()}
 }
 
 // choosePrograms creates the programs named, or all, and returns their entries.

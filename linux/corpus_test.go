@@ -4,11 +4,14 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
@@ -41,6 +44,34 @@ func TestCorpusLoads(t *testing.T) {
 		objects, programs = objects+1, programs+len(c.Programs)
 	}
 	t.Logf("%d objects, %d programs", objects, programs)
+}
+
+// TestProjectsLoad takes the objects of real projects, built as PROJECT/NAME.o in the folder that BPFVM_CORPUS
+// names. Every program must load, with and without the running kernel's types.
+func TestProjectsLoad(t *testing.T) {
+	dir := os.Getenv("BPFVM_CORPUS")
+	if dir == "" {
+		t.Skip("set BPFVM_CORPUS to a folder of PROJECT/NAME.o")
+	}
+	paths, kernels := must(filepath.Glob(filepath.Join(dir, "*", "*.o")))(t), []*btf.Spec{nil}
+	if len(paths) == 0 {
+		t.Fatalf("%s has no PROJECT/NAME.o", dir)
+	}
+	if running, err := btf.LoadKernelSpec(); err == nil {
+		kernels = append(kernels, running)
+	}
+	programs := 0
+	for _, path := range paths {
+		t.Run(must(filepath.Rel(dir, path))(t), func(t *testing.T) {
+			// A program that is not asked for by name may be put off with a fault.
+			names := slices.Collect(maps.Keys(loadFile(t, path, &linux.Options{Engine: bpfvm.Interpreter}).Programs))
+			for _, kernel := range kernels {
+				loadFile(t, path, &linux.Options{Programs: names, KernelTypes: kernel})
+			}
+			programs += len(names)
+		})
+	}
+	t.Logf("%d objects, %d programs", len(paths), programs)
 }
 
 // TestCorpusRunsAlike runs every program on both engines. Whatever it does or lacks, they must agree.

@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	damageable = []string{"firewall", "tracing", "externs", "legacy", "maps"}
+	damageable = []string{"firewall", "tracing", "externs", "legacy", "maps", "relocations", "flavours", "neighbours", "struct_ops"}
 	damages    = flag.Int("damages", 100, "how many ways TestDamagedDeclarations damages each object")
 )
 
@@ -26,10 +26,15 @@ func loadAndRun(t *testing.T, data []byte) {
 		return
 	}
 	o := object.Reveal((*object.Opaque)(spec))
-	options := &linux.Options{Engine: bpfvm.Interpreter, Budget: 1e4, MaxMemory: 1 << 20, Kconfig: map[string]any{"CONFIG_HZ": 1}}
+	options := &linux.Options{Engine: bpfvm.Interpreter, Budget: 1e4, MaxMemory: 1 << 20}
+	tryRuns(t, spec, options)
 	if types, err := o.Types(); err == nil {
 		options.KernelTypes = types.Spec
+		tryRuns(t, spec, options)
 	}
+}
+
+func tryRuns(t *testing.T, spec *bpfvm.Spec, options *linux.Options) {
 	c, err := linux.Load(spec, options)
 	if err != nil {
 		return

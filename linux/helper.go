@@ -27,6 +27,22 @@ func Builtin(name string) HelperFunc { return kernel.Builtins()[name].Func }
 // MapArg returns the map that a helper has been given as [bpfvm.Call.Arg](i).
 func MapArg(call *bpfvm.Call, i int) (*Map, error) { return publicMap(kernel.MapArg(call, i)) }
 
+// resolveKfuncs settles which externs are functions, and which of their flavours count.
+func (o *Options) resolveKfuncs(m *loader.Manifest) {
+	for i := range m.Object.Refs {
+		// Without BTF, a function whose address is all that is used looks like a variable.
+		if ref := &m.Object.Refs[i]; ref.Kind == object.ExternVariable && loader.Supplied(o.Helpers, *ref) != nil && ref.Section == "" {
+			ref.Kind = object.ExternFunction
+		}
+	}
+	m.SetKfuncs(func(name string) (int, bool) {
+		if h := kernel.Helpers()[name]; h.IsBuiltIn() {
+			return len(h.Params), true
+		}
+		return 0, false
+	})
+}
+
 // bindHelpers supplies every function that the code names, so that lacking one does not stop the load.
 func bindHelpers(host *bpfvm.Options, m *loader.Manifest, options *Options) error {
 	replacements := options.Helpers
@@ -34,22 +50,18 @@ func bindHelpers(host *bpfvm.Options, m *loader.Manifest, options *Options) erro
 	for _, id := range m.HelpersCalled() {
 		host.Helpers[id] = helperNamed(loader.HelperName(id), replacements)
 	}
-	for i, what := range m.Unresolved {
-		host.Helpers[int32(loader.FirstUnresolved+i)] = failing("CO-RE", fmt.Errorf("the kernel's types have no %s", what))
-	}
 	names := slices.Clone(object.HelperNames())
 	var absent []int
 	for i, ref := range m.Object.Refs {
-		// Without BTF, a function whose address is all that is used looks like a variable.
-		isFunction := ref.Kind == object.ExternFunction || ref.Kind == object.ExternVariable && replacements[ref.Name] != nil
-		if !isFunction && ref.Kind == object.ExternVariable && !ref.Weak && options.Symbols[ref.Name] == nil {
-			return fmt.Errorf("the object uses the kernel's variable %s: give its address or its contents among the symbols", ref.Name)
-		}
-		if !isFunction || ref.Name == object.Trap {
+		if ref.Kind != object.ExternFunction || ref.Name == object.Trap {
 			continue
 		}
-		host.Externs[ref.Name], names = helperNamed(ref.Name, replacements), append(names, ref.Name)
-		if ref.Weak && replacements[ref.Name] == nil && Builtin(ref.Name) == nil {
+		name := loader.KernelName(ref)
+		if replacements[ref.Name] != nil {
+			name = ref.Name
+		}
+		host.Externs[ref.Name], names = helperNamed(name, replacements), append(names, name)
+		if ref.Weak && replacements[name] == nil && Builtin(name) == nil {
 			absent = append(absent, i)
 		}
 	}

@@ -110,9 +110,9 @@ func TestExterns(t *testing.T) {
 	type found struct{ Version, HZ, IPv6, SMP, Letter, Address, CPUs, Result uint64 }
 	const version = 6<<16 | 18<<8
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
-		c := loadFile(t, objectPath("externs"), &linux.Options{Engine: engine, Kconfig: map[string]any{"CONFIG_HZ": 250}})
+		c := loadFile(t, objectPath("externs"), &linux.Options{Engine: engine})
 		must(c.Programs["report"].Run(tcp4, nil))(t)
-		equal(t, "with nothing", global[found](t, c, "found"), found{Version: version, HZ: 250})
+		equal(t, "with nothing", global[found](t, c, "found"), found{Version: version, HZ: 250, IPv6: 1, SMP: 1})
 		for program, name := range map[string]string{"call_needed": "needed", "call_optional": "optional", "call_lacking": "bpf_get_socket_uid"} {
 			_, err := c.Programs[program].Run(tcp4, nil)
 			if wantError(t, err, name+": this function is not built in: supply it"); !errors.Is(err, linux.ErrMissingHelper) {
@@ -135,26 +135,24 @@ func TestExterns(t *testing.T) {
 }
 
 func TestMistakesInOptions(t *testing.T) {
-	hz := func(name string, value any) map[string]any { return map[string]any{"CONFIG_HZ": 100, name: value} }
 	other := must(linux.NewMap(&ebpf.MapSpec{Name: "other", Type: ebpf.Hash, KeySize: 4, ValueSize: 4, MaxEntries: 1}, nil))(t)
 	for _, test := range []struct {
 		object  string
 		options linux.Options
 		want    string
 	}{
-		{"externs", linux.Options{}, "reads the kernel option CONFIG_HZ"},
-		{"externs", linux.Options{Kconfig: hz("CONFIG_HZ", int64(1)<<40)}, "fits in 4 bytes"},
-		{"externs", linux.Options{Kconfig: hz("CONFIG_SMP", "m")}, `cannot be "m"`},
-		{"externs", linux.Options{Kconfig: hz("CONFIG_LOCALVERSION", 1)}, "it is a string, not a int"},
-		{"externs", linux.Options{Kconfig: hz("CONFIG_SMP", []byte{1})}, "does not suit it"},
-		{"externs", linux.Options{Kconfig: hz("", 0), Symbols: map[string]any{"jiffies": 1}}, "as a uint64"},
+		{"externs", linux.Options{Kconfig: map[string]any{"CONFIG_HZ": int64(1) << 40}}, "fits in 4 bytes"},
+		{"externs", linux.Options{Kconfig: map[string]any{"CONFIG_SMP": "m"}}, `cannot be "m"`},
+		{"externs", linux.Options{Kconfig: map[string]any{"CONFIG_LOCALVERSION": 1}}, "it is a string, not a int"},
+		{"externs", linux.Options{Kconfig: map[string]any{"CONFIG_SMP": []byte{1}}}, "does not suit it"},
+		{"externs", linux.Options{Symbols: map[string]any{"jiffies": 1}}, "as a uint64"},
 		{"firewall", linux.Options{Globals: map[string]any{"min_tll": uint8(1)}}, `did you mean "min_ttl"`},
 		{"firewall", linux.Options{Globals: map[string]any{"min_ttl": 1}}, "needs a value of fixed size"},
 		{"firewall", linux.Options{Globals: map[string]any{"min_ttl": uint32(1)}}, "it has 1 bytes, but this uint32 has 4"},
 		{"firewall", linux.Options{Programs: []string{"nope"}}, "choose from count, filter"},
 		{"firewall", linux.Options{Programs: []string{"xdp"}}, "several programs"},
 		{"firewall", linux.Options{MaxEntries: map[string]uint32{"flow": 1}}, `did you mean "flows"`},
-		{"firewall", linux.Options{MaxEntries: map[string]uint32{"drops": 5000}}, "power of two"},
+		{"firewall", linux.Options{MaxEntries: map[string]uint32{"drops": 1<<31 + 1}}, "power of two"},
 		{"firewall", linux.Options{MapReplacements: map[string]*linux.Map{"flows": other}}, "needs type hash with keys of 16 bytes"},
 		{"firewall", linux.Options{MapReplacements: map[string]*linux.Map{"nope": other}}, `no map named "nope"`},
 		{"firewall", linux.Options{Helpers: map[string]linux.HelperFunc{"ktime_get_ns": constant(0)}}, `did you mean "bpf_ktime_get_ns"`},
@@ -305,7 +303,7 @@ func TestContexts(t *testing.T) {
 }
 
 func TestRedirectsAreRecorded(t *testing.T) {
-	c := loadFile(t, objectPath("externs"), &linux.Options{Kconfig: map[string]any{"CONFIG_HZ": 1}})
+	c := loadFile(t, objectPath("externs"), nil)
 	equal(t, "mirror", must(c.Programs["mirror"].Run(tcp4, nil))(t).Redirects, []linux.Redirect{
 		{Helper: "bpf_clone_redirect", Interface: 2, Clone: tcp4}, {Helper: "bpf_redirect", Interface: 3, Flags: 1},
 	})
@@ -333,7 +331,7 @@ func TestRoutes(t *testing.T) {
 		{Prefix: netip.MustParsePrefix("10.0.0.0/8"), Interface: 2},
 		{Prefix: netip.MustParsePrefix("10.1.0.0/16"), Gateway: netip.MustParseAddr("10.0.0.254"), Interface: 3, MTU: 1400, DestinationMAC: [6]byte{5: 9}},
 	}
-	options := &linux.Options{Kconfig: map[string]any{"CONFIG_HZ": 1}}
+	options := &linux.Options{}
 	_, err := loadFile(t, objectPath("externs"), options).Programs["forward"].Run(tcp4, nil)
 	wantError(t, err, "no routing table")
 	options.Routes = routes

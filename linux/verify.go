@@ -23,9 +23,15 @@ func Platform(options *Options) verifier.Platform {
 type platform struct{ options *Options }
 
 func (p platform) Describe(o *object.Object) (*proof.Description, error) {
-	m, err := prepare((*bpfvm.Spec)(object.Hide(o)), p.options)
+	m, err := loader.Read(o)
 	if err != nil {
 		return nil, err
+	}
+	if err := p.options.complete(m); err != nil {
+		return nil, err
+	}
+	if len(m.Programs) == 0 {
+		return nil, object.CannotChoose("", nil, false)
 	}
 	return rules.Describe(m, p.options.KernelTypes), nil
 }

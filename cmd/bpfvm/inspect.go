@@ -76,6 +76,7 @@ func printReport(out io.Writer, r *inspect.Report) {
 		printList(out, "helpers", slices.DeleteFunc(p.Helpers, func(name string) bool { return slices.Contains(p.Missing, name) }))
 		printList(out, "missing", p.Missing)
 		printList(out, "maps", p.Maps)
+		printList(out, "error", strings.Fields(p.Error))
 	}
 	printTable(out, "map\ttype\tentries\tkey\tvalue", r.Maps, func(m inspect.Map) string {
 		value := sized(m.Value, int(m.ValueSize))

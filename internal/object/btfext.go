@@ -26,10 +26,8 @@ const (
 
 // An annotation is one record of .BTF.ext.
 type annotation struct {
-	section string
-	offset  uint32 // of its instruction, in bytes
-	index   int    // of its instruction in Code
-	words   [3]uint32
+	index int // of its instruction in Code
+	words [3]uint32
 }
 
 // btfStrings is the string table of .BTF.
@@ -73,6 +71,13 @@ func (l *linker) readBTF(file []byte) {
 	}
 	l.object.types = sync.OnceValues(source.load)
 	l.describeExterns(source.declarations)
+	if ext := l.sectionNamed(".BTF.ext"); ext != nil {
+		relocations, ok := btfPart(ext.data, coreTable, l.fields)
+		l.object.NeedsTypes = !ok || len(relocations) > 4 // more than the size of a record
+	}
+	l.object.NeedsTypes = l.object.NeedsTypes || slices.ContainsFunc(l.object.Refs, func(r Ref) bool {
+		return r.Section == ".maps" || r.Kind != Map && r.Kind != Data && r.Name != Trap || IsStructOps(r.Name)
+	})
 }
 
 func (l *linker) readAnnotations(base *section, source *typeSource) error {
@@ -167,8 +172,8 @@ func (l *linker) annotations(ext *section, table, words int, names *btfStrings) 
 		data = data[8+len(records):]
 		found = slices.Grow(found, min(len(records)/int(size), len(l.object.Code)))
 		for s := byName[name]; len(records) > 0; records = records[size:] {
-			a := annotation{section: name, offset: l.fields.Uint32(records)}
-			if a.index, ok = l.codeIndex(s, int64(a.offset)); !ok {
+			var a annotation
+			if a.index, ok = l.codeIndex(s, int64(l.fields.Uint32(records))); !ok {
 				continue // its code was removed
 			}
 			if len(found) >= 2*len(l.object.Code) {

@@ -2,6 +2,7 @@ package object
 
 import (
 	"debug/elf"
+	"errors"
 	"fmt"
 	"sort"
 
@@ -84,13 +85,12 @@ func (l *linker) layOutSection(s *section) error {
 		function := Function{Name: s.name, Section: s.name, Start: p.start}
 		if p.symbol != nil {
 			function.Name, function.Global = p.symbol.name, p.symbol.global()
+			function.Hidden = p.symbol.visibility == elf.STV_HIDDEN || p.symbol.visibility == elf.STV_INTERNAL
 		} else if p.from > 0 {
 			function.Name = fmt.Sprintf("%.100s+%#x", s.name, p.from*isa.SlotSize)
 		}
 		l.object.Code = append(l.object.Code, code[p.from:p.to]...)
-		if err := l.terminate(function.Name); err != nil {
-			return err
-		}
+		l.terminate(function.Name)
 		function.End = len(l.object.Code)
 		l.object.Functions = append(l.object.Functions, function)
 	}
@@ -99,17 +99,20 @@ func (l *linker) layOutSection(s *section) error {
 }
 
 // terminate makes sure that the function at the end of Code cannot run on into the next.
-func (l *linker) terminate(name string) error {
+func (l *linker) terminate(name string) {
 	switch last := l.object.Code[len(l.object.Code)-1]; {
 	case last.Form() == nil && last.Opcode != 0, endsFlow(last):
-		return nil // validation explains an unknown encoding better
+		// Validation explains an unknown encoding better.
 	case last.Opcode == OpcodeCall && last.Src != 0:
 		// Compilers put nothing after a call to a function that is declared not to return.
 		trap := isa.Instruction{Opcode: OpcodeCall, Src: SrcCallBTF, Imm: int32(l.externFunction(Trap, true))}
 		l.object.Code = append(l.object.Code, trap, isa.Instruction{Opcode: OpcodeExit})
-		return nil
+	default:
+		l.flaws = append(l.flaws, &Flaw{
+			Index: len(l.object.Code) - 1, Fatal: true,
+			Reason: fmt.Sprintf("execution runs off the end of function %q", name), Fix: "end it with exit, or in C make every path return",
+		})
 	}
-	return fmt.Errorf("execution runs off the end of function %q: end it with exit, or in C make every path return", name)
 }
 
 func endsFlow(ins isa.Instruction) bool {
@@ -224,7 +227,7 @@ func (l *linker) codeIndex(s *section, offset int64) (index int, ok bool) {
 
 // retarget corrects the instructions of a section that refer to another of its
 // functions without a relocation, since functions may have moved apart.
-func (l *linker) retarget(s *section, relocated map[int]bool) error {
+func (l *linker) retarget(s *section, relocated map[int]bool) {
 	for _, p := range l.code[s] {
 		for slot := p.from; slot < p.to; slot++ {
 			at := p.start + slot - p.from
@@ -233,21 +236,19 @@ func (l *linker) retarget(s *section, relocated map[int]bool) error {
 			if !ok || relocated[at] || p.from <= target && target < p.to {
 				continue
 			}
-			if op := ins.Form().Op; op != isa.CallLocal && op != isa.LoadCodeAddress {
-				return fmt.Errorf("%s: the jump leaves its function: use a call, or in C make every path return", l.place(at))
+			switch index, ok := l.codeIndex(s, int64(target)*isa.SlotSize); {
+			case !refersToFunction(*ins):
+				l.refuse(at, errors.New("the jump leaves its function: use a call, or in C make every path return"))
+			case !ok:
+				l.refuse(at, fmt.Errorf("it refers to instruction %d of section %q, which is in no function", target, s.name))
+			default:
+				ins.Imm = int32(index - at - 1)
 			}
-			index, ok := l.codeIndex(s, int64(target)*isa.SlotSize)
-			if !ok {
-				return fmt.Errorf("%s: it refers to instruction %d of section %q, which is in no function", l.place(at), target, s.name)
-			}
-			ins.Imm = int32(index - at - 1)
 		}
 	}
-	return nil
 }
 
-// place names Code[index] in a message.
-func (l *linker) place(index int) string {
-	function := l.object.FunctionAt(index)
-	return fmt.Sprintf("function %q, instruction %d", function.Name, index-function.Start)
+// refersToFunction reports whether ins calls a local function, or takes the address of one.
+func refersToFunction(ins isa.Instruction) bool {
+	return ins.Opcode == OpcodeCall && ins.Src == SrcCallLocal || ins.Opcode == OpcodeWide && ins.Src == SrcCodeAddress
 }

@@ -64,6 +64,7 @@ type symbol struct {
 	name        string
 	kind        elf.SymType
 	binding     elf.SymBind
+	visibility  elf.SymVis
 	index       elf.SectionIndex
 	section     *section // nil if undefined, absolute or common
 	value, size uint64
@@ -227,8 +228,8 @@ func (f *elfFile) readSymbols() error {
 	for i := range f.symbols {
 		record, sym := records[i*symbolSize:], &f.symbols[i]
 		*sym = symbol{
-			kind: elf.ST_TYPE(record[4]), binding: elf.ST_BIND(record[4]), index: elf.SectionIndex(f.fields.Uint16(record[6:])),
-			value: f.fields.Uint64(record[8:]), size: f.fields.Uint64(record[16:]),
+			kind: elf.ST_TYPE(record[4]), binding: elf.ST_BIND(record[4]), visibility: elf.ST_VISIBILITY(record[5]),
+			index: elf.SectionIndex(f.fields.Uint16(record[6:])), value: f.fields.Uint64(record[8:]), size: f.fields.Uint64(record[16:]),
 		}
 		if sym.name, err = f.name(names, f.fields.Uint32(record)); err != nil {
 			return err

@@ -2,7 +2,7 @@ package object
 
 import (
 	"debug/elf"
-	"errors"
+	"fmt"
 	"strings"
 )
 
@@ -22,10 +22,12 @@ type linker struct {
 	placed   []*section // the keys of data, in the order of their Refs
 	dataSize uint64
 	pointers int
+	flaws    []*Flaw // in the order found
 }
 
 // ParseELF reads and links a relocatable object, as clang, bpf-gcc and rustc
-// emit. The result shares no memory with data.
+// emit. The result shares no memory with data. An instruction that cannot be linked
+// is poisoned, and is an error only if that leaves no program to run.
 func ParseELF(data []byte) (*Object, error) {
 	file, err := readELF(data)
 	if err != nil {
@@ -42,13 +44,13 @@ func ParseELF(data []byte) (*Object, error) {
 		externs:  map[string]int{},
 		routines: map[string]int{},
 	}
-	for _, step := range []func() error{l.layOutCode, l.layOutData, l.relocateCode, l.relocatePointers} {
+	for _, step := range []func() error{l.layOutCode, l.layOutData, l.checkStripped, l.relocateCode, l.relocatePointers} {
 		if err := step(); err != nil {
 			return nil, err
 		}
 	}
-	if len(l.object.Code) == 0 {
-		return nil, errors.New("the object has no code: check that its functions are not all static and unused")
+	if len(l.object.Code) == 0 && len(l.object.Refs) == 0 {
+		return nil, ErrNoCode
 	}
 	if len(l.object.Code) > MaxInstructions {
 		return nil, tooMuchCode(uint64(len(l.object.Code)))
@@ -56,9 +58,35 @@ func ParseELF(data []byte) (*Object, error) {
 	if s := file.sectionNamed("license"); s != nil {
 		l.object.License = string(untilNUL(s.data))
 	}
-	l.object.choosePrograms()
+	l.choosePrograms()
 	l.readBTF(data)
+	if err := l.poison(); err != nil {
+		return nil, err
+	}
 	return l.object, nil
+}
+
+// refuse records why Code[index] cannot be linked.
+func (l *linker) refuse(index int, err error) {
+	l.flaws = append(l.flaws, &Flaw{Index: index, Reason: err.Error(), Fatal: true})
+}
+
+// poison applies the flaws. It returns one as an error if they stop every program.
+func (l *linker) poison() error {
+	if len(l.flaws) == 0 {
+		return nil
+	}
+	o := l.object
+	for _, flaw := range l.flaws {
+		o.Poison(flaw)
+	}
+	flaws := o.poisoned()
+	if o.spread(flaws); !flaws.StopAll(o.Programs()) {
+		return nil
+	}
+	first := flaws.First(o.Programs())
+	f := o.FunctionAt(first.Index)
+	return fmt.Errorf("function %q, instruction %d: %w", f.Name, first.Index-f.Start, first)
 }
 
 // A role is what the linker makes of a section.

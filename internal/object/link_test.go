@@ -107,6 +107,11 @@ func TestLayout(t *testing.T) {
 			".globl a; a: call c; exit; .section tc,\"ax\"; .type b,@function; .type c,@function; b: exit; c: exit",
 			"*a[0:2] *b[2:3] c[3:4]", "call pc+2; exit; exit; exit",
 		},
+		{
+			"what is left of a weak program that was overridden",
+			".section xdp,\"ax\"; r0 = 0; exit; .globl a; .type a,@function; a: r0 = 2; exit",
+			"xdp[0:2] *a[2:4]", "r0 = 0; exit; r0 = 2; exit",
+		},
 		{"the global name of two", "local: .globl global; global: exit", "*global[0:1]", "exit"},
 		{"a section without flags", ".section xdp; .type a,@function; a: exit", "*a[0:1]", "exit"},
 		{
@@ -134,13 +139,13 @@ func TestLayout(t *testing.T) {
 
 func TestLinkErrors(t *testing.T) {
 	for source, want := range map[string]string{
-		".data; .quad 1":                                             "has no code",
-		".globl a, b; a: r0 = 1; b: exit":                            `runs off the end of function "a"`,
-		".globl a, b; a: call 5; b: exit":                            `runs off the end of function "a"`,
-		".globl a, b; a: r0 = 1 ll; b: exit":                         `runs off the end of function "a"`,
-		".globl a, b; a: if r1 == 0 goto +1; exit; b: exit":          `function "a", instruction 0: the jump leaves`,
-		"call " + strings.Repeat("x", 513) + "; exit":                "the limit is 512",
-		"exit; .byte 1":                                              "not a multiple of 8",
+		".section license; .byte 0":                                         "has no code",
+		".globl a; .type b,@function; a: r0 = 1; b: exit":                   `runs off the end of function "a"`,
+		".globl a; .type b,@function; a: call 5; b: exit":                   `runs off the end of function "a"`,
+		".globl a; .type b,@function; a: r0 = 1 ll; b: exit":                `runs off the end of function "a"`,
+		".globl a; .type b,@function; a: if r1 == 0 goto +1; exit; b: exit": `function "a", instruction 0: the jump leaves`,
+		"call " + strings.Repeat("x", 513) + "; exit":                       "the limit is 512",
+		"exit; .byte 1": "not a multiple of 8",
 		"call x; exit; .data; .globl x; x: .quad 0":                  `calls "x", which is data`,
 		"a: exit; .data; .long a":                                    "in 32 bits",
 		"a: exit; .data; .quad a + 4":                                "not an instruction",
@@ -155,6 +160,48 @@ func TestLinkErrors(t *testing.T) {
 				t.Errorf("got %v, want an error with %q", err, want)
 			}
 		})
+	}
+}
+
+func TestFlawsReachOnlyCallers(t *testing.T) {
+	o := mustParse(t, assemble(t, `.globl open, leaving, calling, pointing, invalid, good, mutual
+		open: r0 = 1
+		leaving: if r1 == 0 goto +1; exit
+		calling: call leaving; call mutual; exit
+		mutual: call calling; exit
+		pointing: r1 = invalid ll; exit
+		good: call good; exit
+		invalid: .quad 0xff`))
+	isolated, flaws, err := o.Isolate()
+	if err != nil {
+		t.Fatal(err)
+	}
+	want := map[string]string{"open": "runs off", "leaving": "leaves", "calling": "leaves", "mutual": "leaves", "pointing": "0xff", "invalid": "0xff"}
+	for _, f := range o.Functions {
+		flaw, changed := flaws[f.Start], !slices.Equal(o.Code[f.Start:f.End], isolated.Code[f.Start:f.End])
+		if bad := want[f.Name] != ""; bad != (flaw != nil) || bad != changed || bad && !strings.Contains(flaw.Reason, want[f.Name]) {
+			t.Errorf("%s: got %v, want %q", f.Name, flaw, want[f.Name])
+		}
+	}
+}
+
+func TestStrippedObjects(t *testing.T) {
+	for source, refused := range map[string]bool{
+		`SEC("xdp") long f(void) { return 1L << 40; }`:                                                            false,
+		`int x; SEC("xdp") int f(void) { return x; }`:                                                             true,
+		`int m[5] SEC(".maps"); SEC("xdp") int f(void) { return 1; }`:                                             true,
+		`int g(void); SEC("xdp") int f(void) { return g(); }`:                                                     true,
+		`static __attribute__((noinline)) int g(int *p) { return *p; } SEC("xdp") int f(int *p) { return g(p); }`: true,
+	} {
+		o, err := object.ParseELF(build(t, "in.o", string(compile(t, source)), "llvm-strip-19"))
+		if err == nil {
+			if _, flaws, _ := o.Isolate(); len(flaws) > 0 {
+				err = flaws.First(o.Programs())
+			}
+		}
+		if refused != (err != nil) || refused && !strings.Contains(err.Error(), "has been stripped") {
+			t.Errorf("%s: got %v", source, err)
+		}
 	}
 }
 
@@ -233,7 +280,7 @@ func TestTypes(t *testing.T) {
 		t.Fatalf("got %+v", types)
 	}
 	r := types.CORE[0]
-	if _, isStruct := r.Type.(*btf.Struct); !isStruct || r.Index != two || r.Access != "0:1" || r.Kind != 0 || r.Relocation == nil {
+	if _, isStruct := r.Type.(*btf.Struct); !isStruct || r.Index != two || r.Access != "0:1" || r.Kind != 0 {
 		t.Errorf("got %+v, want the offset of task.pid at %d", r, two)
 	}
 	if line := o.LineAt(two); line == nil || filepath.Base(line.File) != "in.c" || line.Line != 8 || !strings.Contains(line.Text, "t->pid") {

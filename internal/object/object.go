@@ -8,6 +8,7 @@
 //	a call to an undefined function    call btf, with an index into Refs
 //	a map                              map_by_idx, with an index into Refs
 //	the address of anything else       map_val(map_by_idx) + offset, likewise
+//	what cannot be resolved            call btf, with the index of a Poison
 package object
 
 import (
@@ -41,7 +42,17 @@ type Object struct {
 	// Compiled, if set, is shown the *native.Image that loading makes of it, with its marks.
 	Compiled func(image any)
 
+	// NeedsTypes is whether maps, externs or CO-RE depend on its BTF, or may.
+	NeedsTypes bool
+
 	types func() (*Types, error) // nil without BTF
+}
+
+// Clone returns a copy of o that has its own Code and Refs.
+func (o *Object) Clone() *Object {
+	own := *o
+	own.Code, own.Refs = slices.Clone(o.Code), slices.Clone(o.Refs)
+	return &own
 }
 
 // A Function is a named range of Code.
@@ -51,6 +62,7 @@ type Function struct {
 	Start, End int
 	Program    bool // whether it can be run by name
 	Global     bool // whether its symbol is global or weak, rather than static
+	Hidden     bool // whether it is global only for a static linker's sake
 }
 
 // A RefKind says what a Ref stands for.
@@ -62,13 +74,15 @@ const (
 	Map                           // a map, which the host supplies by name
 	ExternVariable                // memory, which the host supplies by name
 	ExternFunction                // a helper, which the host supplies by name
+	Poison                        // a function that faults, called in place of an instruction that has a Flaw
 )
 
 // A Ref is something outside the code that the code or its data refers to.
 type Ref struct {
 	Kind RefKind
 	Name string
-	Weak bool // an extern whose address is 0 if the host lacks it
+	Weak bool  // an extern whose address is 0 if the host lacks it
+	Flaw *Flaw // of a Poison
 
 	// Where a Map is defined. An extern has the Section that BTF gives it, if any,
 	// such as ".kconfig" or ".ksyms".

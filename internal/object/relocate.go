@@ -128,12 +128,10 @@ func (l *linker) relocateCode() error {
 			}
 			relocated[at] = true
 			if err := l.relocateInstruction(at, r); err != nil {
-				return fmt.Errorf("%s: %w", l.place(at), err)
+				l.refuse(at, err)
 			}
 		}
-		if err := l.retarget(s, relocated); err != nil {
-			return err
-		}
+		l.retarget(s, relocated)
 	}
 	return nil
 }

@@ -2,14 +2,10 @@ package object
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/cilium/ebpf/btf"
-
-	"github.com/bpfvm/bpfvm/isa"
 )
 
 // ErrNoBTF is what [Object.Types] returns for an object without type information.
@@ -36,9 +32,6 @@ type CORERelocation struct {
 	Type   btf.Type
 	Access string // such as "0:1:2"
 	Kind   uint32 // a value of Linux's enum bpf_core_relo_kind
-
-	// Relocation is the same, in the form that btf.CORERelocate takes.
-	Relocation *btf.CORERelocation
 }
 
 // Types decodes the object's BTF, once. The error is [ErrNoBTF] if it has none.
@@ -72,13 +65,7 @@ func (s *typeSource) load() (types *Types, err error) {
 		return nil, s.err
 	}
 	types = &Types{Funcs: map[int]*btf.Func{}}
-	var ext *btf.ExtInfos
-	if len(s.core) > 0 {
-		types.Spec, ext, err = btf.LoadSpecAndExtInfosFromReader(bytes.NewReader(s.file))
-	} else {
-		types.Spec, err = btf.LoadSpecFromReader(bytes.NewReader(s.file))
-	}
-	if err != nil {
+	if types.Spec, err = btf.LoadSpecFromReader(bytes.NewReader(s.file)); err != nil {
 		return nil, err
 	}
 	for _, a := range s.funcs {
@@ -88,28 +75,21 @@ func (s *typeSource) load() (types *Types, err error) {
 			types.Funcs[a.index] = function
 		}
 	}
-	if types.CORE, err = s.relocations(types.Spec, ext); err != nil {
+	if types.CORE, err = s.relocations(types.Spec); err != nil {
 		return nil, err
 	}
 	types.Externs, err = s.externs(types.Spec)
 	return types, err
 }
 
-func (s *typeSource) relocations(spec *btf.Spec, ext *btf.ExtInfos) ([]CORERelocation, error) {
+func (s *typeSource) relocations(spec *btf.Spec) ([]CORERelocation, error) {
 	relocations := make([]CORERelocation, len(s.core))
 	for i, a := range s.core {
 		typ, err := spec.TypeByID(btf.TypeID(a.words[0]))
 		if err != nil {
 			return nil, err
 		}
-		_, _, parsed := ext.Section(a.section)
-		j, ok := slices.BinarySearchFunc(parsed, a.offset/isa.SlotSize, func(r btf.CORERelocationOffset, slot uint32) int {
-			return cmp.Compare(uint64(r.Offset), uint64(slot))
-		})
-		if !ok {
-			return nil, fmt.Errorf("the CO-RE relocations of section %q are inconsistent", a.section)
-		}
-		relocations[i] = CORERelocation{a.index, typ, s.strings.at(a.words[1]), a.words[2], parsed[j].Relo}
+		relocations[i] = CORERelocation{a.index, typ, s.strings.at(a.words[1]), a.words[2]}
 	}
 	return relocations, nil
 }

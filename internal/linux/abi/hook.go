@@ -67,9 +67,10 @@ func sections(yield func(string, Hook) bool) {
 }
 
 // HookOf returns the hook that a section's name implies. As older loaders did, it
-// lets digits or an underscore follow the type: "xdp_firewall", "socket1".
+// lets digits or an underscore follow the type: "xdp_firewall", "socket1". A leading
+// "?" only tells libbpf not to load the program unless it is asked to.
 func HookOf(section string) (best Hook) {
-	head, tail, _ := strings.Cut(section, "/")
+	head, tail, _ := strings.Cut(strings.TrimPrefix(section, "?"), "/")
 	head, sleepable := strings.CutSuffix(head, ".s")
 	section = strings.TrimSuffix(strings.TrimSuffix(head, ".frags")+"/"+tail, "/")
 	longest := 0

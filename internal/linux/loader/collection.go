@@ -7,13 +7,17 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"reflect"
 	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/loader/core"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -35,6 +39,7 @@ func FromCollectionSpec(spec *ebpf.CollectionSpec) (*Manifest, error) {
 	if spec.ByteOrder != nil && spec.ByteOrder.Uint16([]byte{0, 1}) == 1 {
 		a.Object.ByteOrder = isa.BigEndian
 	}
+	a.relocator = core.Relocator{Own: spec.Types, Order: a.Object.ByteOrder, AsCilium: true}
 	if spec.Types != nil {
 		a.Types = &object.Types{Spec: spec.Types, Funcs: map[int]*btf.Func{}, Externs: map[string]object.Extern{}}
 	}
@@ -50,9 +55,7 @@ func FromCollectionSpec(spec *ebpf.CollectionSpec) (*Manifest, error) {
 		if p == nil || len(p.Instructions) == 0 {
 			return nil, fmt.Errorf("program %s has no instructions", name)
 		}
-		if err := a.addProgram(name, p); err != nil {
-			return nil, fmt.Errorf("program %s: %w", name, err)
-		}
+		a.addProgram(name, p)
 		const sleepable = 1 << 4
 		hooks[name], a.Object.License = abi.Hook{Type: p.Type, Attach: p.AttachType, Target: p.AttachTo, Sleepable: p.Flags&sleepable != 0}, p.License
 	}
@@ -75,7 +78,9 @@ func (a *adapter) addMaps() error {
 			return fmt.Errorf("map %s has no definition", name)
 		}
 		spec := *a.spec.Maps[name]
-		spec.Name = name
+		if spec.Name = name; spec.Type == ebpf.StructOpsMap {
+			spec.Contents = nil // which only attaching would use
+		}
 		if _, isSection := spec.Value.(*btf.Datasec); !isSection && (name == "" || name[0] != '.') {
 			a.addRef(object.Ref{Kind: object.Map, Name: name}, &spec)
 			continue
@@ -113,7 +118,7 @@ func (a *adapter) addVariables() error {
 }
 
 // addProgram appends a program, which brings its own copy of each function that it calls.
-func (a *adapter) addProgram(name string, p *ebpf.ProgramSpec) error {
+func (a *adapter) addProgram(name string, p *ebpf.ProgramSpec) {
 	o := a.Object
 	base, symbols := len(o.Code), map[string]int{}
 	called := p.Instructions.FunctionReferences()
@@ -138,13 +143,14 @@ func (a *adapter) addProgram(name string, p *ebpf.ProgramSpec) error {
 			err = errors.New("it refers to a map in the kernel: refer to it by name")
 		}
 		if err != nil {
-			return fmt.Errorf("instruction %d: %w", at-base, err)
+			slots = slices.Repeat([]isa.Instruction{{Opcode: object.OpcodeJump}}, int(ins.Size()/isa.SlotSize))
 		}
 		o.Code = append(o.Code, slots...)
 		o.Functions[len(o.Functions)-1].End = len(o.Code)
-		a.annotate(ins, at)
+		if err = cmp.Or(err, a.annotate(ins, at)); err != nil {
+			a.poison(&object.Flaw{Index: at, Reason: fmt.Sprintf("program %s, instruction %d: %v", name, at-base, err), Fatal: true})
+		}
 	}
-	return nil
 }
 
 func encode(ins asm.Instruction) ([]isa.Instruction, error) {
@@ -207,19 +213,38 @@ func (a *adapter) extern(name string, kind object.RefKind, section string) int {
 	return a.addRef(object.Ref{Kind: kind, Name: name, Section: section, Weak: section != ".kconfig"}, nil)
 }
 
-func (a *adapter) annotate(ins *asm.Instruction, at int) {
+func (a *adapter) annotate(ins *asm.Instruction, at int) error {
 	if line, ok := ins.Source().(*btf.Line); ok {
 		a.Object.Lines = append(a.Object.Lines, object.Line{
 			Index: at, File: line.FileName(), Line: int(line.LineNumber()), Column: int(line.LineColumn()), Text: line.Line(),
 		})
 	}
 	if a.Types == nil {
-		return
+		return nil
 	}
 	if function := btf.FuncMetadata(ins); function != nil {
 		a.Types.Funcs[at] = function
 	}
 	if relocation := btf.CORERelocationMetadata(ins); relocation != nil {
-		a.Types.CORE = append(a.Types.CORE, object.CORERelocation{Index: at, Relocation: relocation})
+		return a.addRelocation(relocation, at)
 	}
+	return nil
+}
+
+// addRelocation recovers the record of .BTF.ext, which package btf keeps but does not export.
+func (a *adapter) addRelocation(relocation *btf.CORERelocation, at int) error {
+	record := reflect.ValueOf(relocation).Elem()
+	id, kind, accessor := record.FieldByName("id"), record.FieldByName("kind"), record.FieldByName("accessor")
+	if !id.CanUint() || !kind.CanUint() || !accessor.IsValid() || !accessor.Type().ConvertibleTo(reflect.TypeFor[[]int]()) {
+		return errors.New("the CO-RE relocations of this version of cilium/ebpf cannot be read: load the object with linux.Load")
+	}
+	indexes := make([]string, accessor.Len())
+	for i := range indexes {
+		indexes[i] = strconv.FormatInt(accessor.Index(i).Int(), 10)
+	}
+	root, err := a.Types.Spec.TypeByID(btf.TypeID(id.Uint()))
+	if err == nil {
+		a.Types.CORE = append(a.Types.CORE, object.CORERelocation{Index: at, Type: root, Access: strings.Join(indexes, ":"), Kind: uint32(kind.Uint())})
+	}
+	return err
 }

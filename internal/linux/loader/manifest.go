@@ -5,15 +5,16 @@ package loader
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/loader/core"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -28,11 +29,10 @@ type Manifest struct {
 	// Maps is indexed like Object.Refs, and is nil where a Ref is not a map. In
 	// Contents, a string stands for the map or program of that name.
 	Maps []*ebpf.MapSpec
-	// Unresolved describes what the target's types lack. Each instruction that
-	// needed Unresolved[i] has become a call to the helper FirstUnresolved + i.
-	Unresolved []string
+	// Flaws says which programs cannot be loaded, once Isolate has been called.
+	Flaws object.Flaws
 
-	kernel *btf.Spec // what the code was relocated against, or nil
+	relocator core.Relocator
 }
 
 // A Program is a function that Linux can run, and where it is meant to run.
@@ -43,18 +43,36 @@ type Program struct {
 
 // Read returns the manifest of o, which it does not change.
 func Read(o *object.Object) (*Manifest, error) {
-	own := *o
-	own.Code, own.Refs = slices.Clone(o.Code), slices.Clone(o.Refs)
-	m := &Manifest{Object: &own}
+	m := &Manifest{Object: o.Clone(), relocator: core.Relocator{Order: o.ByteOrder}}
 	var err error
-	if m.Types, err = o.Types(); err != nil && !errors.Is(err, object.ErrNoBTF) {
+	if m.Types, err = o.Types(); err == nil {
+		m.relocator.Own = m.Types.Spec
+	} else if o.NeedsTypes {
 		return nil, err
 	}
 	guess := m.typeByHelpers()
-	for _, f := range own.Programs() {
+	for _, f := range m.Object.Programs() {
 		m.Programs = append(m.Programs, Program{f, m.hookOf(f, guess)})
 	}
-	return m, m.readMaps()
+	m.protectData()
+	if err := m.readMaps(); err != nil {
+		return m, err
+	}
+	m.readStructOps()
+	return m, nil
+}
+
+// protectData goes by the names of sections, as loaders do, whatever their flags say.
+func (m *Manifest) protectData() {
+	for i := range m.Object.Refs {
+		switch ref := &m.Object.Refs[i]; {
+		case ref.Kind != object.Data, strings.HasPrefix(ref.Name, ".data.rel.ro"):
+		case strings.HasPrefix(ref.Name, ".rodata"):
+			ref.ReadOnly = true
+		case strings.HasPrefix(ref.Name+".", ".data."), strings.HasPrefix(ref.Name+".", ".bss."):
+			ref.ReadOnly = false
+		}
+	}
 }
 
 // Declares reports whether an object has a map, an extern or a section that only Linux gives a meaning.
@@ -119,7 +137,7 @@ func Find(programs []Program, name string) (Program, error) {
 	var matches []Program
 	for _, p := range choices {
 		names = append(names, p.Name)
-		if name == "" || p.Section == name {
+		if name == "" || strings.TrimPrefix(p.Section, "?") == strings.TrimPrefix(name, "?") {
 			matches = append(matches, p)
 		}
 	}
@@ -177,9 +195,18 @@ func HelperName(id int32) string { return cmp.Or(object.HelperName(id), fmt.Spri
 
 // VariableType returns the type of a global, a map or an extern, or nil if BTF does not say.
 func (m *Manifest) VariableType(name string) btf.Type {
-	var v *btf.Var
-	if m.Types == nil || m.Types.Spec.TypeByName(name, &v) != nil {
+	var found []*btf.Var
+	for _, t := range core.Named(m.relocator.Own, core.EssentialName(name)) {
+		if v, ok := t.(*btf.Var); ok && v.Name == name {
+			found = append(found, v)
+		}
+	}
+	// In a linked object, static variables may share a name with each other and with one that is not static.
+	if len(found) > 1 {
+		found = slices.DeleteFunc(found, func(v *btf.Var) bool { return v.Linkage == btf.StaticVar })
+	}
+	if len(found) != 1 {
 		return nil
 	}
-	return v.Type
+	return found[0].Type
 }

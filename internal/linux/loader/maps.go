@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/bits"
 	"slices"
 	"strconv"
 	"strings"
@@ -107,7 +108,16 @@ func parseDefinition(definition btf.Type, isInner bool) (spec *ebpf.MapSpec, val
 			return nil, 0, fmt.Errorf("field %s: %w", member.Name, err)
 		}
 	}
+	roundRing(spec)
 	return spec, valuesAt, nil
+}
+
+// roundRing makes the size of a ring buffer a page times a power of two, as libbpf does for Linux.
+func roundRing(spec *ebpf.MapSpec) {
+	const page = 4096
+	if size := spec.MaxEntries; abi.Map(spec.Type).Has(abi.Paged) && size > 0 && size <= 1<<31 {
+		spec.MaxEntries = max(page, uint32(1)<<bits.Len32(size-1))
+	}
 }
 
 // number decodes __uint, a pointer to an array of that length, or __ulong, an enum.

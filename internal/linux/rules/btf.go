@@ -10,18 +10,15 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/base/bounds"
+	"github.com/bpfvm/bpfvm/internal/linux/loader/core"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-const (
-	// These bound walks through types, which a damaged object can make circular.
-	maxNesting, maxMembers = 16, 1 << 16
-
-	btfFix = "name the kernel's BTF, such as /sys/kernel/btf/vmlinux, with --btf or Options.KernelTypes"
-)
+// These bound walks through types, which a damaged object can make circular.
+const maxNesting, maxMembers = 16, 1 << 16
 
 // reservedStructs are the members of a value that only helpers may touch.
 var reservedStructs = []string{
@@ -100,7 +97,7 @@ func (r *rules) namedStruct(name string) *proof.Type {
 		return r.kernelType(s, int(s.Size))
 	}
 	return &proof.Type{Name: "a struct " + name, Movable: true, Field: func(proof.Access) (proof.Shape, *proof.Refusal) {
-		return proof.Shape{}, proof.NotModelled(btfFix, "the layout of struct %s is not known", name)
+		return proof.Shape{}, proof.NotModelled(core.GiveTypes, "the layout of struct %s is not known", name)
 	}}
 }
 
@@ -202,8 +199,11 @@ func (p *programRules) functionContext() (*proof.Type, *proof.Refusal) {
 	switch {
 	case p.Attach == ebpf.AttachTraceIter:
 		return nil, proof.NotModelled("", "iterator programs are not modelled")
+	case p.Target == "":
+		return nil, proof.NotModelled(`name it in the section, in Options.AttachTargets, or under "attach_targets" in the file of --setup`,
+			"the program does not say which function it attaches to")
 	case p.vmlinux == nil:
-		return nil, proof.NotModelled(btfFix, "the arguments of %s are known only from the kernel's types", p.Target)
+		return nil, proof.NotModelled(core.GiveTypes, "the arguments of %s are known only from the kernel's types", p.Target)
 	}
 	proto, err := p.prototype()
 	if errors.Is(err, btf.ErrNotFound) {
@@ -241,13 +241,13 @@ func (p *programRules) functionContext() (*proof.Type, *proof.Refusal) {
 	return arguments, nil
 }
 
-// global returns the contract that BTF gives a function that is not static.
+// global returns the contract that BTF gives a function that is neither static nor, which to libbpf is the same, hidden.
 func (p *programRules) global(index int) *proof.Contract {
 	if p.Types == nil {
 		return nil
 	}
 	f := p.Types.Funcs[index]
-	if f == nil || f.Linkage != btf.GlobalFunc {
+	if f == nil || f.Linkage != btf.GlobalFunc || p.Object.FunctionAt(index).Hidden {
 		return nil
 	}
 	proto, ok := f.Type.(*btf.FuncProto)

@@ -149,10 +149,8 @@ func readManifest(t *testing.T, elf []byte, kernel *btf.Spec) *loader.Manifest {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if err = m.Choose(nil); err == nil && kernel != nil {
-		err = m.Relocate(kernel)
-	}
-	if err != nil {
+	m.Relocate(kernel)
+	if err := errors.Join(m.Choose(nil), m.Isolate()); err != nil {
 		t.Fatal(err)
 	}
 	return m

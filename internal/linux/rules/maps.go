@@ -12,6 +12,8 @@ import (
 	"github.com/bpfvm/bpfvm/internal/proof"
 )
 
+const mapSpecsFix = `give what its loader would in Options.MapSpecs, or under "map_specs" in the file of --setup`
+
 // mapType returns the type of a handle to a map.
 func mapType(name string, spec *ebpf.MapSpec) *proof.Type {
 	m := &proof.Map{
@@ -76,7 +78,7 @@ func suitsMap(types []ebpf.MapType, changes bool) func(*proof.Type) *proof.Refus
 	return func(t *proof.Type) *proof.Refusal {
 		switch {
 		case t.Map.Kind == "":
-			return proof.NotModelled("declare the inner map with __array(values, ...)", "the object does not define %s", t.Name)
+			return proof.NotModelled("declare the inner map with __array(values, ...), or "+mapSpecsFix, "the object does not define %s", t.Name)
 		case !slices.Contains(kinds, t.Map.Kind):
 			return proof.Refuse("the helper takes these types: "+strings.Join(kinds, ", "), "%s has the type %s, which this helper does not take", t.Name, t.Map.Kind)
 		case changes && t.Map.Value.ReadOnly:

@@ -27,10 +27,11 @@ const (
 // rules holds what the programs of one object share.
 type rules struct {
 	*loader.Manifest
-	vmlinux *btf.Spec     // the kernel's types, or nil if the caller named none
-	refs    []*proof.Type // of data sections and maps, like Object.Refs
-	flaws   []error       // in the definitions of maps, likewise
-	structs map[btf.Type]*proof.Type
+	vmlinux     *btf.Spec     // the kernel's types, or nil if the caller named none
+	refs        []*proof.Type // of data sections and maps, like Object.Refs
+	flaws       []error       // in the definitions of maps, likewise
+	misdeclared []bool        // of kfuncs, likewise
+	structs     map[btf.Type]*proof.Type
 }
 
 // A programRules holds what depends on one program's hook.
@@ -43,12 +44,14 @@ type programRules struct {
 // Describe returns the programs of m with their rules. vmlinux may be nil.
 func Describe(m *loader.Manifest, vmlinux *btf.Spec) *proof.Description {
 	r := &rules{Manifest: m, vmlinux: vmlinux, refs: proof.DataTypes(m.Object), structs: map[btf.Type]*proof.Type{}}
-	r.flaws = make([]error, len(r.refs))
+	r.flaws, r.misdeclared = make([]error, len(r.refs)), make([]bool, len(r.refs))
 	for i, ref := range m.Object.Refs {
 		switch {
 		case m.Maps[i] != nil:
 			r.refs[i] = mapType("the map "+ref.Name, m.Maps[i])
 			r.flaws[i] = flawIn(m.Maps[i])
+		case ref.Kind == object.ExternFunction:
+			r.misdeclared[i] = m.Misdeclared(ref)
 		case ref.Kind == object.Data && !ref.ReadOnly && m.Types != nil:
 			var section *btf.Datasec
 			if m.Types.Spec != nil && m.Types.Spec.TypeByName(ref.Name, &section) == nil {
@@ -58,9 +61,22 @@ func Describe(m *loader.Manifest, vmlinux *btf.Spec) *proof.Description {
 	}
 	description := &proof.Description{Object: m.Object}
 	for _, program := range m.Programs {
-		description.Programs = append(description.Programs, proof.Program{Function: program.Function, Target: r.targetOf(program.Hook)})
+		described := proof.Program{Function: program.Function, Target: r.targetOf(program.Hook)}
+		if flaw := m.Flaws[program.Start]; flaw != nil {
+			// A target's refusal is placed where the proof starts.
+			described.Function, described.Target.Refusal = &object.Function{Name: program.Name, Start: flaw.Index}, refusalOf(flaw)
+		}
+		description.Programs = append(description.Programs, described)
 	}
 	return description
+}
+
+func refusalOf(flaw *object.Flaw) *proof.Refusal {
+	refusal := &proof.Refusal{Verdict: proof.Unsafe, Instruction: flaw.Instruction, Reason: flaw.Reason, Fix: flaw.Fix}
+	if flaw.Unsure {
+		refusal.Verdict = proof.Unsupported
+	}
+	return refusal
 }
 
 func (r *rules) targetOf(hook abi.Hook) *proof.Target {
@@ -86,10 +102,6 @@ func notModelled(name string) *proof.Contract {
 func (p *programRules) helper(op isa.Op, id int32) *proof.Contract {
 	if op == isa.CallBTF {
 		return p.kfunc(id)
-	}
-	if missing := int64(id) - loader.FirstUnresolved; missing >= 0 && missing < int64(len(p.Unresolved)) {
-		return refusing("a failed relocation", proof.Refuse("guard the use with bpf_core_field_exists or bpf_core_type_exists",
-			"the kernel's types have no %s", p.Unresolved[missing]))
 	}
 	name := object.HelperName(id)
 	if name == "" {
@@ -117,11 +129,15 @@ func (p *programRules) kfunc(index int32) *proof.Contract {
 		return notModelled(fmt.Sprint("the kfunc with BTF ID ", index))
 	}
 	ref := p.Object.Refs[index]
-	if h := knownKfunc(ref.Name); h != nil {
-		return p.contract(h)
-	}
-	if p.kernelLacks(ref.Name) {
-		return refusing(ref.Name, proof.Refuse("check its name, or declare it __weak and test it with bpf_ksym_exists", "the kernel has no function %s", ref.Name))
+	switch name := loader.KernelName(ref); {
+	case ref.Kind == object.Poison:
+		return refusing(ref.Name, refusalOf(ref.Flaw))
+	case p.misdeclared[index]:
+		return refusing(ref.Name, refusalOf(loader.Misdeclaration(ref)))
+	case knownKfunc(name) != nil:
+		return p.contract(knownKfunc(name))
+	case p.kernelLacks(name):
+		return refusing(ref.Name, proof.Refuse("check its name, or declare it __weak and test it with bpf_ksym_exists", "the kernel has no function %s", name))
 	}
 	return refusing(ref.Name, proof.NotModelled("from Go, give its contract in the verifier's Options.Externs", "the kfunc %s is not modelled", ref.Name))
 }
@@ -148,7 +164,7 @@ func (p *programRules) address(op isa.Op, index, offset int32) (proof.Shape, *pr
 	case ref.Kind == object.Data:
 		return proof.Shape{Kind: proof.Memory, Type: t, Offset: offset}, nil
 	case p.flaws[index] != nil:
-		return proof.Shape{}, proof.Refuse("correct the map's definition", "Linux would not create %s: %v", t.Name, p.flaws[index])
+		return proof.Shape{}, proof.Refuse("correct the map's definition, or "+mapSpecsFix, "Linux would not create %s: %v", t.Name, p.flaws[index])
 	case op == isa.LoadMapValueByIndex:
 		return proof.Shape{}, proof.Refuse("look the element up with bpf_map_lookup_elem", "the code takes an address inside %s", t.Name)
 	}
@@ -157,9 +173,10 @@ func (p *programRules) address(op isa.Op, index, offset int32) (proof.Shape, *pr
 
 // extern returns the address of something that the caller has not supplied.
 func (p *programRules) extern(ref object.Ref) (proof.Shape, *proof.Refusal) {
-	known := knownKfunc(ref.Name) != nil
+	name := loader.KernelName(ref)
+	known := knownKfunc(name) != nil
 	switch {
-	case ref.Weak && !known && p.kernelLacks(ref.Name):
+	case ref.Weak && !known && p.kernelLacks(name):
 		return proof.NumberIn(bounds.Const(0)), nil
 	case known || ref.Kind == object.ExternFunction && p.vmlinux != nil:
 		return proof.NumberIn(bounds.Unsigned(1, 1<<64-1)), nil

@@ -12,6 +12,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
+	"github.com/bpfvm/bpfvm/internal/linux/loader/core"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
@@ -40,6 +41,7 @@ type Program struct {
 	Helpers      []string `json:"helpers"`
 	Missing      []string `json:"missing_helpers"` // those that the caller must supply
 	Maps         []string `json:"maps"`
+	Error        string   `json:"error,omitempty"` // why it cannot be loaded
 }
 
 // A Map is a map's definition. Key and Value are the names of types, if BTF gives them.
@@ -78,9 +80,12 @@ func Describe(o *object.Object) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := errors.Join(isa.Validate(o.Code), m.Choose(nil)); err != nil {
+	// A program that has a flaw is described as it was written, not as it would be loaded.
+	written := m.Object
+	if err := errors.Join(m.Choose(nil), m.Isolate(), m.NeedOneProgram()); err != nil {
 		return nil, err
 	}
+	m.Object = written
 	r := &Report{
 		Programs: []Program{}, Maps: []Map{}, Globals: globals(m), Externs: []Extern{},
 		Endian: o.ByteOrder.String(), License: o.License, BTF: m.Types != nil,
@@ -98,7 +103,7 @@ func Describe(o *object.Object) (*Report, error) {
 		switch {
 		case ref.Kind == object.Map:
 			r.Maps = append(r.Maps, *describeMap(m.Maps[i]))
-		case ref.Kind == object.Data, ref.Name == object.Trap:
+		case ref.Kind == object.Data, ref.Kind == object.Poison, ref.Name == object.Trap:
 		case ref.Kind == object.ExternFunction:
 			r.Externs = append(r.Externs, Extern{ref.Name, "function", ref.Weak})
 		case ref.Section == ".kconfig":
@@ -155,6 +160,9 @@ type graph struct {
 
 func (g *graph) describe(p loader.Program) Program {
 	described := Program{Name: p.Name, Section: p.Section, Type: abi.Program(p.Type).Name(), Missing: []string{}}
+	if flaw := g.Flaws[p.Start]; flaw != nil {
+		described.Error = g.Object.Refusal(flaw).Error()
+	}
 	all := newUses()
 	all.functions[p.Function] = true
 	for pending := []*object.Function{p.Function}; len(pending) > 0 && g.steps >= 0; pending = pending[1:] {
@@ -173,7 +181,7 @@ func (g *graph) describe(p loader.Program) Program {
 	}
 	described.Groups, described.Helpers, described.Maps = append([]string{}, all.groups.Names()...), names(all.helpers), names(all.maps)
 	for _, name := range described.Helpers {
-		if !kernel.Helpers()[name].IsBuiltIn() {
+		if !kernel.Helpers()[core.EssentialName(name)].IsBuiltIn() {
 			described.Missing = append(described.Missing, name)
 		}
 	}
