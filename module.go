@@ -107,11 +107,6 @@ func check(o *object.Object) (*object.Object, object.Flaws, error) {
 	if len(o.Code) > object.MaxInstructions {
 		return nil, nil, fmt.Errorf("the code has %d instructions, but the limit is %d", len(o.Code), object.MaxInstructions)
 	}
-	if len(o.Code) == 0 && len(o.Functions) == 0 {
-		// It has only maps or data, and the engines expect an instruction.
-		o = o.Clone()
-		o.Code = []isa.Instruction{{Opcode: object.OpcodeExit}}
-	}
 	return o.Isolate()
 }
 

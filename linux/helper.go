@@ -31,7 +31,7 @@ func MapArg(call *bpfvm.Call, i int) (*Map, error) { return publicMap(kernel.Map
 func (o *Options) resolveKfuncs(m *loader.Manifest) {
 	for i := range m.Object.Refs {
 		// Without BTF, a function whose address is all that is used looks like a variable.
-		if ref := &m.Object.Refs[i]; ref.Kind == object.ExternVariable && loader.Supplied(o.Helpers, *ref) != nil && ref.Section == "" {
+		if ref := &m.Object.Refs[i]; ref.Kind == object.ExternVariable && o.Helpers[ref.Name] != nil && ref.Section == "" {
 			ref.Kind = object.ExternFunction
 		}
 	}
@@ -56,7 +56,7 @@ func bindHelpers(host *bpfvm.Options, m *loader.Manifest, options *Options) erro
 		if ref.Kind != object.ExternFunction || ref.Name == object.Trap {
 			continue
 		}
-		name := loader.KernelName(ref)
+		name := m.KernelName(ref)
 		if replacements[ref.Name] != nil {
 			name = ref.Name
 		}

@@ -91,20 +91,20 @@ func TestFlavoursWithoutKernelTypes(t *testing.T) {
 }
 
 func TestFlavoursOfKfuncs(t *testing.T) {
-	eachLoader(t, "flavours", func(t *testing.T, load func(linux.Options) *linux.Collection) {
-		first := func(call *bpfvm.Call) (uint64, error) { return call.Arg(0), nil }
-		for _, test := range []struct {
-			program string
-			options linux.Options
-			want    uint64
-		}{
-			{"weak", linux.Options{}, 1},
-			{"strong", linux.Options{}, 1},
-			{"by_prototype", linux.Options{}, 0},
-			{"by_prototype", linux.Options{Helpers: map[string]linux.HelperFunc{"versioned___two": first}}, 2},
-			{"by_prototype", linux.Options{Helpers: map[string]linux.HelperFunc{"versioned": first}, KernelTypes: otherKernel(t)}, 2},
-		} {
-			equal(t, test.program, must(load(test.options).Programs[test.program].Run(tcp4, nil))(t).Value, test.want)
-		}
-	})
+	first := func(call *bpfvm.Call) (uint64, error) { return call.Arg(0), nil }
+	for _, test := range []struct {
+		program string
+		options linux.Options
+		want    uint64
+	}{
+		{"weak", linux.Options{}, 1},
+		{"strong", linux.Options{}, 1},
+		{"by_prototype", linux.Options{}, 0},
+		{"by_prototype", linux.Options{Helpers: map[string]linux.HelperFunc{"versioned___two": first}}, 2},
+		{"by_prototype", linux.Options{Helpers: map[string]linux.HelperFunc{"versioned": first}, KernelTypes: otherKernel(t)}, 2},
+	} {
+		equal(t, test.program, must(loadFile(t, objectPath("flavours"), &test.options).Programs[test.program].Run(tcp4, nil))(t).Value, test.want)
+	}
+	c := must(linux.LoadCollectionSpec(must(ebpf.LoadCollectionSpec(objectPath("flavours")))(t), nil))(t)
+	equal(t, "as cilium/ebpf", must(c.Programs["weak"].Run(tcp4, nil))(t).Value, 0)
 }

@@ -79,10 +79,12 @@ func (flaws Flaws) StopAll(functions []*Function) bool {
 }
 
 // Isolate validates the code. It returns the fatal flaws, and an object with valid
-// code, in which each function that has one faults at once. Without any, that is o.
+// code, in which each function that has one faults at once. It does not change o.
 func (o *Object) Isolate() (*Object, Flaws, error) {
 	if len(o.Code) == 0 && len(o.Functions) == 0 {
-		return o, nil, nil
+		// It has only maps or data, and whatever takes valid code expects an instruction.
+		o = o.Clone()
+		o.Code = []isa.Instruction{{Opcode: OpcodeExit}}
 	}
 	flaws, err := o.poisoned(), isa.Validate(o.Code)
 	for i := 0; err != nil && i < len(o.Functions); i++ {

@@ -11,19 +11,16 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// KernelName returns the name that Linux knows an extern by, which has no ___flavour.
-func KernelName(ref object.Ref) string { return core.EssentialName(ref.Name) }
-
-// Supplied returns what a caller has given for an extern, under its own name or else Linux's.
-func Supplied[V any](values map[string]V, ref object.Ref) V {
-	if value, ok := values[ref.Name]; ok {
-		return value
+// KernelName returns the name that Linux knows an extern by. libbpf drops its ___flavour, and cilium/ebpf does not.
+func (m *Manifest) KernelName(ref object.Ref) string {
+	if m.relocator.AsCilium {
+		return ref.Name
 	}
-	return values[KernelName(ref)]
+	return core.EssentialName(ref.Name)
 }
 
-// Prototype returns the type that the object declares a kfunc with, or nil.
-func (m *Manifest) Prototype(ref object.Ref) *btf.FuncProto {
+// prototype returns the type that the object declares a kfunc with, or nil.
+func (m *Manifest) prototype(ref object.Ref) *btf.FuncProto {
 	if m.Types == nil {
 		return nil
 	}
@@ -40,9 +37,9 @@ func prototypeOf(t btf.Type) (prototype *btf.FuncProto) {
 // Misdeclared reports whether the kernel's types have a kfunc, but with another
 // prototype than the object's. That is how libbpf chooses between flavours of one.
 func (m *Manifest) Misdeclared(ref object.Ref) bool {
-	own := m.Prototype(ref)
-	for _, t := range core.Named(m.relocator.Kernel, KernelName(ref)) {
-		if kernel := prototypeOf(t); own != nil && kernel != nil && t.TypeName() == KernelName(ref) {
+	own := m.prototype(ref)
+	for _, t := range core.Named(m.relocator.Kernel, m.KernelName(ref)) {
+		if kernel := prototypeOf(t); own != nil && kernel != nil && t.TypeName() == m.KernelName(ref) {
 			return !m.relocator.Compatible(own, kernel)
 		}
 	}
@@ -59,7 +56,11 @@ func (m *Manifest) SetSymbols(values map[string]any) error {
 		if ref.Kind != object.ExternVariable {
 			continue
 		}
-		switch value := Supplied(values, *ref).(type) {
+		value, ok := values[ref.Name]
+		if !ok {
+			value = values[m.KernelName(*ref)]
+		}
+		switch value := value.(type) {
 		case nil:
 			if !ref.Weak {
 				missing[i] = m.missingSymbol(ref.Name)
@@ -125,18 +126,18 @@ func (m *Manifest) poisonUses(flaws map[int]object.Flaw) {
 // they have: takes returns Linux's number, if it is known.
 func (m *Manifest) SetKfuncs(takes func(kfunc string) (int, bool)) {
 	fits := func(ref object.Ref) bool {
-		params, known := takes(KernelName(ref))
-		return known && m.Prototype(ref) != nil && len(m.Prototype(ref).Params) == params
+		params, known := takes(m.KernelName(ref))
+		return known && m.prototype(ref) != nil && len(m.prototype(ref).Params) == params
 	}
 	hasFitting := map[string]bool{}
 	for _, ref := range m.Object.Refs {
 		if ref.Kind == object.ExternFunction && m.relocator.Kernel == nil && fits(ref) {
-			hasFitting[KernelName(ref)] = true
+			hasFitting[m.KernelName(ref)] = true
 		}
 	}
 	addresses, absent := map[int]uint64{}, map[int]object.Flaw{}
 	for i, ref := range m.Object.Refs {
-		if ref.Kind == object.ExternFunction && ref.Weak && (m.Misdeclared(ref) || hasFitting[KernelName(ref)] && !fits(ref)) {
+		if ref.Kind == object.ExternFunction && ref.Weak && (m.Misdeclared(ref) || hasFitting[m.KernelName(ref)] && !fits(ref)) {
 			addresses[i], absent[i] = 0, *Misdeclaration(ref)
 		}
 	}
@@ -147,7 +148,7 @@ func (m *Manifest) SetKfuncs(takes func(kfunc string) (int, bool)) {
 // Misdeclaration returns the flaw of a call to a kfunc that Linux declares otherwise.
 func Misdeclaration(ref object.Ref) *object.Flaw {
 	return &object.Flaw{
-		Reason: fmt.Sprintf("the prototype of %s is not that of the kernel's %s", ref.Name, KernelName(ref)),
+		Reason: fmt.Sprintf("the prototype of %s is not that of the kernel's %s", ref.Name, core.EssentialName(ref.Name)),
 		Fix:    "correct its declaration, or declare it __weak and test it with bpf_ksym_exists",
 	}
 }

@@ -129,7 +129,7 @@ func (p *programRules) kfunc(index int32) *proof.Contract {
 		return notModelled(fmt.Sprint("the kfunc with BTF ID ", index))
 	}
 	ref := p.Object.Refs[index]
-	switch name := loader.KernelName(ref); {
+	switch name := p.KernelName(ref); {
 	case ref.Kind == object.Poison:
 		return refusing(ref.Name, refusalOf(ref.Flaw))
 	case p.misdeclared[index]:
@@ -173,7 +173,7 @@ func (p *programRules) address(op isa.Op, index, offset int32) (proof.Shape, *pr
 
 // extern returns the address of something that the caller has not supplied.
 func (p *programRules) extern(ref object.Ref) (proof.Shape, *proof.Refusal) {
-	name := loader.KernelName(ref)
+	name := p.KernelName(ref)
 	known := knownKfunc(name) != nil
 	switch {
 	case ref.Weak && !known && p.kernelLacks(name):

@@ -45,7 +45,9 @@ func (q *question) String() string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "%.100s", cmp.Or(q.root.TypeName(), "(anonymous)"))
 	for i, s := range q.path {
-		if s.name != "" {
+		if text.Len() > 200 {
+			return text.String() + "..."
+		} else if s.name != "" {
 			fmt.Fprintf(&text, ".%.100s", s.name)
 		} else if i > 0 || s.index > 0 {
 			fmt.Fprintf(&text, "[%d]", s.index)

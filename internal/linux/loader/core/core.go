@@ -7,8 +7,10 @@
 package core
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"reflect"
 
 	"github.com/cilium/ebpf/btf"
 
@@ -43,7 +45,7 @@ func (k kind) asksWhether() bool {
 }
 
 // Damaged types can be circular or vast. The first two limits are libbpf's, and the
-// third is some thirty times the work of the largest objects.
+// third is about a second of work.
 const (
 	maxDepth = 32
 	maxPath  = 64
@@ -63,7 +65,8 @@ type Relocator struct {
 	// AsCilium gives cilium/ebpf's answers where they are not libbpf's.
 	AsCilium bool
 
-	candidates  map[btf.Type][]btf.Type // the kernel's types that each of the object's may still be
+	families    map[family][]btf.Type
+	narrowed    map[btf.Type][]btf.Type // the kernel's types that each of the object's may still be
 	chosen      map[string]btf.Type     // by essential name, the one whose fields the code reads
 	pointerSize uint64                  // the kernel's
 	work        int
@@ -79,8 +82,9 @@ func (r *Relocator) spend(name string) error {
 
 // Apply relocates one instruction of code, or returns why it must be poisoned.
 func (r *Relocator) Apply(code []isa.Instruction, relocation object.CORERelocation) *object.Flaw {
-	if r.candidates == nil {
-		r.candidates, r.chosen, r.pointerSize = map[btf.Type][]btf.Type{}, map[string]btf.Type{}, r.kernelPointerSize()
+	if r.families == nil {
+		r.families, r.narrowed, r.chosen = map[family][]btf.Type{}, map[btf.Type][]btf.Type{}, map[string]btf.Type{}
+		r.pointerSize = r.kernelPointerSize()
 	}
 	q := &question{kind: kind(relocation.Kind), root: relocation.Type}
 	err := r.relocate(code[relocation.Index:], q, relocation.Access)
@@ -96,6 +100,9 @@ func (r *Relocator) Apply(code []isa.Instruction, relocation object.CORERelocati
 }
 
 func (r *Relocator) relocate(code []isa.Instruction, q *question, access string) error {
+	if err := cmp.Or(r.spend(q.root.TypeName()), r.spend(access)); err != nil {
+		return err
+	}
 	if r.standsAlone(q) {
 		if q.kind != localTypeID && q.kind != kernelTypeID {
 			return nil
@@ -145,27 +152,25 @@ func (r *Relocator) standsAlone(q *question) bool {
 	return !isFlavour(q.root) || len(r.candidatesOf(q.root)) == 1 && r.candidatesOf(q.root)[0] == q.root
 }
 
-func (r *Relocator) candidatesOf(root btf.Type) []btf.Type {
-	candidates, ok := r.candidates[root]
-	if !ok {
-		name := EssentialName(root.TypeName())
-		if r.Kernel != nil {
-			candidates = r.ofKind(root, Named(r.Kernel, name))
-		} else {
-			candidates = descriptions(r.ofKind(root, Named(r.Own, name)))
-		}
-		r.candidates[root] = candidates
-	}
-	return candidates
+// A family is the types of one kind that share an essential name.
+type family struct {
+	kind reflect.Type
+	name string
 }
 
-func (r *Relocator) ofKind(root btf.Type, types []btf.Type) (alike []btf.Type) {
-	for _, t := range types {
-		if r.work++; sameKind(root, t) {
-			alike = append(alike, t)
-		}
+func (r *Relocator) candidatesOf(root btf.Type) []btf.Type {
+	if narrowed, ok := r.narrowed[root]; ok {
+		return narrowed
 	}
-	return alike
+	key := family{reflect.TypeOf(root), EssentialName(root.TypeName())}
+	candidates, ok := r.families[key]
+	if !ok {
+		if candidates = ofKind(root, Named(cmp.Or(r.Kernel, r.Own), key.name)); r.Kernel == nil {
+			candidates = descriptions(candidates)
+		}
+		r.families[key] = candidates
+	}
+	return candidates
 }
 
 // askKernel answers from the candidates that have what q refers to, which must agree.
@@ -197,7 +202,7 @@ func (r *Relocator) askKernel(q *question) (agreed answer, err error) {
 	if first == nil {
 		return r.answer(q, nil, r.Kernel)
 	}
-	r.candidates[q.root] = matching
+	r.narrowed[q.root] = matching
 	if q.kind.ofField() {
 		r.chosen[EssentialName(q.root.TypeName())] = matching[0]
 	}

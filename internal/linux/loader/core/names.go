@@ -29,6 +29,10 @@ func sameName(a, b string) bool { return EssentialName(a) == EssentialName(b) }
 
 func sameKind(a, b btf.Type) bool { return reflect.TypeOf(a) == reflect.TypeOf(b) }
 
+func ofKind(kind btf.Type, types []btf.Type) []btf.Type {
+	return slices.DeleteFunc(slices.Clone(types), func(t btf.Type) bool { return !sameKind(t, kind) })
+}
+
 // Named returns the types that have a name, or a flavour of it, in the order of their IDs. spec may be nil.
 func Named(spec *btf.Spec, name string) []btf.Type {
 	if spec == nil || name == "" {
@@ -92,7 +96,7 @@ func (r *Relocator) Layout(name string) btf.Type {
 func definitions(spec *btf.Spec, name string) []btf.Type {
 	named := Named(spec, name)
 	for _, kind := range []btf.Type{&btf.Struct{}, &btf.Union{}, &btf.Enum{}, &btf.Typedef{}} {
-		if types := slices.DeleteFunc(slices.Clone(named), func(t btf.Type) bool { return !sameKind(t, kind) }); len(types) > 0 {
+		if types := ofKind(kind, named); len(types) > 0 {
 			return descriptions(types)
 		}
 	}
