@@ -98,7 +98,10 @@ func (r *pointerRules) findKptrs() bool {
 	if r.types == nil {
 		return false
 	}
-	for t := range r.types.Spec.All() {
+	for t, err := range r.types.Spec.All() {
+		if err != nil {
+			return false // Loads through its kptrs, if it has any, will fault.
+		}
 		// There are also kptr_untrusted, percpu_kptr and the older kptr_ref.
 		if tag, ok := t.(*btf.TypeTag); ok && strings.Contains(tag.Value, "kptr") {
 			return true
