@@ -39,12 +39,24 @@ type pointerRules struct {
 	contexts map[int]Types
 	// socketMaps has the names of those whose values are sockets. "" stands for a map that is not known.
 	socketMaps map[string]bool
-	hasKptrs   func() bool
+	// declared has what each kfunc returns by the object's own prototype, under its name with and without its flavour.
+	declared map[string]pointsto.Kind
+	hasKptrs func() bool
 }
 
 // markPointerLoads marks the loads that may go through a pointer to one of the kernel's objects.
 func (l *Platform) markPointerLoads(p *link.Program) {
-	r := &pointerRules{Program: p, types: l.manifest.Types, contexts: map[int]Types{}, socketMaps: map[string]bool{}}
+	r := &pointerRules{
+		Program: p, types: l.manifest.Types,
+		contexts: map[int]Types{}, socketMaps: map[string]bool{}, declared: map[string]pointsto.Kind{},
+	}
+	for _, ref := range l.manifest.Object.Refs {
+		if ref.Kind == object.ExternFunction && r.types != nil {
+			kind := declaredResult(r.types.Externs[ref.Name].Type)
+			r.declared[ref.Name] = kind
+			r.declared[l.manifest.KernelName(ref)] |= kind
+		}
+	}
 	r.hasKptrs = sync.OnceValue(r.findKptrs)
 	all := l.types()
 	for entry, programs := range l.programs {
@@ -173,7 +185,7 @@ func (r *pointerRules) Word() pointsto.Kind {
 func (r *pointerRules) Call(helper string, m *sandbox.Map) pointsto.Call {
 	h := Helpers()[helper]
 	if h == nil {
-		return pointsto.Call{Result: r.declaredResult(helper)}
+		return pointsto.Call{Result: cmp.Or(r.declared[helper], pointsto.Number)}
 	}
 	call := pointsto.Call{Result: r.result(h.Result, m)}
 	if helper == "bpf_find_vma" { // whose callback the verifier has no rules for
@@ -219,13 +231,9 @@ func (r *pointerRules) result(returned *Returned, m *sandbox.Map) pointsto.Kind 
 	return shapeKind(returned.Shape)
 }
 
-// declaredResult goes by the object's own prototype of a kfunc.
-func (r *pointerRules) declaredResult(kfunc string) pointsto.Kind {
-	if r.types == nil {
-		return pointsto.Number
-	}
+func declaredResult(kfunc btf.Type) pointsto.Kind {
 	var result btf.Type
-	if f, ok := r.types.Externs[kfunc].Type.(*btf.Func); ok {
+	if f, ok := kfunc.(*btf.Func); ok {
 		if prototype, ok := f.Type.(*btf.FuncProto); ok {
 			result = prototype.Return
 		}

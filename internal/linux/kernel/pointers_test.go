@@ -42,7 +42,7 @@ func marked(t *testing.T, o *object.Object) *link.Program {
 		options.Helpers[id] = bpfvm.Helper{Name: loader.HelperName(id), Func: idle}
 	}
 	for _, ref := range m.Object.Refs {
-		options.Maps, options.Externs[ref.Name] = append(options.Maps, &bpfvm.Map{Name: ref.Name}), bpfvm.Helper{Func: idle}
+		options.Maps, options.Externs[ref.Name] = append(options.Maps, &bpfvm.Map{Name: ref.Name}), bpfvm.Helper{Name: m.KernelName(ref), Func: idle}
 	}
 	for _, p := range m.Programs {
 		s.platform.Add(p.Start, &Program{Type: p.Type})

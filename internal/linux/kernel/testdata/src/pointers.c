@@ -13,6 +13,7 @@ struct { __uint(type, BPF_MAP_TYPE_HASH); __uint(max_entries, 1); __type(key, in
 struct { __uint(type, BPF_MAP_TYPE_SOCKMAP); __uint(max_entries, 1); __type(key, int); __type(value, int); } sockets SEC(".maps");
 
 extern struct task_struct *mocked_task(void) __ksym;
+extern struct task_struct *mocked_parent___v2(void) __ksym;
 extern char *mocked_buffer(void) __ksym;
 
 static __always_inline struct value *look_up(void)
@@ -41,6 +42,7 @@ SEC("kprobe/f") int from_helpers(__u64 *registers)
 	sum += ((struct task_struct *)bpf_get_current_task())->pid;
 	sum += bpf_get_current_task_btf()->pid; // typed
 	sum += mocked_task()->pid; // typed
+	sum += mocked_parent___v2()->pid; // typed
 	sum += READ(*mocked_buffer());
 	sum += ((struct task_struct *)0xffff888000001000)->pid; // typed
 	return sum;
