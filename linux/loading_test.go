@@ -1,7 +1,9 @@
 package linux_test
 
 import (
+	"bytes"
 	"errors"
+	"os"
 	"strings"
 	"testing"
 
@@ -10,6 +12,7 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/testing/cprograms"
 	"github.com/bpfvm/bpfvm/isa"
 	"github.com/bpfvm/bpfvm/linux"
 	"github.com/bpfvm/bpfvm/verifier"
@@ -175,6 +178,20 @@ func TestObjectOfOnlyMaps(t *testing.T) {
 	})
 	_, err := bpfvm.Load(must(bpfvm.ReadFile(objectPath("maps_only")))(t), nil)
 	wantError(t, err, "has no code")
+}
+
+func TestDamagedTypesStopOnlyWhatNeedsThem(t *testing.T) {
+	load := func(object []byte) error {
+		const header = "\x9f\xeb\x01\x00\x18" // of .BTF
+		damaged := bytes.Replace(object, []byte(header), make([]byte, len(header)), 1)
+		equal(t, "damaged", bytes.Equal(damaged, object), false)
+		_, err := linux.Load(must(bpfvm.Parse(damaged))(t), nil)
+		return err
+	}
+	check(t, load(cprograms.Named("calls").Committed(cprograms.Optimized)))
+	for _, name := range []string{"maps_only", "relocations", "externs", "struct_ops"} {
+		wantError(t, load(must(os.ReadFile(objectPath(name)))(t)), "BTF cannot be read")
+	}
 }
 
 func TestStructOps(t *testing.T) {

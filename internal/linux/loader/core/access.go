@@ -45,11 +45,12 @@ func (q *question) String() string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "%.100s", cmp.Or(q.root.TypeName(), "(anonymous)"))
 	for i, s := range q.path {
-		if text.Len() > 200 {
+		switch {
+		case text.Len() > 200:
 			return text.String() + "..."
-		} else if s.name != "" {
+		case s.name != "":
 			fmt.Fprintf(&text, ".%.100s", s.name)
-		} else if i > 0 || s.index > 0 {
+		case i > 0 || s.index > 0:
 			fmt.Fprintf(&text, "[%d]", s.index)
 		}
 	}
