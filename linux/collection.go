@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/cilium/ebpf"
 
@@ -17,7 +16,6 @@ import (
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/object"
-	"github.com/bpfvm/bpfvm/isa"
 )
 
 // A Collection is a loaded object: its programs, maps and globals. It is safe for concurrent use.
@@ -27,13 +25,14 @@ type Collection struct {
 	Maps     map[string]*Map
 
 	module   *bpfvm.Module
+	system   *kernel.System
 	declared []loader.Program
 }
 
 // Load creates the maps of spec and compiles its programs. options may be nil.
 func Load(spec *bpfvm.Spec, options *Options) (*Collection, error) {
 	options = cmp.Or(options, &Options{})
-	m, err := prepare(spec, options)
+	m, err := prepare(spec, options.placed())
 	if err != nil {
 		return nil, err
 	}
@@ -48,10 +47,16 @@ func LoadCollectionSpec(spec *ebpf.CollectionSpec, options *Options) (*Collectio
 	if err != nil {
 		return nil, err
 	}
-	if err := options.apply(m); err != nil {
+	if err := options.placed().apply(m); err != nil {
 		return nil, err
 	}
 	return load(m, options)
+}
+
+func (o *Options) placed() *Options {
+	own := *o
+	own.Symbols = kernel.PlaceVariables(o.Symbols)
+	return &own
 }
 
 func load(m *loader.Manifest, options *Options) (*Collection, error) {
@@ -60,41 +65,29 @@ func load(m *loader.Manifest, options *Options) (*Collection, error) {
 			return nil, err
 		}
 	}
-	system, err := options.system(m.Object.ByteOrder)
+	system, limit, err := options.system(m.Object.ByteOrder)
+	if err == nil {
+		err = system.Serve(m, options.Symbols)
+	}
 	if err != nil {
 		return nil, err
 	}
-	c := &Collection{Programs: map[string]*Program{}, Maps: map[string]*Map{}, declared: m.Programs}
+	c := &Collection{Programs: map[string]*Program{}, Maps: map[string]*Map{}, system: system, declared: m.Programs}
 	host := &bpfvm.Options{
 		Engine: options.Engine, Budget: options.Budget, Groups: options.Groups,
 		Hardened: options.Hardened, Coverage: options.Coverage, PerfMap: options.PerfMap,
 	}
-	if host.Maps, err = c.createMaps(m, system, options); err != nil {
+	if host.Maps, err = c.createMaps(m, limit, options); err != nil {
 		return nil, err
 	}
 	if err := bindHelpers(host, m, options); err != nil {
 		return nil, err
 	}
 	for _, p := range m.Programs {
-		host.Programs = append(host.Programs, p.Name)
 		host.ContextInR1 = host.ContextInR1 || p.Type != ebpf.UnspecifiedProgram
 	}
-	platform := kernel.NewPlatform(m, system, func(helper string) bool { return options.Helpers[helper] != nil })
-	for _, declared := range m.Programs {
-		p := &Program{loaded: kernel.Program{Type: declared.Type, Family: abi.Program(declared.Type).Family}}
-		if p.loaded.Family == abi.Plain && host.ContextInR1 {
-			p.loaded.Family = abi.ContextOnly
-		}
-		p.loaded.Host, c.Programs[declared.Name] = p, p
-		platform.Add(declared.Start, &p.loaded)
-	}
-	if c.module, err = bpfvm.Load((*bpfvm.Spec)(object.HideFor(m.Object, platform)), host); err != nil {
+	if err := c.compile(m, host, options); err != nil {
 		return nil, err
-	}
-	for name, p := range c.Programs {
-		if p.loaded.Program, err = c.module.Program(name); err != nil {
-			return nil, errors.Join(err, c.Close())
-		}
 	}
 	if err := c.fillMaps(m, options); err != nil {
 		return nil, errors.Join(err, c.Close())
@@ -102,41 +95,45 @@ func load(m *loader.Manifest, options *Options) (*Collection, error) {
 	return c, nil
 }
 
-// boot is a day before the process started, so that the time 0 is long past, as it is in Linux.
-var boot = time.Now().Add(-24 * time.Hour)
-
-func (o *Options) system(order isa.ByteOrder) (*kernel.System, error) {
-	s := &kernel.System{Order: order, CPUs: cmp.Or(o.CPUs, 1), Clock: o.Clock, Random: o.Random, Printk: o.Printk}
-	if s.CPUs < 1 || s.CPUs > abi.MaxCPUs {
-		return nil, fmt.Errorf("there can be 1 to %d CPUs, not %d", abi.MaxCPUs, s.CPUs)
+// compile loads the programs, with any that the system adds, as a module of the root package's.
+func (c *Collection) compile(m *loader.Manifest, host *bpfvm.Options, options *Options) (err error) {
+	var all []*kernel.Program
+	for _, declared := range m.Programs {
+		p := new(Program)
+		if p.loaded.Declare(declared); p.loaded.Family == abi.Plain && host.ContextInR1 {
+			p.loaded.Family = abi.ContextOnly
+		}
+		p.loaded.Host, c.Programs[declared.Name], all = p, p, append(all, &p.loaded)
 	}
-	if s.Clock == nil {
-		s.Clock = func() time.Duration { return time.Since(boot) }
+	if dispatcher := c.system.AddDispatcher(host); dispatcher != nil {
+		all = append(all, dispatcher)
 	}
-	if o.Routes != nil {
-		s.Routes = make([]kernel.Route, len(o.Routes))
-		for i, route := range o.Routes {
-			s.Routes[i] = kernel.Route(route)
+	platform := kernel.NewPlatform(m, c.system, func(helper string) bool { return options.Helpers[helper] != nil || helper == kernel.Dispatcher })
+	for _, p := range all {
+		platform.Add(p.Function.Start, p)
+		host.Programs = append(host.Programs, p.Function.Name)
+	}
+	if c.module, err = bpfvm.Load((*bpfvm.Spec)(object.HideFor(m.Object, platform)), host); err != nil {
+		return err
+	}
+	for _, p := range all {
+		if p.Program, err = c.module.Program(p.Function.Name); err != nil {
+			return errors.Join(err, c.Close())
 		}
 	}
-	return s, nil
+	return nil
 }
 
-func (o *Options) limit() *mapstore.Limit {
-	return mapstore.NewLimit(cmp.Or(o.MaxMemory, DefaultMaxMemory))
-}
-
-func (c *Collection) createMaps(m *loader.Manifest, system *kernel.System, options *Options) (bound []*bpfvm.Map, err error) {
-	limit := options.limit()
+func (c *Collection) createMaps(m *loader.Manifest, limit *mapstore.Limit, options *Options) (bound []*bpfvm.Map, err error) {
 	for _, spec := range m.Maps {
 		if spec == nil {
 			continue
 		}
 		created := options.MapReplacements[spec.Name]
 		if created != nil {
-			err = created.standsFor(spec, system.Order)
+			err = created.standsFor(spec, c.system.Order)
 		} else {
-			created, err = publicMap(kernel.NewMap(spec, system, limit))
+			created, err = publicMap(kernel.NewMap(spec, c.system, limit))
 		}
 		if err != nil {
 			return nil, fmt.Errorf("map %s: %w", spec.Name, err)

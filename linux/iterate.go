@@ -30,6 +30,8 @@ func (m *Map) Iterate() *MapIterator {
 		it.keys = m.loaded().Table.Keys()
 	case m.loaded().Queue != nil:
 		it.queued = m.loaded().Queue.Values()
+	case m.loaded().Unsized:
+		it.err = mapstore.ErrUnsized
 	default:
 		it.err = abi.ENOTSUPP
 	}
@@ -72,7 +74,7 @@ type Event struct {
 // not wait for more. Other types of map have none.
 func (m *Map) Events() iter.Seq[Event] {
 	return func(yield func(Event) bool) {
-		for stream := m.loaded().Stream; stream != nil; {
+		for stream := m.loaded().Stream; stream != nil && abi.Map(m.Type()).CarriesEvents(); {
 			if data, cpu, ok := stream.Next(); !ok || !yield(Event{cpu, data}) {
 				return
 			}

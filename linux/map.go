@@ -29,11 +29,11 @@ type Map kernel.Opaque
 // [Options.MapReplacements]. Of options, which may be nil, only CPUs and MaxMemory matter.
 func NewMap(spec *ebpf.MapSpec, options *Options) (*Map, error) {
 	options = cmp.Or(options, &Options{})
-	system, err := options.system(isa.LittleEndian)
+	system, limit, err := options.system(isa.LittleEndian)
 	if err != nil {
 		return nil, err
 	}
-	return newFilledMap(spec, system, options.limit())
+	return newFilledMap(spec, system, limit)
 }
 
 // NewInner creates a map that can be put in this map of maps. It counts against the same memory.
@@ -112,12 +112,15 @@ func (m *Map) failure(operation string, err error) error {
 // Put is Update with [ebpf.UpdateAny].
 func (m *Map) Put(key, value any) error { return m.Update(key, value, ebpf.UpdateAny) }
 
-// Update sets the value of a key, or adds a value to a queue, a stack or a Bloom filter.
+// Update sets the value of a key, or adds a value to a queue, a stack, a Bloom filter or a user ring buffer.
 func (m *Map) Update(key, value any, flags ebpf.MapUpdateFlags) error {
 	return m.failure("update", m.update(key, value, uint64(flags)))
 }
 
 func (m *Map) update(key, value any, flags uint64) error {
+	if m.Type() == ebpf.UserRingbuf && !m.loaded().Unsized {
+		return m.send(value)
+	}
 	k, err := m.encodeKey(key)
 	if err != nil {
 		return err
@@ -140,6 +143,15 @@ func (m *Map) update(key, value any, flags uint64) error {
 	}
 	e, err := m.loaded().UpdateLocked(k, v, flags, kernel.HostBackoff())
 	return cmp.Or[error](err, e)
+}
+
+// send adds a sample to a user ring buffer.
+func (m *Map) send(value any) error {
+	data, err := marshal.Any(value, m.loaded().Order)
+	if err != nil {
+		return fmt.Errorf("the value: %w", err)
+	}
+	return m.loaded().Stream.Write(0, data, nil)
 }
 
 // object returns what a program array or a map of maps is to hold for value.

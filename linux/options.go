@@ -1,7 +1,6 @@
 package linux
 
 import (
-	"net/netip"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -39,8 +38,8 @@ type Options struct {
 	// Kconfig gives the values of __kconfig externs: a number, a bool or a string,
 	// which for a tristate is "y", "m" or "n".
 	Kconfig map[string]any
-	// Symbols gives the values of __ksym variables: an address as a uint64, or
-	// contents as a []byte.
+	// Symbols gives the values of __ksym variables: an address as a uint64, contents as
+	// a []byte or as [Fields], or a []any with the contents for each CPU.
 	Symbols map[string]any
 	// KernelTypes is what CO-RE relocates against. By default the code keeps the
 	// layout of the object's own types.
@@ -72,64 +71,8 @@ type Options struct {
 	Printk func(message string)
 	// Routes is the table that bpf_fib_lookup searches. If it is nil, that helper faults.
 	Routes []Route
-}
-
-// A Route is an entry of a routing table. The longest Prefix that matches wins.
-type Route struct {
-	Prefix    netip.Prefix
-	Gateway   netip.Addr // the zero Addr if the destination is on the link
-	Interface uint32
-	MTU       uint16 // 0 for no limit
-	// A zero DestinationMAC is a neighbour whose address is not known.
-	SourceMAC, DestinationMAC [6]byte
-}
-
-// RunOptions describe the circumstances of a run. What they refer to must not
-// change while they are in use.
-type RunOptions struct {
-	// Context is the start of the program's context: a []byte, or a value of fixed
-	// size. Of a packet's context, the fields that locate the packet are ignored,
-	// and others that are zero are filled in as Linux would. It may go on past the
-	// struct, to hold what its pointers point to: see [bpfvm.ContextAddress].
-	Context any
-
-	// Memory is what bpf_probe_read and its kin find at each address. A program
-	// without a packet can also follow pointers to the mebibyte that starts at
-	// [bpfvm.InputAddress] directly, as fentry and LSM programs do.
-	Memory map[uint64][]byte
-	// CPU is the processor that the program runs on. Runs at the same time on one
-	// CPU share its per-CPU values, which they never do in Linux.
-	CPU  int
-	Task Task
-
-	// Meta is the metadata before the packet of an XDP or TC program.
-	Meta []byte
-	// Headroom is how many bytes at the start of each input are not the packet, but
-	// room that the program may grow it into. Without any, that moves the packet to
-	// the Runner's own memory. 256 is enough for XDP. Programs cannot read what was there.
-	Headroom int
-	// HardwareAddr is the interface's own address, which decides __sk_buff's pkt_type.
-	HardwareAddr [6]byte
-	// SkipLinkHeader starts a socket filter at the network header, as a datagram
-	// packet socket and Linux's test runs do.
-	SkipLinkHeader bool
-	// Tunnel is the tunnel that the packet came out of, if any.
-	Tunnel *Tunnel
-}
-
-// A Task is the thread that a program runs on.
-type Task struct {
-	PID, TID, UID, GID uint32 // a TID of 0 means the PID
-	Comm               string
-	CgroupID           uint64
-	Address            uint64   // of its struct task_struct, in [RunOptions.Memory]
-	Stack              []uint64 // return addresses, innermost first
-}
-
-// A Tunnel is the outer header of a packet, as in struct bpf_tunnel_key.
-type Tunnel struct {
-	ID            uint32
-	Remote, Local netip.Addr
-	TOS, TTL      uint8
-	Label         uint32
+	// MTUs lists the interfaces, by index. If it is nil, any index is one, with an MTU of 1,500.
+	MTUs map[uint32]uint32
+	// Sockets are those that look-ups find, and that maps and runs can name by their cookies.
+	Sockets []Socket
 }

@@ -4,7 +4,12 @@ import (
 	"math"
 	"testing"
 
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
+	"github.com/bpfvm/bpfvm/linux"
 )
 
 // chooseLoad returns a context for the programs of packet_loads.c.
@@ -38,6 +43,27 @@ func TestPacketLoadsAsLinux(t *testing.T) {
 				play("filter", load, index, 0)
 				for change := range changes {
 					play("classifier", load, index, change)
+				}
+			}
+		}
+	})
+}
+
+// Linux's test runs cannot give a socket buffer metadata.
+func TestPacketLoadsSkipMetadata(t *testing.T) {
+	const load = "r0 = *(u8 *)skb[0]; r6 = r0; r0 = *(u8 *)skb[-0x200000]; r6 += r0; r2 = 63; r0 = *(u8 *)skb[r2]; r0 += r6; exit"
+	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
+		options := linux.Options{Engine: engine, Type: ebpf.SchedCLS}
+		c, caller := assemble(t, options, "r2 = *(u32 *)(r1 + 140);"+callNext+"exit", programs)
+		_, p := assemble(t, options, "r2 = *(u32 *)(r1 + 140); *(u8 *)(r2 + 0) = 9;"+load)
+		check(t, c.Maps["m0"].Put(uint32(0), p))
+		for _, first := range []*linux.Program{p, caller} {
+			runner := must(first.NewRunner(&linux.RunOptions{Meta: []byte{7, 7, 7, 7}}))(t)
+			// The second tail call is a jump.
+			for _, packet := range [][]byte{{0: 1, 63: 40}, {0: 1, 63: 40}, {0: 1, 62: 40}} {
+				want := map[int]uint64{64: 42}[len(packet)]
+				if got := must(runner.Run(packet))(t).Value; got != want {
+					t.Errorf("on %d bytes got %d, want %d", len(packet), got, want)
 				}
 			}
 		}

@@ -3,7 +3,6 @@ package linux
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"sync"
 	"unsafe"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
-	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 )
 
 // A Program is a program of a [Collection]. It is safe for concurrent use.
@@ -38,6 +36,17 @@ type Result struct {
 	Redirects []Redirect
 	// Tunnel is the one that the program chose, or else that of [RunOptions].
 	Tunnel *Tunnel
+	// Effects has what else the program would have done outside the run, in order, such as send a signal.
+	Effects []Effect
+	// Output is what an iterator has written.
+	Output []byte
+}
+
+// An Effect is a call of a helper that has succeeded, and whose work was not done. docs/helpers.md says what each records.
+type Effect struct {
+	Helper string
+	Args   []int64
+	Data   []byte
 }
 
 // A Result is laid out as the kernel package's, which a test checks. That lets Run be inlined.
@@ -47,11 +56,12 @@ var _ [unsafe.Sizeof(Result{})]byte = [unsafe.Sizeof(kernel.Result{})]byte{}
 type Redirect struct {
 	Helper    string // the one that made it, such as "bpf_redirect_map"
 	Interface uint32 // 0 for a broadcast, a CPU or a socket
-	// Map and Key name the slot that bpf_redirect_map was given.
-	Map   string
-	Key   uint32
-	Flags uint64
-	Clone []byte // the packet as it was, for bpf_clone_redirect
+	// Map and Key name the slot that the helper was given. Key is 0 if it is not of 4 bytes.
+	Map    string
+	Key    uint32
+	Flags  uint64
+	Clone  []byte // the packet as it was, for bpf_clone_redirect
+	Socket uint64 // the cookie of the one that was chosen
 }
 
 // Name returns the function's name.
@@ -87,6 +97,10 @@ func (p *Program) RunContext(ctx context.Context, input []byte, options *RunOpti
 func (r *Result) clone() *Result {
 	own := &Result{Value: r.Value, Data: slices.Clone(r.Data), Context: slices.Clone(r.Context)}
 	own.Meta, own.Redirects = append(own.Meta, r.Meta...), append(own.Redirects, r.Redirects...)
+	own.Output = r.Output
+	for _, e := range r.Effects {
+		own.Effects = append(own.Effects, Effect{e.Helper, append([]int64(nil), e.Args...), append([]byte(nil), e.Data...)})
+	}
 	if r.Tunnel != nil {
 		own.Tunnel = new(*r.Tunnel)
 	}
@@ -107,15 +121,11 @@ func (p *Program) NewRunner(options *RunOptions) (*Runner, error) {
 }
 
 func (r *Runner) configure(p *Program, options *RunOptions) error {
-	o := cmp.Or(options, &RunOptions{})
-	data, err := marshal.Any(o.Context, p.loaded.System.Order)
+	setup, err := cmp.Or(options, &RunOptions{}).setup(p.loaded.System.Order)
 	if err != nil {
-		return fmt.Errorf("the context: %w", err)
+		return err
 	}
-	return r.run.Configure(&p.loaded, kernel.Setup{
-		Context: data, Meta: o.Meta, Memory: o.Memory, CPU: o.CPU, Headroom: o.Headroom, Task: kernel.Task(o.Task),
-		HardwareAddr: o.HardwareAddr, SkipLinkHeader: o.SkipLinkHeader, Tunnel: (*kernel.Tunnel)(o.Tunnel),
-	})
+	return r.run.Configure(&p.loaded, setup)
 }
 
 // Run runs the program on input, which it may overwrite: the packet as the program

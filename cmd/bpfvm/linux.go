@@ -28,11 +28,14 @@ import (
 
 // linuxFlags say how to load one of Linux's objects.
 type linuxFlags struct {
-	options        linux.Options
-	plain          bool // --type plain
-	btf, setupPath string
-	globals        map[string]any
-	helpers        map[string]setupfile.Word
+	options linux.Options
+	plain   bool // --type plain
+	btf     string
+	setups  []string
+	// sequences is set if the setup may list runs.
+	sequences bool
+	globals   map[string]any
+	helpers   map[string]setupfile.Word
 
 	// These are run's alone.
 	dump          string
@@ -48,7 +51,7 @@ func (f *linuxFlags) register(cmd *cobra.Command) {
 	})
 	complete(cmd, "type", []string{"xdp", "tc", "socket", "cgroup_skb", "kprobe", "tracepoint", "raw_tp", "fentry", "lsm", "sockops", "plain"})
 	cmd.Flags().StringVar(&f.btf, "btf", "", "take the kernel's types from `FILE`, for CO-RE")
-	cmd.Flags().StringVar(&f.setupPath, "setup", "", "set globals, map entries, the context and more from a JSON `FILE`")
+	cmd.Flags().StringArrayVar(&f.setups, "setup", nil, "set globals, map entries, the context and more from a JSON `FILE`; may be repeated")
 	f.globals, f.helpers = map[string]any{}, map[string]setupfile.Word{}
 	addAssignment(cmd, "set", "give a global a value, in JSON", func(name, value string) error {
 		f.globals[name] = setupfile.ParseValue(value)
@@ -80,7 +83,7 @@ func (f *linuxFlags) registerOutputs(cmd *cobra.Command) {
 
 // asked reports whether any flag needs package linux.
 func (f *linuxFlags) asked() bool {
-	return f.options.Type != 0 || f.btf != "" || f.setupPath != "" || len(f.globals)+len(f.helpers) > 0 || f.dump != "" || f.calls
+	return f.options.Type != 0 || f.btf != "" || len(f.setups)+len(f.globals)+len(f.helpers) > 0 || f.dump != "" || f.calls
 }
 
 // manifest returns that of an object which needs package linux, or else nil.
@@ -104,7 +107,7 @@ func (f *linuxFlags) manifest(p *programfile.Program, o *object.Object) (*loader
 
 // configure reads the files that the flags name, and completes f.options.
 func (f *linuxFlags) configure(m *loader.Manifest) (*setupfile.File, setupfile.Types, error) {
-	file, types := new(setupfile.File), setupfile.Types{Manifest: m}
+	types := setupfile.Types{Manifest: m}
 	if f.btf != "" {
 		data, err := readFile(f.btf, object.MaxFileSize)
 		if err != nil {
@@ -114,20 +117,37 @@ func (f *linuxFlags) configure(m *loader.Manifest) (*setupfile.File, setupfile.T
 			return nil, types, usagef("%s is not BTF: %w", f.btf, err)
 		}
 	}
-	if f.setupPath != "" {
-		data, err := readFile(f.setupPath, usertext.MaxSize)
-		if err != nil {
-			return nil, types, err
-		}
-		if file, err = setupfile.Parse(data); err != nil {
-			return nil, types, usageError{usertext.InFile(displayName(f.setupPath), err)}
-		}
+	m.Relocate(types.Kernel)
+	file, err := f.readSetups()
+	if err != nil {
+		return nil, types, err
 	}
 	file.Globals, file.Helpers = merged(file.Globals, f.globals), merged(file.Helpers, f.helpers)
 	if err := file.Configure(&f.options, types); err != nil {
 		return nil, types, usageError{err}
 	}
 	return file, types, nil
+}
+
+func (f *linuxFlags) readSetups() (*setupfile.File, error) {
+	var layers setupfile.Layers
+	for _, path := range f.setups {
+		if path == "" { // as from a script's variable that is not set
+			continue
+		}
+		data, err := readFile(path, usertext.MaxSize)
+		if err != nil {
+			return nil, err
+		}
+		if err := layers.Add(data); err != nil {
+			return nil, usageError{usertext.InFile(displayName(path), err)}
+		}
+	}
+	file, err := layers.File()
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return file, nil
 }
 
 func merged[V any](base, overrides map[string]V) map[string]V {
@@ -142,6 +162,9 @@ func (f *linuxFlags) load(o *object.Object, m *loader.Manifest, program string, 
 	if err != nil {
 		return nil, err
 	}
+	if file.Runs != nil && !f.sequences {
+		return nil, usagef(`the setup lists "runs", which only the command run makes, and without --pcap`)
+	}
 	f.options.Engine, f.options.Budget, f.options.Groups = common.Engine, common.Budget, common.Groups
 	f.options.Coverage, f.options.PerfMap, f.options.Hardened = common.Coverage, common.PerfMap, common.Hardened
 	if f.calls {
@@ -153,7 +176,7 @@ func (f *linuxFlags) load(o *object.Object, m *loader.Manifest, program string, 
 	} else if err != nil {
 		return nil, err
 	}
-	if p := t.Program(); p.Type == 0 {
+	if p := t.Program(); p.Function != nil && p.Type == 0 {
 		noteUntyped(p.Function, "runs")
 	}
 	return t, nil

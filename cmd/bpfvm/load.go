@@ -2,6 +2,7 @@ package main
 
 import (
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -63,7 +64,7 @@ func (f *loadFlags) register(cmd *cobra.Command) {
 
 // readProgram is read, for a command whose input may be standard input too.
 func (f *loadFlags) readProgram(path string) (*programfile.Program, error) {
-	if path == "-" && (f.mem == "-" || f.pcap == "-" || f.linux.setupPath == "-") {
+	if path == "-" && (f.mem == "-" || f.pcap == "-" || slices.Contains(f.linux.setups, "-")) {
 		return nil, usagef("the program and its input cannot both come from standard input")
 	}
 	return f.read(path)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/programfile"
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/runner"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
@@ -58,13 +59,14 @@ func (c *runCommand) run(path string) error {
 	if err := checkWritable(c.linux.dump); err != nil {
 		return err
 	}
-	if err := c.watch.prepare(&c.options, path, c.mem, c.pcap, c.linux.setupPath, c.linux.btf); err != nil {
+	if err := c.watch.prepare(&c.options, path, append([]string{c.mem, c.pcap, c.linux.btf}, c.linux.setups...)...); err != nil {
 		return err
 	}
 	program, err := c.readProgram(path)
 	if err != nil {
 		return c.failed(err)
 	}
+	c.linux.sequences = c.pcap == ""
 	t, err := c.load(program)
 	if err != nil {
 		return c.failed(err)
@@ -73,7 +75,7 @@ func (c *runCommand) run(path string) error {
 	if c.pcap != "" {
 		err = c.replay(t, program)
 	} else {
-		err = c.failed(c.once(t, program))
+		err = c.once(t, program)
 	}
 	return errors.Join(c.watch.finish(path, c.linux.finishDump(t, c.json, err)), t.Close())
 }
@@ -81,8 +83,31 @@ func (c *runCommand) run(path string) error {
 func (c *runCommand) once(t runner.Target, program *programfile.Program) error {
 	input, err := c.input(program)
 	if err != nil {
-		return err
+		return c.failed(err)
 	}
+	if t, ok := t.(*runner.Linux); ok && t.Runs() >= 0 {
+		return c.sequence(t, input.Data)
+	}
+	outcome, err := c.runOnce(t, input)
+	if err != nil {
+		return c.failed(err)
+	}
+	return c.print(outcome)
+}
+
+// A result is that of a run which is not of a capture.
+type result struct {
+	Run     int             `json:"run,omitempty"`
+	Program string          `json:"program,omitempty"`
+	R0      string          `json:"r0,omitempty"`
+	Error   string          `json:"error,omitempty"`
+	Data    *string         `json:"data,omitempty"`
+	Events  []runner.Effect `json:"events,omitempty"`
+
+	text string
+}
+
+func (c *runCommand) runOnce(t runner.Target, input *capture.Packet) (result, error) {
 	var original []byte
 	loaded, isLinux := t.(*runner.Linux)
 	isPacket := isLinux && loaded.TakesPackets()
@@ -91,24 +116,26 @@ func (c *runCommand) once(t runner.Target, program *programfile.Program) error {
 	}
 	r0, err := t.Run(input)
 	if err != nil {
-		return err
+		return result{}, err
 	}
-	result := struct {
-		R0     string          `json:"r0"`
-		Data   *string         `json:"data,omitempty"`
-		Events []runner.Effect `json:"events,omitempty"`
-	}{R0: hexR0(r0), Events: c.effects(t)}
+	r := result{R0: hexR0(r0), Events: c.effects(t), text: describeResult(r0, t.Verdict(r0))}
 	if isPacket && !bytes.Equal(input.Data, original) {
-		result.Data = new(hex.EncodeToString(input.Data))
+		r.Data = new(hex.EncodeToString(input.Data))
+	} else if isLinux && loaded.ChangedData() != nil {
+		r.Data = new(hex.EncodeToString(loaded.ChangedData()))
 	}
+	return r, nil
+}
+
+func (c *runCommand) print(r result) error {
 	if c.json {
-		return printJSON(os.Stdout, result)
+		return printJSON(os.Stdout, r)
 	}
-	_, err = fmt.Println(describeResult(r0, t.Verdict(r0)))
-	if result.Data != nil {
-		fmt.Println("    the packet is now", *result.Data)
+	_, err := fmt.Println(r.text)
+	if r.Data != nil {
+		fmt.Println("    the packet is now", *r.Data)
 	}
-	printEffects(os.Stdout, result.Events)
+	printEffects(os.Stdout, r.Events)
 	return err
 }
 

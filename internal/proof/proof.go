@@ -6,11 +6,9 @@
 package proof
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 
 	"github.com/bpfvm/bpfvm/internal/base/bounds"
 	"github.com/bpfvm/bpfvm/internal/object"
@@ -74,6 +72,15 @@ func NotModelled(fix, format string, args ...any) *Refusal {
 	return &Refusal{Verdict: Unsupported, Reason: fmt.Sprintf(format, args...), Fix: fix}
 }
 
+// RefusalOf returns the refusal of a program that reaches a flaw.
+func RefusalOf(flaw *object.Flaw) *Refusal {
+	refusal := &Refusal{Verdict: Unsafe, Index: flaw.Index, Instruction: flaw.Instruction, Reason: flaw.Reason, Fix: flaw.Fix}
+	if flaw.Unsure {
+		refusal.Verdict = Unsupported
+	}
+	return refusal
+}
+
 // Options adjust a proof.
 type Options struct {
 	Steps int       // the cap on work; 0 means DefaultSteps
@@ -104,20 +111,16 @@ type Result struct {
 type Code struct {
 	object  *object.Object
 	starts  []int // of functions, in order
+	flaws   object.Flaws
 	invalid *Refusal
 }
 
 // Divide validates an object's code and finds its functions.
 func Divide(o *object.Object) *Code {
-	c := &Code{object: o}
-	if err := isa.Validate(o.Code); err != nil {
+	o, flaws, err := o.Isolate()
+	c := &Code{object: o, flaws: flaws}
+	if err != nil {
 		c.invalid = Refuse("", "%v", err)
-		if flaw, ok := errors.AsType[*isa.Error](err); ok {
-			c.invalid.Index, c.invalid.Instruction, c.invalid.Reason = flaw.Index, isa.Format(o.Code, flaw.Index), flaw.Reason
-			if strings.HasSuffix(flaw.Reason, "not yet supported") {
-				c.invalid.Verdict = Unsupported
-			}
-		}
 		return c
 	}
 	for _, f := range o.Functions {
@@ -140,6 +143,9 @@ func Divide(o *object.Object) *Code {
 func (c *Code) Prove(entry int, target *Target, options Options) Result {
 	if c.invalid != nil {
 		return Result{Refusal: c.invalid}
+	}
+	if flaw := c.flaws[entry]; flaw != nil {
+		return Result{Refusal: RefusalOf(flaw)}
 	}
 	if target.Refusal != nil {
 		refusal := *target.Refusal

@@ -8,24 +8,31 @@ const (
 	XDPIngressIfindex = 12
 	XDPSize           = 24
 
-	SKBLen         = 0
-	SKBPktType     = 4
-	SKBProtocol    = 16
-	SKBVLANPresent = 20
-	SKBVLANTCI     = 24
-	SKBVLANProto   = 28
-	SKBIfindex     = 40
-	SKBHash        = 68
-	SKBData        = 76
-	SKBDataEnd     = 80
-	SKBFamily      = 88
-	SKBRemoteIP4   = SKBFamily + remoteIP4
-	SKBLocalIP4    = SKBFamily + localIP4
-	SKBRemoteIP6   = SKBFamily + remoteIP6
-	SKBLocalIP6    = SKBFamily + localIP6
-	SKBDataMeta    = 140
-	SKBWireLen     = 160
-	SKBSize        = 192
+	SKBLen           = 0
+	SKBPktType       = 4
+	SKBQueueMapping  = 12
+	SKBProtocol      = 16
+	SKBVLANPresent   = 20
+	SKBVLANTCI       = 24
+	SKBVLANProto     = 28
+	SKBIfindex       = 40
+	SKBTCIndex       = 44
+	SKBHash          = 68
+	SKBTCClassID     = 72
+	SKBData          = 76
+	SKBDataEnd       = 80
+	SKBFamily        = 88
+	SKBRemoteIP4     = SKBFamily + remoteIP4
+	SKBLocalIP4      = SKBFamily + localIP4
+	SKBRemoteIP6     = SKBFamily + remoteIP6
+	SKBLocalIP6      = SKBFamily + localIP6
+	SKBDataMeta      = 140
+	SKBWireLen       = 160
+	SKBTimestamp     = 152
+	SKBSocket        = 168
+	SKBGSOSize       = 176
+	SKBTimestampType = 180
+	SKBSize          = 192
 )
 
 // FlowKeysSize is the size of struct bpf_flow_keys, which is plain memory.
@@ -66,14 +73,14 @@ var (
 	})
 
 	skBuff = structOf("__sk_buff", SKBSize, addresses(SKBFamily, Narrow), layout{
-		u32("len", SKBLen, Narrow), u32("pkt_type", SKBPktType, Narrow), u32("mark", 8, Narrow), u32("queue_mapping", 12, Narrow),
+		u32("len", SKBLen, Narrow), u32("pkt_type", SKBPktType, Narrow), u32("mark", 8, Narrow), u32("queue_mapping", SKBQueueMapping, Narrow),
 		u32("protocol", SKBProtocol, Narrow), u32("vlan_present", SKBVLANPresent, Narrow), u32("vlan_tci", SKBVLANTCI, Narrow),
 		u32("vlan_proto", SKBVLANProto, Narrow), u32("priority", 32, Narrow), u32("ingress_ifindex", 36, Narrow), u32("ifindex", SKBIfindex, Narrow),
-		u32("tc_index", 44, Narrow), array("cb", 48, 20, 4, AnyWidth), u32("hash", SKBHash, Narrow), u32("tc_classid", 72, Narrow),
+		u32("tc_index", SKBTCIndex, Narrow), array("cb", 48, 20, 4, AnyWidth), u32("hash", SKBHash, Narrow), u32("tc_classid", SKBTCClassID, Narrow),
 		pointer("data", SKBData, 4, ToPacket), pointer("data_end", SKBDataEnd, 4, ToPacketEnd), u32("napi_id", 84, Narrow),
-		pointer("data_meta", SKBDataMeta, 4, ToMetadata), pointer("flow_keys", 144, 8, ToFlowKeys), u64("tstamp", 152, 0),
-		u32("wire_len", SKBWireLen, Narrow), u32("gso_segs", 164, Narrow), pointer("sk", 168, 8, ToCommonSocket).orNull(),
-		u32("gso_size", 176, Narrow), array("tstamp_type", 180, 1, 1, 0), u64("hwtstamp", 184, 0),
+		pointer("data_meta", SKBDataMeta, 4, ToMetadata), pointer("flow_keys", 144, 8, ToFlowKeys), u64("tstamp", SKBTimestamp, 0),
+		u32("wire_len", SKBWireLen, Narrow), u32("gso_segs", 164, Narrow), pointer("sk", SKBSocket, 8, ToCommonSocket).orNull(),
+		u32("gso_size", SKBGSOSize, Narrow), array("tstamp_type", SKBTimestampType, 1, 1, 0), u64("hwtstamp", 184, 0),
 	})
 	plainSkBuff = skBuff.without("tc_classid data_meta flow_keys wire_len tstamp_type")
 

@@ -12,24 +12,34 @@ type Errno int32
 
 // The numbers that maps and helpers return.
 const (
-	OK           Errno = 0
-	EPERM        Errno = 1
-	ENOENT       Errno = 2
-	E2BIG        Errno = 7
-	EAGAIN       Errno = 11
-	ENOMEM       Errno = 12
-	EACCES       Errno = 13
-	EFAULT       Errno = 14
-	EBUSY        Errno = 16
-	EEXIST       Errno = 17
-	EINVAL       Errno = 22
-	ENOSPC       Errno = 28
-	ERANGE       Errno = 34
-	EPROTO       Errno = 71
-	EOPNOTSUPP   Errno = 95
-	EAFNOSUPPORT Errno = 97
-	EALREADY     Errno = 114
-	ENOTSUPP     Errno = 524
+	OK              Errno = 0
+	EPERM           Errno = 1
+	ENOENT          Errno = 2
+	ESRCH           Errno = 3
+	E2BIG           Errno = 7
+	EAGAIN          Errno = 11
+	ENOMEM          Errno = 12
+	EACCES          Errno = 13
+	EFAULT          Errno = 14
+	EBUSY           Errno = 16
+	EEXIST          Errno = 17
+	ENODEV          Errno = 19
+	EINVAL          Errno = 22
+	ENOSPC          Errno = 28
+	ERANGE          Errno = 34
+	EDEADLK         Errno = 35
+	ENAMETOOLONG    Errno = 36
+	ENOMSG          Errno = 42
+	EPROTO          Errno = 71
+	EBADFD          Errno = 77
+	EPROTOTYPE      Errno = 91
+	EPROTONOSUPPORT Errno = 93
+	ESOCKTNOSUPPORT Errno = 94
+	EOPNOTSUPP      Errno = 95
+	EAFNOSUPPORT    Errno = 97
+	EADDRINUSE      Errno = 98
+	EALREADY        Errno = 114
+	ENOTSUPP        Errno = 524
 )
 
 // errnos holds the name of each number, and the errors that it matches. The first is its text.
@@ -37,23 +47,33 @@ var errnos = map[Errno]struct {
 	name    string
 	matches []error
 }{
-	EPERM:        {"EPERM", []error{syscall.EPERM}},
-	ENOENT:       {"ENOENT", []error{ebpf.ErrKeyNotExist, syscall.ENOENT}},
-	E2BIG:        {"E2BIG", []error{errors.New("the map is full, or the index is past its end"), syscall.E2BIG}},
-	EAGAIN:       {"EAGAIN", []error{syscall.EAGAIN}},
-	ENOMEM:       {"ENOMEM", []error{errors.New("the maps' memory is used up: raise its limit"), syscall.ENOMEM}},
-	EACCES:       {"EACCES", []error{syscall.EACCES}},
-	EFAULT:       {"EFAULT", []error{syscall.EFAULT}},
-	EBUSY:        {"EBUSY", []error{errors.New("a program holds the value's lock"), syscall.EBUSY}},
-	EEXIST:       {"EEXIST", []error{ebpf.ErrKeyExist, syscall.EEXIST}},
-	EINVAL:       {"EINVAL", []error{syscall.EINVAL}},
-	ENOSPC:       {"ENOSPC", []error{errors.New("the map is full"), syscall.ENOSPC}},
-	ERANGE:       {"ERANGE", []error{syscall.ERANGE}},
-	EPROTO:       {"EPROTO", []error{syscall.EPROTO}},
-	EOPNOTSUPP:   {"EOPNOTSUPP", []error{syscall.EOPNOTSUPP}},
-	EAFNOSUPPORT: {"EAFNOSUPPORT", []error{syscall.EAFNOSUPPORT}},
-	EALREADY:     {"EALREADY", []error{syscall.EALREADY}},
-	ENOTSUPP:     {"ENOTSUPP", []error{errors.New("this type of map has no such operation"), ebpf.ErrNotSupported, errors.ErrUnsupported}},
+	EPERM:           {"EPERM", []error{syscall.EPERM}},
+	ENOENT:          {"ENOENT", []error{ebpf.ErrKeyNotExist, syscall.ENOENT}},
+	ESRCH:           {"ESRCH", []error{syscall.ESRCH}},
+	E2BIG:           {"E2BIG", []error{errors.New("the map is full, or the index is past its end"), syscall.E2BIG}},
+	EAGAIN:          {"EAGAIN", []error{syscall.EAGAIN}},
+	ENOMEM:          {"ENOMEM", []error{errors.New("the maps' memory is used up: raise its limit"), syscall.ENOMEM}},
+	EACCES:          {"EACCES", []error{syscall.EACCES}},
+	EFAULT:          {"EFAULT", []error{syscall.EFAULT}},
+	EBUSY:           {"EBUSY", []error{errors.New("a program holds the value's lock"), syscall.EBUSY}},
+	EEXIST:          {"EEXIST", []error{ebpf.ErrKeyExist, syscall.EEXIST}},
+	ENODEV:          {"ENODEV", []error{syscall.ENODEV}},
+	EINVAL:          {"EINVAL", []error{syscall.EINVAL}},
+	ENOSPC:          {"ENOSPC", []error{errors.New("the map is full"), syscall.ENOSPC}},
+	ERANGE:          {"ERANGE", []error{syscall.ERANGE}},
+	EDEADLK:         {"EDEADLK", []error{syscall.EDEADLK}},
+	ENAMETOOLONG:    {"ENAMETOOLONG", []error{syscall.ENAMETOOLONG}},
+	ENOMSG:          {"ENOMSG", []error{syscall.ENOMSG}},
+	EPROTO:          {"EPROTO", []error{syscall.EPROTO}},
+	EBADFD:          {"EBADFD", []error{errors.New("the socket is of another group")}},
+	EPROTOTYPE:      {"EPROTOTYPE", []error{syscall.EPROTOTYPE}},
+	EPROTONOSUPPORT: {"EPROTONOSUPPORT", []error{syscall.EPROTONOSUPPORT}},
+	ESOCKTNOSUPPORT: {"ESOCKTNOSUPPORT", []error{syscall.ESOCKTNOSUPPORT}},
+	EOPNOTSUPP:      {"EOPNOTSUPP", []error{syscall.EOPNOTSUPP}},
+	EAFNOSUPPORT:    {"EAFNOSUPPORT", []error{syscall.EAFNOSUPPORT}},
+	EADDRINUSE:      {"EADDRINUSE", []error{syscall.EADDRINUSE}},
+	EALREADY:        {"EALREADY", []error{syscall.EALREADY}},
+	ENOTSUPP:        {"ENOTSUPP", []error{errors.New("this type of map has no such operation"), ebpf.ErrNotSupported, errors.ErrUnsupported}},
 }
 
 // R0 returns the number as a helper does: negated.

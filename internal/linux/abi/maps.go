@@ -10,6 +10,7 @@ import (
 // The flags of a map.
 const (
 	NoPrealloc    = 1 << 0
+	StackBuildID  = 1 << 5
 	ReadOnlyProg  = 1 << 7
 	WriteOnlyProg = 1 << 8
 	InnerMap      = 1 << 12 // its size may differ from that of its template
@@ -40,6 +41,7 @@ const (
 	Queue
 	Bloom
 	Ring
+	UserRing // a ring that the host writes
 	PerfEvents
 )
 
@@ -104,7 +106,7 @@ var mapTypes = [...]MapType{
 	ebpf.CgroupStorage:       {"cgrp_storage", Local, anySize, some, 0},
 	ebpf.CGroupStorage:       {"cgroup_storage", Local, anySize, some, 0},
 	ebpf.PerCPUCGroupStorage: {"percpu_cgroup_storage", Local, anySize, some, PerCPU},
-	ebpf.UserRingbuf:         {"user_ringbuf", NoStorage, none, none, Paged},
+	ebpf.UserRingbuf:         {"user_ringbuf", UserRing, none, none, Paged},
 	ebpf.StructOpsMap:        {"struct_ops", NoStorage, anySize, anySize, 0},
 	ebpf.Arena:               {"arena", NoStorage, anySize, anySize, 0},
 }

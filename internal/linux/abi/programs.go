@@ -43,11 +43,13 @@ type ProgramTraits uint8
 
 // The traits.
 const (
-	WritesPacket    ProgramTraits = 1 << iota // through its pointers
-	LoadsPacket                               // with the legacy instructions
-	HasMetadata                               // before its packet
-	AtNetworkHeader                           // it never sees the link header
-	NoLocks                                   // it cannot use a map that holds a spin lock or a timer
+	WritesPacket      ProgramTraits = 1 << iota // through its pointers
+	LoadsPacket                                 // with the legacy instructions
+	HasMetadata                                 // before its packet
+	AtNetworkHeader                             // it never sees the link header
+	AtTransportHeader                           // its data starts there
+	TakesData                                   // beside a context that the caller supplies
+	NoLocks                                     // it cannot use a map that holds a spin lock or a timer
 )
 
 // Results is the range of what a program may return.
@@ -67,16 +69,19 @@ var (
 	sockAddr6 = sockAddr.without("user_ip4 msg_src_ip4 msg_src_ip6")
 )
 
-// attachUprobeSession has no name in cilium/ebpf.
-const attachUprobeSession = ebpf.AttachTraceKprobeSession + 1
+// These have no names in cilium/ebpf.
+const (
+	AttachUprobeSession = ebpf.AttachTraceKprobeSession + 1 + iota
+	AttachFunctionSession
+)
 
 // Where two types take one struct, the first is what that struct suggests.
 var programTypes = []ProgramType{
 	{Type: ebpf.UnspecifiedProgram, Family: Plain},
 	{Type: ebpf.XDP, Family: XDP, Traits: WritesPacket | HasMetadata, Context: xdpMD.without("egress_ifindex"), Verdicts: xdpVerdicts, Hooks: []HookType{
 		{Sections: "xdp", Attach: ebpf.AttachXDP},
-		{Sections: "xdp/devmap", Attach: ebpf.AttachXDPDevMap, Context: xdpMD},
-		{Sections: "xdp/cpumap", Attach: ebpf.AttachXDPCPUMap},
+		{Sections: "xdp/devmap xdp_devmap", Attach: ebpf.AttachXDPDevMap, Context: xdpMD},
+		{Sections: "xdp/cpumap xdp_cpumap", Attach: ebpf.AttachXDPCPUMap},
 	}},
 	{Type: ebpf.SchedCLS, Family: SKB, Traits: WritesPacket | LoadsPacket | HasMetadata, Context: tcBuff, Verdicts: tcVerdicts, Hooks: []HookType{
 		{Sections: "tc classifier"},
@@ -102,7 +107,7 @@ var programTypes = []ProgramType{
 		{Sections: "kprobe.multi kretprobe.multi", Attach: ebpf.AttachTraceKprobeMulti},
 		{Sections: "kprobe.session", Attach: ebpf.AttachTraceKprobeSession, Results: yesOrNo},
 		{Sections: "uprobe.multi uretprobe.multi", Attach: ebpf.AttachTraceUprobeMulti},
-		{Sections: "uprobe.session", Attach: attachUprobeSession, Results: yesOrNo},
+		{Sections: "uprobe.session", Attach: AttachUprobeSession, Results: yesOrNo},
 	}},
 	{Type: ebpf.TracePoint, Traits: NoLocks, Context: tracepoint, Hooks: in("tracepoint tp")},
 	{Type: ebpf.RawTracepoint, Traits: NoLocks, Context: rawTracepoint, Hooks: in("raw_tracepoint raw_tp")},
@@ -111,6 +116,7 @@ var programTypes = []ProgramType{
 	{Type: ebpf.Tracing, Hooks: []HookType{
 		{Sections: "fentry", Attach: ebpf.AttachTraceFEntry, Results: &Results{0, 0}},
 		{Sections: "fexit", Attach: ebpf.AttachTraceFExit, Results: &Results{0, 0}},
+		{Sections: "fsession", Attach: AttachFunctionSession, Results: &Results{0, 0}},
 		{Sections: "fmod_ret", Attach: ebpf.AttachModifyReturn},
 		{Sections: "tp_btf", Attach: ebpf.AttachTraceRawTp},
 		{Sections: "iter", Attach: ebpf.AttachTraceIter},
@@ -123,21 +129,21 @@ var programTypes = []ProgramType{
 	{Type: ebpf.StructOps, Hooks: in("struct_ops")},
 	{Type: ebpf.Syscall, Context: syscallArgs, Hooks: in("syscall")},
 
-	{Type: ebpf.SockOps, Context: sockOps, Results: yesOrNo, Hooks: at("sockops", ebpf.AttachCGroupSockOps)},
-	{Type: ebpf.SkSKB, Traits: WritesPacket, Context: plainSkBuff.without("mark tstamp hwtstamp").writing("priority tc_index"), Hooks: []HookType{
+	{Type: ebpf.SockOps, Traits: TakesData | AtTransportHeader, Context: sockOps, Results: yesOrNo, Hooks: at("sockops", ebpf.AttachCGroupSockOps)},
+	{Type: ebpf.SkSKB, Traits: TakesData | WritesPacket, Context: plainSkBuff.without("mark tstamp hwtstamp").writing("priority tc_index"), Hooks: []HookType{
 		{Sections: "sk_skb"},
 		{Sections: "sk_skb/stream_parser", Attach: ebpf.AttachSkSKBStreamParser},
 		{Sections: "sk_skb/stream_verdict", Attach: ebpf.AttachSkSKBStreamVerdict},
 		{Sections: "sk_skb/verdict", Attach: ebpf.AttachSkSKBVerdict},
 	}},
-	{Type: ebpf.SkMsg, Traits: WritesPacket, Context: skMsg, Hooks: at("sk_msg", ebpf.AttachSkMsgVerdict)},
+	{Type: ebpf.SkMsg, Traits: TakesData | WritesPacket, Context: skMsg, Hooks: at("sk_msg", ebpf.AttachSkMsgVerdict)},
 	{Type: ebpf.SkLookup, Context: skLookup, Results: yesOrNo, Hooks: at("sk_lookup", ebpf.AttachSkLookup)},
-	{Type: ebpf.SkReuseport, Context: skReuseport, Hooks: []HookType{
+	{Type: ebpf.SkReuseport, Traits: TakesData | AtTransportHeader, Context: skReuseport, Hooks: []HookType{
 		{Sections: "sk_reuseport", Attach: ebpf.AttachSkReuseportSelect},
 		{Sections: "sk_reuseport/migrate", Attach: ebpf.AttachSkReuseportSelectOrMigrate},
 	}},
-	{Type: ebpf.FlowDissector, Context: skBuff.only("data data_end flow_keys"), Hooks: at("flow_dissector", ebpf.AttachFlowDissector)},
-	{Type: ebpf.Netfilter, Results: yesOrNo, Hooks: at("netfilter", ebpf.AttachNetfilter)},
+	{Type: ebpf.FlowDissector, Traits: TakesData, Context: skBuff.only("data data_end flow_keys"), Hooks: at("flow_dissector", ebpf.AttachFlowDissector)},
+	{Type: ebpf.Netfilter, Traits: TakesData | AtNetworkHeader, Results: yesOrNo, Hooks: at("netfilter", ebpf.AttachNetfilter)},
 	{Type: ebpf.LircMode2, Hooks: at("lirc_mode2", ebpf.AttachLircMode2)},
 
 	{Type: ebpf.CGroupSock, Context: Sock.without("src_ip4 src_ip6 src_port").writing("bound_dev_if mark priority"), Results: yesOrNo, Hooks: []HookType{
@@ -166,7 +172,7 @@ var programTypes = []ProgramType{
 		{"cgroup/getsockname6", ebpf.AttachCgroupInet6GetSockname, sockAddr6, onlyWatches},
 		{"cgroup/getsockname_unix", ebpf.AttachCgroupUnixGetsockname, nil, onlyWatches},
 	}},
-	{Type: ebpf.CGroupSockopt, Traits: WritesPacket, Context: sockopt.without("retval").writing("level optname optlen"), Results: yesOrNo, Hooks: []HookType{
+	{Type: ebpf.CGroupSockopt, Traits: TakesData | WritesPacket, Context: sockopt.without("retval").writing("level optname optlen"), Results: yesOrNo, Hooks: []HookType{
 		{Sections: "cgroup/sockopt"},
 		{Sections: "cgroup/getsockopt", Attach: ebpf.AttachCGroupGetsockopt, Context: sockopt.writing("optlen retval")},
 		{Sections: "cgroup/setsockopt", Attach: ebpf.AttachCGroupSetsockopt},

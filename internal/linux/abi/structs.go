@@ -85,12 +85,23 @@ func structOf(name string, size int, parts ...layout) *Struct {
 	return &Struct{Name: name, Size: size, Fields: fields}
 }
 
+// Field returns the one with a name, or nil.
+func (s *Struct) Field(name string) *Field {
+	if i := slices.IndexFunc(s.Fields, func(f Field) bool { return f.Name == name }); i >= 0 {
+		return &s.Fields[i]
+	}
+	return nil
+}
+
+// IsNickname reports whether programs declare a struct of their own for it.
+func (s *Struct) IsNickname() bool { return s.nickname }
+
 // toggle returns s with some rights of the fields named turned over.
 func (s *Struct) toggle(r Rights, names string) *Struct {
 	changed := *s
 	changed.Fields = slices.Clone(s.Fields)
 	for name := range strings.FieldsSeq(names) {
-		changed.Fields[slices.IndexFunc(s.Fields, func(f Field) bool { return f.Name == name })].Rights ^= r
+		changed.Field(name).Rights ^= r
 	}
 	return &changed
 }

@@ -38,7 +38,7 @@ func (r *Run) RunBatch(inputs [][]byte) ([]Result, error) {
 		if from != to {
 			to.Value, to.Data = from.Value, from.Data
 		}
-		if from != to || to.Meta != nil || len(to.Redirects) > 0 || to.Tunnel != r.Result.Tunnel {
+		if from != to || to.Meta != nil || len(to.Redirects)+len(to.Effects)+len(to.Output) > 0 || to.Tunnel != r.Result.Tunnel {
 			r.copyRest(to, b.buffers[i])
 		}
 		if context := r.xdp; context != nil && len(to.Context) == abi.XDPSize {
@@ -58,6 +58,9 @@ func (r *Run) copyRest(to *Result, k *resultBuffer) {
 	to.Meta, to.Tunnel, to.Redirects = from.Meta, from.Tunnel, to.Redirects[:0]
 	if len(from.Redirects) > 0 {
 		to.Redirects, from.Redirects = from.Redirects, to.Redirects
+	}
+	if to.Output, to.Effects = from.Output, to.Effects[:0]; len(from.Effects) > 0 {
+		to.Effects, from.Effects = from.Effects, to.Effects
 	}
 	if from.Tunnel == &r.tunnel {
 		k.tunnel, to.Tunnel = r.tunnel, &k.tunnel

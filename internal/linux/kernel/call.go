@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 
@@ -32,7 +33,9 @@ func (h *Helper) bind() bpfvm.Helper {
 	function := func(from *bpfvm.Call) (_ uint64, err error) {
 		c := newCall(from)
 		if packets != 0 && !packets.has(c.run.family) {
-			return 0, c.run.program.lacksPacket()
+			if err := h.admitsWithoutPacket(c.run); err != nil {
+				return 0, err
+			}
 		}
 		if mapArg >= 0 {
 			if c.m, err = h.Params[mapArg].fetchMap(from, mapArg); err != nil {
@@ -60,11 +63,17 @@ func (h *Helper) bind() bpfvm.Helper {
 	return bpfvm.Helper{Name: h.Name, Func: function, MovesInput: h.Has(resizes), TailCalls: h.Effects&proof.TailCalls != 0, LooksUp: h.Result == found}
 }
 
-func (p *Program) lacksPacket() error {
-	if p.Type == ebpf.UnspecifiedProgram {
+// admitsWithoutPacket refuses a program whose input is not the kind of packet that h needs, unless it has one in another way.
+func (h *Helper) admitsWithoutPacket(r *Run) error {
+	switch p := r.program; {
+	case p.Type == ebpf.UnspecifiedProgram:
 		return fmt.Errorf("%s has no type, and so no packet: say what type it is", p.Name())
+	case !h.Only.Has(p.Type):
+		return fmt.Errorf("a program of type %s cannot call this helper", abi.Program(p.Type).Name())
+	case r.setup.Data == nil && !p.Traces():
+		return errNoData
 	}
-	return fmt.Errorf("a program of type %s cannot call this helper", abi.Program(p.Type).Name())
+	return nil
 }
 
 func (p *Param) fetchMap(from *bpfvm.Call, arg int) (*Map, error) {
@@ -83,12 +92,14 @@ type buffer struct {
 	sizeMask uint64 // of the next argument, or 0 if the size is fixed
 }
 
+var fixedBuffers = []proof.ArgKind{proof.ArgMemory, proof.ArgKey, proof.ArgLock, proof.ArgIterator, proof.ArgDynptr, proof.ArgTimer}
+
 func (h *Helper) buffers() (all []buffer) {
 	for i := range h.Params {
 		switch p := &h.Params[i]; {
 		case p.Kind == proof.ArgMemory && p.Type == nil:
 			all = append(all, buffer{p, i, p.isWritten(), h.Params[i+1].mask})
-		case p.Kind == proof.ArgMemory, p.Kind == proof.ArgKey, p.Kind == proof.ArgLock, p.Kind == proof.ArgIterator:
+		case slices.Contains(fixedBuffers, p.Kind):
 			all = append(all, buffer{p, i, p.isWritten(), 0})
 		}
 	}
@@ -133,6 +144,19 @@ func (c call) paid(data []byte, err error) ([]byte, error) {
 		return nil, err
 	}
 	return data, c.charge(len(data))
+}
+
+func untilNUL(data []byte) []byte {
+	text, _, _ := bytes.Cut(data, []byte{0})
+	return text
+}
+
+// truth returns a C bool to the program.
+func truth(b bool) (uint64, error) {
+	if b {
+		return 1, nil
+	}
+	return 0, nil
 }
 
 // errno returns an error number, or OK, to the program.

@@ -28,26 +28,21 @@ func ringbufOutput(c call, data []byte) (uint64, error) {
 	if c.Arg(3)&^wakeupFlags != 0 {
 		return errno(abi.EINVAL)
 	}
-	e := emit(c.m.Stream, c.run.setup.CPU, data, nil)
+	e := c.m.Stream.Write(c.run.setup.CPU, data, nil)
 	if e == abi.ENOSPC {
 		e = abi.EAGAIN
 	}
 	return outcome(e)
 }
 
-func emit(stream *mapstore.Stream, cpu int, head, tail []byte) abi.Errno {
-	position, e := stream.Reserve(uint64(len(head))+uint64(len(tail)), cpu)
-	if e == abi.OK {
-		stream.Commit(position, head, tail)
-	}
-	return e
-}
+func ringbufReserve(c call) (uint64, error) { return reserve(c, c.Arg(1)) }
 
-func ringbufReserve(c call) (_ uint64, err error) {
+// reserve returns the address of a new record, or 0. The flags are the third argument.
+func reserve(c call, size uint64) (_ uint64, err error) {
 	if c.Arg(2) != 0 {
 		return 0, nil
 	}
-	r, size := c.run, c.Arg(1)
+	r := c.run
 	position, e := c.m.Stream.Reserve(size, r.setup.CPU)
 	if e != abi.OK {
 		_, err := outcome(e)
@@ -67,11 +62,11 @@ func ringbufReserve(c call) (_ uint64, err error) {
 	return pending.address, c.charge(2 * len(pending.data))
 }
 
-func ringbufSubmit(c call) (uint64, error)  { return 0, finishRecord(c, true) }
-func ringbufDiscard(c call) (uint64, error) { return 0, finishRecord(c, false) }
+func ringbufSubmit(c call) (uint64, error)  { return 0, finishRecord(c, c.Arg(0), true) }
+func ringbufDiscard(c call) (uint64, error) { return 0, finishRecord(c, c.Arg(0), false) }
 
-func finishRecord(c call, submit bool) error {
-	r, address := c.run, c.Arg(0)
+func finishRecord(c call, address uint64, submit bool) error {
+	r := c.run
 	last := len(r.reservations) - 1
 	i := last
 	for i >= 0 && r.reservations[i].address != address {
@@ -107,17 +102,58 @@ func ringbufQuery(c call) (uint64, error) {
 	return 0, nil
 }
 
-// perfEventOutput behaves as if the host were reading every CPU's buffer.
+// currentCPU stands for its index in a perf event array.
+const currentCPU = 1<<32 - 1
+
 func perfEventOutput(c call, data []byte) (uint64, error) {
-	const currentCPU, maxPacketBytes = 1<<32 - 1, 1<<20 - 1
+	if c.Arg(2)>>32 > 0 && !c.run.family.HasPacket() && c.run.setup.Data == nil {
+		return errno(abi.EINVAL)
+	}
+	return sample(c, data, c.run.packet.data())
+}
+
+// outputsPacket returns the helper that is given a packet as one of the kernel's structs.
+func outputsPacket(name string) func(call, []byte) (uint64, error) {
+	return func(c call, data []byte) (_ uint64, err error) {
+		var packet []byte
+		if c.Arg(0) == 0 {
+			return errno(abi.EFAULT)
+		} else if c.Arg(2)>>32 > 0 {
+			if packet, err = tracedPacket(c, name); err != nil {
+				return 0, err
+			}
+		}
+		return sample(c, data, packet)
+	}
+}
+
+// tracedPacket returns the bytes of the struct sk_buff or xdp_buff that the first argument points to.
+func tracedPacket(c call, name string) ([]byte, error) {
+	r := c.run
+	object := r.outside(c.Arg(0))
+	start, ok := r.types.Number(object, name, "data")
+	if !ok {
+		return nil, fmt.Errorf("%#x is not a struct %s whose field data the object has a layout for", c.Arg(0), name)
+	}
+	size, _ := r.types.Number(object, name, "len")
+	if end, _ := r.types.Number(object, name, "data_end"); end != 0 {
+		size = end - start
+	}
+	data := r.outside(start)
+	return data[:min(size, uint64(len(data)))], nil
+}
+
+// sample sends data and the start of a packet, as if the host were reading every CPU's buffer.
+func sample(c call, data, packet []byte) (uint64, error) {
+	const maxPacketBytes = 1<<20 - 1
 	r, index, packetBytes := c.run, uint32(c.Arg(2)), c.Arg(2)>>32
 	if index == currentCPU {
 		index = uint32(r.setup.CPU)
 	}
 	switch {
-	case packetBytes > maxPacketBytes, packetBytes > 0 && !r.family.HasPacket():
+	case packetBytes > maxPacketBytes:
 		return errno(abi.EINVAL)
-	case int(packetBytes) > r.packet.len():
+	case int(packetBytes) > len(packet):
 		return errno(abi.EFAULT)
 	case index >= c.m.MaxEntries:
 		return errno(abi.E2BIG)
@@ -129,5 +165,5 @@ func perfEventOutput(c call, data []byte) (uint64, error) {
 	if err := c.charge(int(packetBytes)); err != nil {
 		return 0, err
 	}
-	return outcome(emit(c.m.Stream, r.setup.CPU, data, r.packet.data()[:packetBytes]))
+	return outcome(c.m.Stream.Write(r.setup.CPU, data, packet[:packetBytes]))
 }

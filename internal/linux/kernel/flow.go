@@ -24,12 +24,16 @@ func tailCall(c call) (uint64, error) {
 	switch {
 	case !ok:
 		return errno(abi.ENOENT)
-	case (*sandbox.Guest)(c.Call).Machine().TailCalls == maxTailCalls:
+	case c.machine().TailCalls == maxTailCalls:
 		return errno(abi.E2BIG)
 	case next.Type != r.program.Type && next.Type != ebpf.UnspecifiedProgram:
 		return 0, fmt.Errorf("%s is of type %s, so a program of type %s cannot call it", next.Name(), abi.Program(next.Type).Name(), abi.Program(r.program.Type).Name())
 	}
-	return c.TailCall(next.Program)
+	r0, err := c.TailCall(next.Program)
+	if err == nil && r.transient.thrown != nil { // which ends the callers too
+		return 0, c.machine().Halt()
+	}
+	return r0, err
 }
 
 func loop(c call) (uint64, error) {

@@ -40,7 +40,7 @@ func (o *Opaque) Reveal() *Map { return o.m }
 // NewMap returns an empty map.
 func NewMap(definition *ebpf.MapSpec, system *System, limit *mapstore.Limit) (*Map, error) {
 	spec := mapstore.Complete(definition, system.CPUs)
-	contents, err := mapstore.New(spec, system.CPUs, system.Order, limit)
+	contents, err := mapstore.New(spec, system.CPUs, system.Order, limit, system.Heap)
 	if err != nil {
 		return nil, err
 	}
@@ -142,6 +142,8 @@ func lookUp(c call, key []byte, cpu int) (uint64, error) {
 			return c.MapHandle(inner.handle)
 		}
 		return 0, nil
+	case m.Has(abi.HoldsSockets):
+		return socketIn(c, key)
 	case m.Has(abi.HoldsPrograms):
 		return 0, m.unsuitable()
 	}
@@ -164,6 +166,9 @@ func mapUpdateElem(c call, key []byte) (uint64, error) {
 	m := c.m
 	if err := m.mayChange(); err != nil {
 		return 0, err
+	}
+	if m.Has(abi.HoldsSockets) && (isSocket(c.Arg(2)) || c.Arg(2) == 0 || c.run.outside(c.Arg(2)) != nil) {
+		return updateSocketMap(c, key)
 	}
 	value, err := c.Readable(c.Arg(2), uint64(m.ValueSize))
 	if err != nil {
@@ -234,41 +239,4 @@ func mapPeekElem(c call) (uint64, error) {
 		return 0, err
 	}
 	return outcome(c.m.Queue.Next(out, false))
-}
-
-// storageGet finds a socket's, a task's or another owner's own value.
-func storageGet(c call) (_ uint64, err error) {
-	const create = 1
-	owner, flags := c.Arg(1), c.Arg(3)
-	if owner == 0 || flags&^create != 0 {
-		return 0, nil
-	}
-	key := c.run.key64(owner)
-	value, e := c.m.Hash.Lookup(key, 0)
-	if e != abi.OK && flags == create {
-		var initial []byte
-		if c.Arg(2) != 0 {
-			initial, err = c.readable(2, uint64(c.m.ValueSize))
-		} else {
-			err = c.charge(c.m.ValueSize)
-		}
-		if err != nil {
-			return 0, err
-		}
-		value, e = c.m.Hash.Ensure(key, initial, 0)
-	}
-	return c.m.lendIfFound(c, value, e)
-}
-
-func storageDelete(c call) (uint64, error) {
-	if c.Arg(1) == 0 {
-		return errno(abi.EINVAL)
-	}
-	return outcome(c.m.Hash.Delete(c.run.key64(c.Arg(1))))
-}
-
-func getLocalStorage(c call) (uint64, error) {
-	r := c.run
-	value, e := c.m.Hash.Ensure(r.key64(r.setup.Task.CgroupID), nil, r.setup.CPU)
-	return c.m.lendIfFound(c, value, e)
 }

@@ -46,6 +46,8 @@ func (b *body) admits() bool {
 	switch packets := b.helper.packets(); {
 	case packets == 0:
 		return true
+	case !packets.has(abi.XDP) && !packets.has(abi.SKB):
+		return false
 	case !packets.has(abi.XDP):
 		first = last
 	case !packets.has(abi.SKB):

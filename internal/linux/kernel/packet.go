@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"math/bits"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/compiler/build"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
@@ -130,10 +132,16 @@ func (r *Run) prependMeta() {
 
 // moved tells the program where its packet is now, pays for the bytes that were touched, and returns success.
 func (r *Run) moved(c call, touched int) (uint64, error) {
-	if r.dirty = true; r.family == abi.XDP {
+	switch r.dirty = true; r.family {
+	case abi.XDP:
 		r.publishXDP()
-	} else {
+	case abi.SKB:
 		r.skbContext().publish(&r.packet)
+	default:
+		if r.program.Type != ebpf.SkMsg {
+			r.shown.end = r.packet.len()
+		}
+		r.publishData()
 	}
 	if err := c.charge(touched); err != nil {
 		return 0, err

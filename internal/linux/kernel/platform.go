@@ -34,9 +34,6 @@ func NewPlatform(m *loader.Manifest, system *System, mocked func(helper string) 
 // Add has the function at entry compiled as p.
 func (l *Platform) Add(entry int, p *Program) {
 	p.System, p.object.Value, l.programs[entry] = l.system, p, append(l.programs[entry], p)
-	if context := abi.Program(p.Type).Context; context != nil {
-		p.contextSize = context.Size
-	}
 }
 
 // Loaded implements compiler.Platform.

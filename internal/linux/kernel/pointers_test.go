@@ -10,6 +10,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/link"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/syntax/assembler"
@@ -45,7 +46,7 @@ func marked(t *testing.T, o *object.Object) *link.Program {
 		options.Maps, options.Externs[ref.Name] = append(options.Maps, &bpfvm.Map{Name: ref.Name}), bpfvm.Helper{Name: m.KernelName(ref), Func: idle}
 	}
 	for _, p := range m.Programs {
-		s.platform.Add(p.Start, &Program{Type: p.Type})
+		s.platform.Add(p.Start, &Program{Hook: abi.Hook{Type: p.Type}})
 	}
 	if _, err := bpfvm.Load((*bpfvm.Spec)(object.HideFor(m.Object, s)), options); err != nil {
 		t.Fatal(err)

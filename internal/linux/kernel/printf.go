@@ -13,8 +13,9 @@ import (
 // Linux's limits on formatting.
 const (
 	maxFormatArgs = 12
-	maxString     = 511
-	maxMessage    = 1023
+	// maxPacked is the room for the arguments, with the strings that they point to.
+	maxPacked  = 512
+	maxMessage = 1023
 	// These two are ours. Linux would pad to a greater width, and cut the result short.
 	maxWidth, maxFormat = 1 << 12, 1 << 16
 )
@@ -23,94 +24,117 @@ const (
 const printCost = 256
 
 func tracePrintk(c call, format []byte) (uint64, error) {
-	return printk(c, format, []uint64{c.Arg(2), c.Arg(3), c.Arg(4)})
+	var packed [3 * 8]byte
+	c.run.putWords(packed[:], c.Arg(2), c.Arg(3), c.Arg(4))
+	return traceVprintk(c, format, packed[:])
 }
 
 func traceVprintk(c call, format, packed []byte) (uint64, error) {
-	args, ok := formatArgs(c, packed, new([maxFormatArgs]uint64))
-	if !ok {
-		return errno(abi.EINVAL)
+	message, e := formatTerminated(c, format, packed)
+	if e != abi.OK {
+		return errno(e)
 	}
-	return printk(c, format, args)
+	return uint64(len(message)), c.print(message)
 }
 
-func printk(c call, format []byte, args []uint64) (uint64, error) {
-	format, _, terminated := bytes.Cut(format, []byte{0})
-	message, ok := sprintf(c, format, args)
-	if !terminated || !ok {
-		return errno(abi.EINVAL)
+func (c call) print(message []byte) error {
+	if c.run.Printk == nil {
+		return nil
 	}
-	if r := c.run; r.Printk != nil {
-		if err := c.Charge(printCost); err != nil {
-			return 0, err
-		}
-		r.Printk(strings.TrimSuffix(string(message[:min(len(message), maxMessage)]), "\n"))
+	if err := c.Charge(printCost); err != nil {
+		return err
 	}
-	return uint64(len(message)), nil
+	c.run.Printk(strings.TrimSuffix(string(message[:min(len(message), maxMessage)]), "\n"))
+	return nil
+}
+
+// formatTerminated is sprintf for a format that must end within its buffer.
+func formatTerminated(c call, buffer, packed []byte) ([]byte, abi.Errno) {
+	if format := untilNUL(buffer); len(format) < len(buffer) {
+		return sprintf(c, format, packed)
+	}
+	return nil, abi.EINVAL
+}
+
+// formatAt is sprintf for the format that an argument points to.
+func formatAt(c call, arg int, packed []byte) ([]byte, abi.Errno, error) {
+	format, err := c.paid(c.CString(c.Arg(arg), maxFormat))
+	if err != nil {
+		return nil, abi.EFAULT, err
+	}
+	message, e := sprintf(c, format, packed)
+	return message, e, nil
 }
 
 func snprintf(c call, out, packed []byte) (uint64, error) {
-	format, err := c.CString(c.Arg(2), maxFormat)
-	if err == nil {
-		err = c.charge(len(format))
-	}
-	if err != nil {
-		return 0, err
-	}
-	args, ok := formatArgs(c, packed, new([maxFormatArgs]uint64))
-	if !ok {
-		return errno(abi.EINVAL)
-	}
-	message, ok := sprintf(c, format, args)
-	if !ok {
-		return errno(abi.EINVAL)
+	message, e, err := formatAt(c, 2, packed)
+	if e != abi.OK {
+		return e.R0(), err
 	}
 	if len(out) > 0 {
-		out[copy(out[:len(out)-1], message)] = 0
+		terminate(out, message)
 	}
 	return uint64(len(message) + 1), nil
 }
 
-// formatArgs decodes an array of arguments.
-func formatArgs(c call, data []byte, room *[maxFormatArgs]uint64) (args []uint64, ok bool) {
-	if len(data)%8 != 0 || len(data) > 8*len(room) {
-		return nil, false
+func streamVprintk(c call, packed []byte) (uint64, error) {
+	const standardOutput, standardError = 1, 2
+	if stream := c.int32(0); stream != standardOutput && stream != standardError {
+		return errno(abi.ENOENT)
 	}
-	for i := range len(data) / 8 {
-		room[i] = c.run.Order.Binary().Uint64(data[8*i:])
+	message, e, err := formatAt(c, 1, packed)
+	if e != abi.OK {
+		return e.R0(), err
 	}
-	return room[:len(data)/8], true
+	return 0, c.print(message)
 }
 
 // sprintf formats as Linux does for programs. The result is good until the next helper.
-func sprintf(c call, format []byte, args []uint64) (out []byte, ok bool) {
-	if len(format) > maxFormat {
-		return nil, false
+func sprintf(c call, format, packed []byte) (out []byte, e abi.Errno) {
+	if len(format) > maxFormat || len(packed)%8 != 0 || len(packed) > 8*maxFormatArgs {
+		return nil, abi.EINVAL
 	}
 	r := c.run
-	r.scratch, ok = appendFormat(r.scratch[:0], c, format, args)
+	r.scratch, e = appendFormat(r.scratch[:0], c, format, packed)
 	// A format that turns out to be bad has cost as much as a good one.
-	return r.scratch, c.Charge(uint64(len(format)+len(r.scratch))) == nil && ok
+	if c.Charge(uint64(len(format)+len(r.scratch))) != nil {
+		return nil, abi.EINVAL
+	}
+	return r.scratch, e
 }
 
-func appendFormat(out []byte, c call, format []byte, args []uint64) ([]byte, bool) {
-	for len(format) > 0 {
+func appendFormat(out []byte, c call, format, args []byte) ([]byte, abi.Errno) {
+	for room := maxPacked; len(format) > 0; {
 		switch b := format[0]; {
-		case b > '~' || b < ' ' && (b < '\t' || b > '\r'):
-			return out, false
+		case isControl(b):
+			return out, abi.EINVAL
 		case b != '%':
 			out, format = append(out, b), format[1:]
 		case len(format) > 1 && format[1] == '%':
 			out, format = append(out, b), format[2:]
 		default:
-			var v verb
+			v := verb{room: room}
 			if format = v.parse(format[1:]); v.name == "" || len(args) == 0 {
-				return out, false
+				return out, abi.EINVAL
 			}
-			out, args = v.append(out, c, args[0]), args[1:]
+			if out, args = v.append(out, c, c.run.Order.Binary().Uint64(args)), args[8:]; v.room < 0 {
+				return out, abi.ENOSPC
+			}
+			room = v.room
 		}
 	}
-	return out, true
+	return out, abi.OK
+}
+
+func isControl(b byte) bool { return b == 0x7f || b < ' ' && (b < '\t' || b > '\r') }
+
+// endsWord reports whether a format starts with what may follow a string or a plain pointer. Linux's letters are Latin-1's.
+func endsWord(rest []byte) bool {
+	if len(rest) == 0 {
+		return true
+	}
+	b := rest[0]
+	return b < 0x80 && digit(b) == noDigit && !isControl(b) || 0xa0 <= b && b < 0xc0 || b == 0xd7 || b == 0xf7
 }
 
 // A verb is one conversion of a format.
@@ -118,6 +142,7 @@ type verb struct {
 	left, zeros, plus, space, long bool
 	width                          int
 	name                           string // empty if Linux has no such verb
+	room                           int    // that is left of maxPacked, or less than none
 }
 
 var verbNames = []string{"d", "i", "u", "x", "X", "c", "s", "pks", "pus", "pI4", "pi4", "pI6", "pi6", "pK", "px", "pS", "ps", "pB", "p"}
@@ -137,18 +162,23 @@ func (v *verb) parse(format []byte) []byte {
 	}
 	for _, name := range names {
 		after, ok := bytes.CutPrefix(rest, []byte(name))
-		// A letter or digit straight after a string or a pointer would be an extension of it.
-		if isWord := name == "s" || name == "p" || name == "pks" || name == "pus"; ok && (!isWord || len(after) == 0 || digit(after[0]) == noDigit) {
-			v.name = name
-			return after
+		if isWord := name == "s" || name == "p" || name == "pks" || name == "pus"; !ok || isWord && !endsWord(after) {
+			continue
 		}
+		// Letters and digits straight after a pointer are taken for extensions of it, which programs do not get.
+		for v.name = name; name[0] == 'p' && len(after) > 0 && digit(after[0]) != noDigit; {
+			after = after[1:]
+		}
+		return after
 	}
 	return nil
 }
 
+// take uses up the room for a number.
+func (v *verb) take(size int) { v.room = v.room&^3 - size }
+
 func (v *verb) append(out []byte, c call, arg uint64) []byte {
-	var room [48]byte
-	text := room[:0]
+	var text []byte
 	switch v.name {
 	case "d", "i", "u", "x", "X":
 		return v.appendNumber(out, arg)
@@ -158,16 +188,36 @@ func (v *verb) append(out []byte, c call, arg uint64) []byte {
 		}
 		v.name, v.long = "x", true
 		return v.appendNumber(out, arg)
-	case "pS", "ps", "pB":
-		text = strconv.AppendUint(append(text, "0x"...), arg, 16)
+	case "pS", "ps":
+		v.take(8)
+		return v.pad(out, c.run.appendSymbol(nil, arg, v.name))
 	case "c":
-		text = append(text, byte(arg))
+		v.room--
+		return v.pad(out, []byte{byte(arg)})
+	case "pB":
+		text = c.run.appendSymbol(nil, arg, v.name)
 	case "s", "pks", "pus":
-		text, _ = probeString(c, arg, maxString)
+		space := map[string]addressSpace{"s": eitherSpace, "pks": kernelSpace, "pus": userSpace}[v.name]
+		text, _ = space.probeString(c, arg, max(v.room-1, 0))
 	default:
 		text = appendAddress(nil, c, arg, v.name)
 	}
+	// Linux has made these into text before it looks at the width, which only a string then gets.
+	if v.room -= len(text) + 1; v.name != "s" {
+		v.width = 0
+	}
 	return v.pad(out, text)
+}
+
+func (s *System) appendSymbol(text []byte, address uint64, verb string) []byte {
+	switch found, size, ok := s.symbolAt(address); {
+	case !ok:
+		return fmt.Appendf(text, "%#x", address)
+	case verb == "ps":
+		return append(text, found.name...)
+	default:
+		return fmt.Appendf(text, "%s+%#x/%#x", found.name, address-found.address, size)
+	}
 }
 
 // appendAddress formats an IP address. One that cannot be read is zero.
@@ -177,7 +227,7 @@ func appendAddress(text []byte, c call, at uint64, name string) []byte {
 	if name[2] == '4' {
 		size = 4
 	}
-	data, _ := probe(c, at, size)
+	data, _ := kernelSpace.probe(c, at, size)
 	copy(ip[:], data)
 	switch name {
 	case "pI4":
@@ -197,6 +247,9 @@ func appendAddress(text []byte, c call, at uint64, name string) []byte {
 func (v *verb) appendNumber(out []byte, n uint64) []byte {
 	var room [24]byte
 	text, base, signed := room[:0], 10, v.name == "d" || v.name == "i"
+	if v.take(4); v.long {
+		v.take(4)
+	}
 	switch {
 	case !v.long && signed:
 		n = uint64(int32(n))

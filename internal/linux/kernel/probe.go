@@ -2,116 +2,179 @@ package kernel
 
 import (
 	"bytes"
-	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/memory"
 )
 
-// directSize is how much memory from bpfvm.InputAddress on a program without a
-// packet can read with plain loads, as Linux lets it follow typed pointers.
-const directSize = 1 << 20
+// This file reads the memory of the kernel and of the process.
 
-// memory is the caller's stand-in for the memory of the kernel and the process.
-type memory struct {
-	regions []region // ordered by address
-	direct  []region // those that are also copied to input
-	input   []byte
-}
+// windowSize is how much memory from bpfvm.InputAddress on is both the kernel's and the
+// process's. A program without a packet has it as its input, and so can also write it.
+const windowSize = 1 << 20
 
-type region struct {
-	address uint64
-	data    []byte
-}
+func inWindow(address uint64) bool { return address-bpfvm.InputAddress < windowSize }
 
-func (m *memory) set(contents map[uint64][]byte, hasInput bool) error {
-	m.regions, m.direct = m.regions[:0], m.direct[:0]
-	for address, data := range contents {
-		m.regions = append(m.regions, region{address, data})
+func (r *Run) setMemory() error {
+	r.memory.Reset(r.types, memory.KernelObjects)
+	if r.memory.SocketAt = nil; len(r.Sockets.Declared) > 0 {
+		r.memory.SocketAt = r.socketInKernel
 	}
-	slices.SortFunc(m.regions, func(a, b region) int { return cmp.Compare(a.address, b.address) })
-	size := 0
-	for i, r := range m.regions {
-		if i+1 < len(m.regions) && uint64(len(r.data)) > m.regions[i+1].address-r.address {
-			return fmt.Errorf("the %d bytes of memory at %#x overlap those at %#x", len(r.data), r.address, m.regions[i+1].address)
-		}
-		if offset := r.address - bpfvm.InputAddress; hasInput && offset < directSize {
-			m.direct, size = append(m.direct, r), int(offset)+len(r.data)
+	if len(r.setup.Memory)+len(r.setup.Objects) == 0 {
+		return nil
+	}
+	for _, address := range slices.Sorted(maps.Keys(r.setup.Memory)) {
+		if err := r.memory.Add(address, r.setup.Memory[address]); err != nil {
+			return err
 		}
 	}
-	m.input = resize(m.input, size)
+	for _, o := range r.setup.Objects {
+		if _, err := r.memory.Place(fmt.Sprintf("memory.%#x", o.Address), o, nil, false); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
-// fresh returns the input of a program without a packet, as the caller gave it.
-func (m *memory) fresh() []byte {
-	clear(m.input)
-	for _, r := range m.direct {
-		copy(m.input[r.address-bpfvm.InputAddress:], r.data)
+// freshWindow returns the input of a program without a packet, as the caller gave it.
+func (r *Run) freshWindow() []byte {
+	r.window = resize(r.window, 0)
+	for _, piece := range r.memory.Pieces() {
+		if inWindow(piece.Address) {
+			gap := int(piece.Address-bpfvm.InputAddress) - len(r.window)
+			r.window = append(append(r.window, make([]byte, gap)...), piece.Data...)
+		}
 	}
-	return m.input
+	return r.window
 }
 
-// from returns the bytes from an address to the end of its region, or nil.
-func (m *memory) from(address uint64) []byte {
-	i, exact := slices.BinarySearchFunc(m.regions, address, func(r region, a uint64) int { return cmp.Compare(r.address, a) })
-	if !exact {
-		i--
+// outside returns the bytes from an address on that are in no region of the program's, or nil.
+func (r *Run) outside(address uint64) []byte {
+	if data := r.memory.From(address); data != nil {
+		return data
 	}
-	if i < 0 || address-m.regions[i].address >= uint64(len(m.regions[i].data)) {
+	switch address &^ (memory.AreaSize - 1) {
+	case memory.Sockets:
+		return r.socketView(address)
+	case memory.Variables:
+		return r.variables.From(address)
+	case memory.Heap:
+		if o := r.Heap.At(address); o != nil && address-o.Address < uint64(len(o.Data)) {
+			return o.Data[address-o.Address:]
+		}
+	case memory.KernelObjects:
+		return r.madeUp(address)
+	}
+	return nil
+}
+
+// Probe implements sandbox.Prober.
+func (r *Run) Probe(address uint64, into []byte, typed bool) bool {
+	const nearNull = 1 << 20
+	data := r.outside(address)
+	if len(data) < len(into) && (!typed || address >= nearNull && !memory.InKernel(address) && !r.isUnmapped(address)) {
+		return false
+	}
+	clear(into[copy(into, data):])
+	return true
+}
+
+// isUnmapped reports whether an address is far from all of the program's own memory, which it must not overrun unnoticed.
+func (r *Run) isUnmapped(address uint64) bool {
+	const near = 1 << 24
+	return address-sandbox.NearestSlot(address).Start()+near > 2*near
+}
+
+// An addressSpace is where a helper looks for an address.
+type addressSpace uint8
+
+const (
+	userSpace addressSpace = 1 << iota
+	kernelSpace
+	eitherSpace = userSpace | kernelSpace
+)
+
+// declared returns the bytes from an address on that the caller has put in s, or nil.
+func (s addressSpace) declared(r *Run, address uint64) []byte {
+	data, in := r.outside(address), userSpace
+	if memory.InKernel(address) {
+		in = kernelSpace
+	}
+	if s&in == 0 && !r.startsInWindow(address) {
 		return nil
 	}
-	return m.regions[i].data[address-m.regions[i].address:]
+	return data
+}
+
+// startsInWindow reports whether an address is in a piece of memory that does.
+func (r *Run) startsInWindow(address uint64) bool { return inWindow(r.memory.StartOf(address)) }
+
+// hasOwn reports whether the program's own memory at an address is in s. It is the kernel's, but
+// a context that is given as bytes may go on to hold whatever its pointers point to.
+func (s addressSpace) hasOwn(r *Run, address uint64) bool {
+	switch slot := sandbox.NearestSlot(address); {
+	case s&kernelSpace != 0:
+		return true
+	case slot == sandbox.ContextSlot:
+		_, isNamed := r.setup.Fields.(map[string]any)
+		return !isNamed && r.setup.Args == nil
+	default:
+		return slot == sandbox.InputSlot && !r.family.HasPacket()
+	}
 }
 
 // missCost pays for the fault that the sandbox words when a probe finds nothing.
 const missCost = 256
 
 // probe returns size bytes of the caller's memory, or else of the program's own.
-func probe(c call, address uint64, size int) ([]byte, bool) {
-	if data := c.run.memory.from(address); len(data) >= size {
-		return data[:size], true
+func (s addressSpace) probe(c call, address uint64, size int) ([]byte, abi.Errno) {
+	if data := s.declared(c.run, address); len(data) >= size && data != nil {
+		return data[:size], abi.OK
 	}
-	data, err := c.Readable(address, uint64(size))
-	if err != nil {
-		_ = c.Charge(missCost) // An error ends the run by itself.
+	if s.hasOwn(c.run, address) && (size > 0 || s != kernelSpace) {
+		if data, err := c.Readable(address, uint64(size)); err == nil {
+			return data, abi.OK
+		}
 	}
-	return data, err == nil
+	if e := s.missed(c, address); size > 0 || e == abi.ERANGE || s == userSpace && memory.InKernel(address) {
+		return nil, e
+	}
+	return nil, abi.OK
 }
 
 // probeString is like probe for the bytes before the next NUL, or the first limit of them.
-func probeString(c call, address uint64, limit int) ([]byte, bool) {
-	if data := c.run.memory.from(address); data != nil {
-		// The end of a region ends a string too, so that callers need not add the NUL.
+func (s addressSpace) probeString(c call, address uint64, limit int) ([]byte, abi.Errno) {
+	if data := s.declared(c.run, address); data != nil {
+		// The end of a piece ends a string too, so that callers need not add the NUL.
 		text, _, _ := bytes.Cut(data[:min(len(data), limit)], []byte{0})
-		return text, true
+		return text, abi.OK
 	}
-	text, err := c.CString(address, uint64(limit))
-	if err != nil {
-		_ = c.Charge(missCost) // An error ends the run by itself.
+	if s.hasOwn(c.run, address) {
+		if text, err := c.CString(address, uint64(limit)); err == nil {
+			return text, abi.OK
+		}
 	}
-	return text, err == nil
+	return nil, s.missed(c, address)
 }
 
-// An addressSpace says where a helper expects an address to lie, which decides only its error.
-type addressSpace bool
-
-const userSpace, kernelSpace addressSpace = false, true
-
-// unreadable returns the error that Linux gives on x86-64.
-func (s addressSpace) unreadable(address uint64) abi.Errno {
-	if s == kernelSpace && int64(address) >= 0 {
+// missed returns the error that Linux gives on x86-64, where the program's own memory is in the kernel's half.
+func (s addressSpace) missed(c call, address uint64) abi.Errno {
+	_ = c.Charge(missCost) // An error ends the run by itself.
+	if _, err := c.Readable(address, 1); s == kernelSpace && !memory.InKernel(address) && err != nil {
 		return abi.ERANGE
 	}
 	return abi.EFAULT
 }
 
 func (s addressSpace) read(c call, to []byte) (uint64, error) {
-	from, ok := probe(c, c.Arg(2), len(to))
-	if !ok {
-		return failZeroed(s.unreadable(c.Arg(2)), to)
+	from, e := s.probe(c, c.Arg(2), len(to))
+	if e != abi.OK {
+		return failZeroed(e, to)
 	}
 	copy(to, from)
 	return 0, nil
@@ -121,11 +184,87 @@ func (s addressSpace) readString(c call, to []byte) (uint64, error) {
 	if len(to) == 0 {
 		return 0, nil
 	}
-	text, ok := probeString(c, c.Arg(2), len(to))
-	if !ok {
-		return failZeroed(s.unreadable(c.Arg(2)), to)
+	text, e := s.probeString(c, c.Arg(2), len(to))
+	if e != abi.OK {
+		return failZeroed(e, to)
 	}
+	return uint64(terminate(to, text) + 1), nil
+}
+
+// terminate copies as much text as leaves room for a NUL, adds that, and returns how much.
+func terminate[Text string | []byte](to []byte, text Text) int {
 	n := copy(to[:len(to)-1], text)
 	to[n] = 0
-	return uint64(n + 1), nil
+	return n
 }
+
+func copyFromUserTask(c call, to []byte) (uint64, error) {
+	if c.Arg(4) != 0 {
+		return errno(abi.EINVAL)
+	}
+	if len(to) == 0 {
+		return 0, nil
+	}
+	return userSpace.read(c, to)
+}
+
+// copiesUserString returns a kfunc whose flags are some argument.
+func copiesUserString(flagsArg int) func(call, []byte) (uint64, error) {
+	const padZeros = 1
+	return func(c call, to []byte) (uint64, error) {
+		flags := c.Arg(flagsArg)
+		if flags&^padZeros != 0 {
+			return errno(abi.EINVAL)
+		} else if len(to) == 0 {
+			return 0, nil
+		}
+		text, e := userSpace.probeString(c, c.Arg(2), len(to)-1)
+		if flags == padZeros {
+			clear(to)
+		}
+		if e != abi.OK && len(to) > 1 {
+			return errno(e)
+		}
+		return uint64(terminate(to, text) + 1), nil
+	}
+}
+
+func probeWriteUser(c call, from []byte) (uint64, error) {
+	r, address := c.run, c.Arg(0)
+	if memory.InKernel(address) {
+		return errno(abi.EFAULT)
+	}
+	r.state()
+	copied, ok := r.memory.Write(address, from)
+	if !ok {
+		return errno(abi.EFAULT)
+	}
+	if err := c.charge(copied); err != nil {
+		return 0, err
+	}
+	return c.record(from, int64(address))
+}
+
+// onCPU returns the address of one CPU's copy of a variable or of an allocated object.
+func onCPU(c call, cpu int) (uint64, error) {
+	address := c.Arg(0)
+	if o := c.system().Heap.At(address); o != nil && o.PerCPU {
+		return c.Lend(objectName, o.Data[min(cpu*o.Size, len(o.Data)-o.Size):][:o.Size])
+	}
+	if memory.Variables <= address && address < variablesEnd {
+		address += uint64(cpu) << cpuShift
+	}
+	return address, nil
+}
+
+func thisCPUPtr(c call) (uint64, error) { return onCPU(c, c.run.setup.CPU) }
+
+func perCPUPtr(c call) (uint64, error) {
+	if cpu := uint32(c.Arg(1)); cpu < uint32(c.run.CPUs) {
+		return onCPU(c, int(cpu))
+	}
+	return 0, nil
+}
+
+// firstArgument is the function of a cast, and of taking a reference that nothing here counts.
+func firstArgument(c call) (uint64, error) { return c.Arg(0), nil }

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"errors"
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
@@ -15,6 +14,7 @@ type Redirect struct {
 	Key       uint32
 	Flags     uint64
 	Clone     []byte
+	Socket    uint64
 }
 
 // The flags of redirects.
@@ -24,9 +24,6 @@ const (
 	redirectBroadcast      = 1 << 3
 	redirectExcludeIngress = 1 << 4
 )
-
-// maxClonedBytes bounds the copies of its packet that one run makes the host keep.
-const maxClonedBytes = 16 << 20
 
 // A redirector is a helper that chooses where the packet goes.
 type redirector uint8
@@ -67,7 +64,7 @@ func (r *Run) confirmDestination() {
 	d, n := &r.destination, len(r.Result.Redirects)
 	r.Result.Redirects = slices.Grow(r.Result.Redirects, 1)[:n+1]
 	to := &r.Result.Redirects[n]
-	to.Helper, to.Interface, to.Map, to.Key, to.Flags, to.Clone = redirectorNames[d.by], d.iface, "", d.key, d.flags, nil
+	to.Helper, to.Interface, to.Map, to.Key, to.Flags, to.Clone, to.Socket = redirectorNames[d.by], d.iface, "", d.key, d.flags, nil, 0
 	if d.through != nil {
 		to.Map = d.through.Spec.Name
 	}
@@ -96,6 +93,11 @@ func redirectNeigh(c call, nextHop []byte) (uint64, error) {
 	if c.Arg(3) != 0 || len(nextHop) > 0 && len(nextHop) < nextHopSize {
 		return abi.TCShot, nil
 	}
+	if len(nextHop) > 0 {
+		if _, err := c.record(nextHop[:nextHopSize], c.uint32(0)); err != nil {
+			return 0, err
+		}
+	}
 	return c.run.setDestination(destination{by: byRedirectNeigh, iface: uint32(c.Arg(0))})
 }
 
@@ -119,18 +121,17 @@ func redirectMap(c call) (uint64, error) {
 }
 
 func cloneRedirect(c call) (uint64, error) {
-	const overhead = 128
 	r, flags := c.run, c.Arg(2)
 	if flags&^redirectIngress != 0 {
 		return errno(abi.EINVAL)
 	}
 	data, _ := r.packet.whole()
-	if r.dirty, r.clonedBytes = true, r.clonedBytes+overhead+len(data); r.clonedBytes > maxClonedBytes {
-		return 0, errors.New("one run may clone at most 16 MiB of packets")
+	if err := c.keep(recordOverhead + len(data)); err != nil {
+		return 0, err
 	}
 	clone := Redirect{Helper: "bpf_clone_redirect", Interface: uint32(c.Arg(1)), Flags: flags, Clone: append([]byte{}, data...)}
 	r.Result.Redirects = append(r.Result.Redirects, clone)
-	return 0, c.charge(overhead + len(data))
+	return 0, nil
 }
 
 // key32 and key64 return a number as a map's key, which is good until the next such call.

@@ -3,6 +3,8 @@ package kernel
 import (
 	"encoding/binary"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
@@ -97,11 +99,18 @@ func skbAdjustRoom(c call) (uint64, error) {
 	const afterNetworkHeader, afterLinkHeader, maxDelta = 0, 1, 0xfff
 	r, delta, mode, flags := c.run, int(int32(c.Arg(1))), uint32(c.Arg(2)), c.Arg(3)
 	offset, header := r.skb.network, networkHeaderSize(r.protocol())
-	switch {
+	switch isStream := r.program.Type == ebpf.SkSKB; {
+	case isStream && (flags != 0 || mode != 0):
+		return errno(abi.EINVAL)
 	case flags&^roomFlags != 0:
 		return errno(abi.EINVAL)
 	case delta > maxDelta || delta < -maxDelta:
 		return errno(abi.EFAULT)
+	case isStream:
+		if e := r.splice(0, delta); e != abi.OK {
+			return errno(e)
+		}
+		return r.moved(c, r.packet.len())
 	case header == 0 || mode > afterLinkHeader:
 		return errno(abi.ENOTSUPP)
 	case flags&roomDecap == roomDecap, flags&roomDecap != 0 && delta >= 0:

@@ -1,20 +1,25 @@
 package kernel
 
 import (
-	"encoding/binary"
+	"cmp"
 	"errors"
+	"fmt"
 	"net/netip"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
 
-// A Route is an entry of the routing table. The public type explains it.
+// A Route is an entry of a routing table. The public type explains it.
 type Route struct {
 	Prefix                    netip.Prefix
 	Gateway                   netip.Addr
 	Interface                 uint32
 	MTU                       uint16
 	SourceMAC, DestinationMAC [6]byte
+
+	Source               netip.Addr
+	Table, Metric, Realm uint32
+	Type                 string
 }
 
 // The offsets of the fields of struct bpf_fib_lookup, and its size.
@@ -23,8 +28,9 @@ const (
 	fibLength      = 6 // the packet's going in, and the MTU coming out
 	fibIfindex     = 8
 	fibMetric      = 12
+	fibSource      = 16
 	fibDestination = 32
-	fibVLAN        = 48
+	fibVLAN        = 48 // going in, it is the table
 	fibSourceMAC   = 52
 	fibNextHopMAC  = 58
 	fibSize        = 64
@@ -32,59 +38,113 @@ const (
 
 // The flags and results of bpf_fib_lookup.
 const (
-	fibSkipNeighbour, fibFlags = 1 << 2, 1<<6 - 1
+	fibDirect, fibSkipNeighbour, fibTable, fibFindSource, fibFlags = 1, 1 << 2, 1 << 3, 1 << 4, 1<<6 - 1
 
 	fibSuccess, fibNotForwarded, fibNoNeighbour, fibFragmentationNeeded = 0, 4, 7, 8
 )
 
-func fibLookup(c call, query []byte) (uint64, error) {
-	r, flags := c.run, uint32(c.Arg(3))
-	if r.Routes == nil {
-		return 0, errors.New("there is no routing table: supply routes, or replace this helper")
+// routeTypes has the result for each type of route.
+var routeTypes = map[string]uint64{"": fibSuccess, "unicast": fibSuccess, "blackhole": 1, "unreachable": 2, "prohibit": 3, "local": fibNotForwarded}
+
+// Check refuses a route that Linux could not have.
+func (r *Route) Check() error {
+	if _, ok := routeTypes[r.Type]; !ok {
+		return fmt.Errorf("the route to %v has the type %q: choose from unicast, local, blackhole, unreachable and prohibit", r.Prefix, r.Type)
 	}
-	if len(query) < fibSize || flags&^fibFlags != 0 {
-		return errno(abi.EINVAL)
+	if r.Source.IsValid() && r.Source.Is4() != r.Prefix.Addr().Is4() {
+		return fmt.Errorf("the route to %v has a source of another family", r.Prefix)
 	}
-	var destination netip.Addr
-	switch query[fibFamily] {
-	case familyInet:
-		destination = netip.AddrFrom4([4]byte(query[fibDestination:]))
-	case familyInet6:
-		destination = netip.AddrFrom16([16]byte(query[fibDestination:]))
-	default:
-		return errno(abi.EAFNOSUPPORT)
-	}
-	var best *Route
-	for i := range r.Routes {
-		if route := &r.Routes[i]; route.Prefix.Contains(destination) && (best == nil || route.Prefix.Bits() > best.Prefix.Bits()) {
+	return nil
+}
+
+const mainTable = 254
+
+// routeTo returns the best route in a table, or nil.
+func (s *System) routeTo(destination netip.Addr, table uint32) (best *Route) {
+	for i := range s.Routes {
+		route := &s.Routes[i]
+		if route.Prefix.Contains(destination) && cmp.Or(route.Table, mainTable) == cmp.Or(table, mainTable) &&
+			(best == nil || cmp.Or(cmp.Compare(best.Prefix.Bits(), route.Prefix.Bits()), cmp.Compare(route.Metric, best.Metric)) < 0) {
 			best = route
 		}
 	}
-	return r.follow(best, query, flags), c.Charge(uint64(len(r.Routes)))
+	return best
 }
+
+// mtuOf returns that of an interface, or 0 if there is no such interface.
+func (s *System) mtuOf(index uint32) uint32 {
+	const loopbackMTU, ethernetMTU = 1 << 16, 1500
+	switch mtu, declared := s.MTUs[index]; {
+	case declared:
+		return cmp.Or(mtu, ethernetMTU)
+	case index == loopback:
+		return loopbackMTU
+	case s.MTUs == nil && int32(index) > 0:
+		return ethernetMTU
+	}
+	return 0
+}
+
+func fibLookup(c call, query []byte) (uint64, error) {
+	r, flags := c.run, uint32(c.Arg(3))
+	if len(query) < fibSize || flags&^fibFlags != 0 {
+		return errno(abi.EINVAL)
+	}
+	size := map[byte]int{familyInet: 4, familyInet6: 16}[query[fibFamily]]
+	source, _ := netip.AddrFromSlice(query[fibSource:][:size])
+	destination, ok := netip.AddrFromSlice(query[fibDestination:][:size])
+	switch {
+	case !ok:
+		return errno(abi.EAFNOSUPPORT)
+	case isScoped(source) || isScoped(destination):
+		return fibNotForwarded, nil
+	case r.mtuOf(get32(query[fibIfindex:], r.Order)) == 0:
+		return errno(abi.ENODEV)
+	case r.Routes == nil:
+		return 0, errors.New("there is no routing table: supply routes, or replace this helper")
+	}
+	var table uint32
+	if flags&(fibDirect|fibTable) == fibDirect|fibTable {
+		table = get32(query[fibVLAN:], r.Order)
+		clear(query[fibVLAN:fibSourceMAC])
+	}
+	return r.follow(r.routeTo(destination, table), query, flags), c.Charge(uint64(len(r.Routes)))
+}
+
+// isScoped reports whether an address is one of IPv6's that mean nothing without an interface.
+func isScoped(a netip.Addr) bool {
+	return a.Is6() && !a.Is4In6() && (a.IsMulticast() || a.IsLinkLocalUnicast() || a.IsLoopback())
+}
+
+// ownAddresses are those of a route that names none. Both are kept for documentation.
+var ownAddresses = map[byte]netip.Addr{familyInet: netip.MustParseAddr("192.0.2.1"), familyInet6: netip.MustParseAddr("2001:db8::1")}
 
 // follow writes a route into the query, as far as Linux would get.
 func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 	if route == nil {
 		return fibNotForwarded
+	} else if refusal := routeTypes[route.Type]; refusal != fibSuccess {
+		return refusal
 	}
-	order := r.Order.Binary()
+	order, mtu := r.Order.Binary(), int(route.MTU)
+	isLimited := mtu != 0 || r.MTUs != nil
+	if mtu == 0 {
+		mtu = int(r.mtuOf(route.Interface))
+	}
 	length := int(order.Uint16(query[fibLength:]))
-	if length == 0 && r.family == abi.SKB {
-		length = len(r.networkBytes())
-	}
-	if route.MTU != 0 && length > int(route.MTU) {
-		order.PutUint16(query[fibLength:], route.MTU)
+	if isLimited && length > mtu {
+		order.PutUint16(query[fibLength:], uint16(mtu))
 		return fibFragmentationNeeded
 	}
 	order.PutUint32(query[fibIfindex:], route.Interface)
-	order.PutUint32(query[fibMetric:], 0)
-	if address := route.Gateway.As16(); route.Gateway.Is4() {
-		query[fibFamily] = familyInet
-		copy(query[fibDestination:], address[12:])
-	} else if route.Gateway.IsValid() {
+	order.PutUint32(query[fibMetric:], route.Metric)
+	if flags&fibFindSource != 0 {
+		copy(query[fibSource:], cmp.Or(route.Source, ownAddresses[query[fibFamily]]).AsSlice())
+	}
+	if copy(query[fibDestination:], route.Gateway.AsSlice()); route.Gateway.Is6() {
 		query[fibFamily] = familyInet6
-		copy(query[fibDestination:], address[:])
+	} else if route.Gateway.Is4() {
+		query[fibFamily] = familyInet
 	}
 	if flags&fibSkipNeighbour == 0 {
 		if route.DestinationMAC == [6]byte{} {
@@ -94,93 +154,48 @@ func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 		copy(query[fibNextHopMAC:], route.DestinationMAC[:])
 	}
 	clear(query[fibVLAN:fibSourceMAC])
+	order.PutUint16(query[fibLength:], uint16(mtu))
+	// Given no length, Linux tries the packet itself, after all the rest.
+	if length == 0 && isLimited && r.family == abi.SKB && r.packet.len() > mtu+ethernetSize+vlanSize && r.field(abi.SKBGSOSize) == 0 {
+		return fibFragmentationNeeded
+	}
 	return fibSuccess
 }
 
-// A Tunnel is the outer header of a packet. The public type explains it.
-type Tunnel struct {
-	ID            uint32
-	Remote, Local netip.Addr
-	TOS, TTL      uint8
-	Label         uint32
-}
-
-// The offsets of the fields of struct bpf_tunnel_key, and its size.
-const (
-	tunnelID     = 0
-	tunnelRemote = 4
-	tunnelTOS    = 20
-	tunnelTTL    = 21
-	tunnelExt    = 22
-	tunnelLabel  = 24
-	tunnelLocal  = 28
-	tunnelSize   = 44
-)
-
-// The flags of the tunnel helpers.
-const (
-	tunnelIPv6     = 1
-	tunnelGetFlags = tunnelIPv6 | 1<<4
-	tunnelSetFlags = 1<<5 - 1
-)
-
-// isTunnelKeySize reports whether struct bpf_tunnel_key has ever had this size.
-func isTunnelKeySize(n int) bool {
-	return n == tunnelSize || n == tunnelLocal || n == tunnelLabel || n == tunnelExt || n == tunnelRemote+4
-}
-
-func skbSetTunnelKey(c call, from []byte) (uint64, error) {
-	r, flags := c.run, c.Arg(3)
-	var key [tunnelSize]byte
-	copy(key[:], from)
-	label := get32(key[tunnelLabel:], r.Order)
-	if flags&^tunnelSetFlags != 0 || !isTunnelKeySize(len(from)) || key[tunnelExt]|key[tunnelExt+1] != 0 || flags&tunnelIPv6 == 0 && label != 0 {
+func checkMTU(c call, length []byte) (uint64, error) {
+	const checkSegments = 1
+	const fits, tooLong, segmentsTooLong = 0, 1, 2
+	r, flags, given := c.run, c.Arg(4), int32(get32(length, c.run.Order))
+	if flags != 0 && (r.family != abi.SKB || flags != checkSegments || c.int32(3) != 0 || given != 0) {
 		return errno(abi.EINVAL)
 	}
-	address := func(field []byte) netip.Addr {
-		if flags&tunnelIPv6 != 0 {
-			return netip.AddrFrom16([16]byte(field))
-		}
-		var bytes [4]byte
-		binary.BigEndian.PutUint32(bytes[:], get32(field, r.Order))
-		return netip.AddrFrom4(bytes)
+	mtu := r.mtuOf(cmp.Or(uint32(c.Arg(1)), r.field(r.ifindexField())))
+	if mtu == 0 {
+		return errno(abi.ENODEV)
 	}
-	r.tunnel = Tunnel{
-		ID: get32(key[tunnelID:], r.Order), Remote: address(key[tunnelRemote:]), Local: address(key[tunnelLocal:]),
-		TOS: key[tunnelTOS], TTL: key[tunnelTTL], Label: label & 0xfffff,
+	size := int32(r.packet.len())
+	if put32(length, mtu, r.Order); given != 0 {
+		size = given + ethernetSize
 	}
-	r.Result.Tunnel, r.dirty = &r.tunnel, true
-	return 0, nil
+	switch {
+	case size+int32(c.Arg(3)) <= int32(mtu)+ethernetSize:
+		return fits, nil
+	case r.family != abi.SKB || r.field(abi.SKBGSOSize) == 0:
+		return tooLong, nil
+	}
+	_, headers := transportIn(r.protocol(), r.networkBytes())
+	if headers += len(tcpHeader(r.networkBytes()[headers:])); flags != 0 && uint64(r.field(abi.SKBGSOSize))+uint64(headers) > uint64(mtu) {
+		return segmentsTooLong, nil
+	}
+	return fits, nil
 }
 
-func skbGetTunnelKey(c call, to []byte) (uint64, error) {
-	r, flags := c.run, c.Arg(3)
-	t := r.Result.Tunnel
-	switch {
-	case t == nil || flags&^tunnelGetFlags != 0:
-		return failZeroed(abi.EINVAL, to)
-	case t.Remote.Is6() != (flags&tunnelIPv6 != 0):
-		return failZeroed(abi.EPROTO, to)
-	case !isTunnelKeySize(len(to)), t.Remote.Is6() && len(to) < tunnelExt:
-		return failZeroed(abi.EINVAL, to)
-	}
-	var key [tunnelSize]byte
-	address := func(field []byte, a netip.Addr) {
-		if bytes := a.As16(); t.Remote.Is6() {
-			copy(field, bytes[:])
-		} else {
-			put32(field, binary.BigEndian.Uint32(bytes[12:]), r.Order)
+func getRouteRealm(c call) (uint64, error) {
+	r := c.run
+	if header := r.networkBytes(); r.protocol() == etherIPv4 && len(header) >= ipv4Size {
+		if route := r.routeTo(netip.AddrFrom4([4]byte(header[16:])), mainTable); route != nil {
+			return uint64(route.Realm), c.Charge(uint64(len(r.Routes)))
 		}
 	}
-	put32(key[tunnelID:], t.ID, r.Order)
-	remote, local := t.Remote, t.Local
-	if t == &r.tunnel { // Linux reads even a header that is yet to be sent as its receiver would.
-		remote, local = local, remote
-	}
-	address(key[tunnelRemote:], remote)
-	address(key[tunnelLocal:], local)
-	key[tunnelTOS], key[tunnelTTL] = t.TOS, t.TTL
-	put32(key[tunnelLabel:], t.Label, r.Order)
-	copy(to, key[:])
-	return 0, nil
+	return 0, c.Charge(uint64(len(r.Routes)))
 }

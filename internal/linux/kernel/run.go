@@ -21,6 +21,8 @@ type Result struct {
 	Context    []byte
 	Redirects  []Redirect
 	Tunnel     *Tunnel
+	Effects    []Effect
+	Output     []byte
 }
 
 // A phase is where a Run stands.
@@ -121,11 +123,7 @@ func (r *Run) runGenerally(ctx context.Context, input []byte) (*Result, error) {
 	case abi.SKB:
 		input = r.beginSKB(r.packet.data())
 	case abi.ContextOnly:
-		if len(input) == 0 {
-			input = r.setup.Context
-		}
-		r.loadContext(input)
-		r.packet, input = packet{}, r.memory.fresh()
+		input = r.beginContext(input)
 	}
 	if ctx.Done() == nil {
 		return r.end(r.runner.Run(input)) // which keeps to any context that is being watched
@@ -140,7 +138,10 @@ func (r *Run) end(r0 uint64, err error) (*Result, error) {
 	for _, pending := range r.reservations {
 		pending.stream.Discard(pending.position)
 	}
-	if r.reservations = r.reservations[:0]; err != nil {
+	if r.reservations = r.reservations[:0]; r.hasState {
+		r0 = r.conclude(r0)
+	}
+	if err != nil {
 		return nil, err
 	}
 	if r.program.Type != ebpf.UnspecifiedProgram {
@@ -154,10 +155,22 @@ func (r *Run) end(r0 uint64, err error) (*Result, error) {
 	return &r.Result, nil
 }
 
+// conclude is the part of end for a run with transient state. It returns r0, which an exception replaces.
+func (r *Run) conclude(r0 uint64) uint64 {
+	state := &r.transient
+	if state.dropOwned(); state.thrown != nil {
+		r0 = *state.thrown
+	}
+	r.confirmSocket(uint64(uint32(r0)))
+	return r0
+}
+
 // reset clears what the last run may have left, apart from what every run sets.
 func (r *Run) reset() {
 	p, room := &r.packet, r.setup.Headroom
 	p.low, p.lead, p.start, r.moves = room, room, room, xdpMoves{}
-	r.dirty, r.destination.by, r.clonedBytes = false, 0, 0
+	if r.dirty, r.destination.by = false, 0; r.hasState {
+		r.forget()
+	}
 	r.Result.Meta, r.Result.Redirects, r.Result.Tunnel = nil, r.Result.Redirects[:0], r.setup.Tunnel
 }

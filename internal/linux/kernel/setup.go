@@ -7,11 +7,11 @@
 package kernel
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"sync/atomic"
-	"time"
 
 	"github.com/cilium/ebpf"
 
@@ -19,32 +19,32 @@ import (
 	"github.com/bpfvm/bpfvm/internal/engine/compiler"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
+	"github.com/bpfvm/bpfvm/internal/linux/memory"
+	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 )
-
-// A System is what the programs of one object share.
-type System struct {
-	Order  isa.ByteOrder
-	CPUs   int
-	Clock  func() time.Duration
-	Random func() uint32 // or nil, for each Run's own
-	Printk func(string)
-	Routes []Route
-}
 
 // A Program is a loaded program of some type.
 type Program struct {
 	*bpfvm.Program
-	Type   ebpf.ProgramType
-	Family abi.Family
-	System *System
+	abi.Hook
+	Function *object.Function
+	Family   abi.Family
+	System   *System
 	// Host is the public package's own.
 	Host any
 
-	entry       *compiler.AtomicEntry
-	object      mapstore.Object
-	contextSize int // of its type's struct, or 0
+	entry   *compiler.AtomicEntry
+	object  mapstore.Object
+	context *abi.Struct // or nil
+}
+
+// Declare makes p the one of an object's programs.
+func (p *Program) Declare(declared loader.Program) {
+	kind := abi.Program(declared.Type)
+	p.Hook, p.Function, p.Family, p.context = declared.Hook, declared.Function, kind.Family, kind.Context
 }
 
 // Object returns p as a program array holds it.
@@ -59,6 +59,20 @@ type Setup struct {
 	HardwareAddr   [6]byte
 	SkipLinkHeader bool
 	Tunnel         *Tunnel
+
+	// Fields, unless nil, is the context by the names of its fields.
+	Fields, Return   any
+	Objects          []memory.Object
+	Args             []any
+	Cookie, Function uint64
+	Mappings         []Mapping
+	Counters         map[string]Counter
+	Branches         [][2]uint64
+	Sysctl           *Sysctl
+
+	Socket              uint64
+	Data, TunnelOptions []byte
+	Transforms          []Transform
 }
 
 // A Run is the state of a program's runs, one at a time. Helpers find it through
@@ -78,7 +92,6 @@ type Run struct {
 	family abi.Family
 
 	setup    Setup
-	memory   memory
 	packet   packet
 	moves    xdpMoves
 	skb      skb
@@ -98,9 +111,20 @@ type Run struct {
 	// dirty is set by a run that has moved its packet or changed any of the
 	// fields below. Other runs need no tidying, before or after.
 	dirty       bool
+	hasState    bool // whether transient is in use
 	destination destination
-	clonedBytes int
 	tunnel      Tunnel
+	transient   transient
+
+	// memory holds what the setup has put in the kernel and the process, and window is the input that repeats some of it.
+	memory  memory.Builder
+	window  []byte
+	hasTask bool // whether the current one is in memory
+	// These are addresses, or 0: of the run's own socket, and of the registers of a system call.
+	ownSocket, userRegisters uint64
+	arguments                int  // how many the traced function has, or -1
+	shown                    span // of the setup's Data
+	expiry                   expiry
 
 	walkedBytes uint64 // of keys, in the calls of bpf_for_each_map_elem that are under way
 	key         [8]byte
@@ -131,8 +155,10 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 		return errors.New("only a program that is given a packet takes headroom")
 	case setup.SkipLinkHeader && p.Type != ebpf.SocketFilter && !kind.Has(abi.AtNetworkHeader):
 		return errors.New("only a socket filter can be made to skip the link header")
-	case len(setup.Context) > 0 && p.Family == abi.Plain:
+	case (len(setup.Context) > 0 || setup.Fields != nil) && p.Family == abi.Plain:
 		return errors.New("the program has no type, so it takes no context: say what type it is")
+	case setup.Data != nil && !kind.Has(abi.TakesData):
+		return fmt.Errorf("a program of type %s takes no data beside its input", kind.Name())
 	}
 	if r.program != p {
 		r.System, r.program, r.runner = p.System, p, p.NewRunner()
@@ -142,7 +168,10 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 		}
 	}
 	setup.SkipLinkHeader = setup.SkipLinkHeader || kind.Has(abi.AtNetworkHeader)
-	r.setup = setup
+	r.setup, r.machine.Meta = setup, uint64(len(setup.Meta))
+	if err := r.build(); err != nil {
+		return err
+	}
 	r.runner.SetLane(uint32(setup.CPU))
 	if p.Family.HasPacket() {
 		r.setPacketContext()
@@ -150,42 +179,24 @@ func (r *Run) Configure(p *Program, setup Setup) error {
 	r.phase, r.packet.hidesLead = idle, setup.SkipLinkHeader
 	r.reset()
 	r.chooseEntry()
-	return r.memory.set(setup.Memory, p.Family == abi.ContextOnly)
+	return nil
 }
 
-// setPacketContext pads the caller's context, and fills in what every packet has alike.
-func (r *Run) setPacketContext() {
-	r.loadContext(r.setup.Context)
-	ifindex := abi.XDPIngressIfindex
-	if r.family == abi.SKB {
-		ifindex = abi.SKBIfindex
+// build lays out the objects that the setup describes.
+func (r *Run) build() error {
+	s := &r.setup
+	r.arguments, r.userRegisters = -1, 0
+	if err := cmp.Or(r.setMemory(), r.chooseSocket()); err != nil {
+		return err
 	}
-	if r.field(ifindex) == 0 {
-		r.setField(ifindex, loopback)
+	// A task that nothing else could lead to can wait until the program asks for it.
+	if r.hasTask = s.Task.Fields != nil || s.Task.Address != 0; r.hasTask {
+		if err := r.buildTask(); err != nil && s.Task.Fields != nil {
+			return err
+		}
 	}
-	if r.family == abi.XDP {
-		r.setField(abi.XDPDataMeta, bpfvm.InputAddress)
-	}
-	r.template = append(r.template[:0], r.context...)
+	return r.buildContext()
 }
-
-// loopback is the interface on which Linux's test runs take place.
-const loopback = 1
-
-// loadContext makes the context a copy of supplied, padded to the type's size.
-func (r *Run) loadContext(supplied []byte) {
-	size := max(len(supplied), r.program.contextSize)
-	if size == 0 {
-		size = blankContextSize
-	}
-	r.context = resize(r.context, size)
-	clear(r.context[copy(r.context, supplied):])
-	r.runner.SetContextData(r.context)
-	r.Result.Context = r.context
-}
-
-// blankContextSize is how many zeros stand for any other context that the caller leaves out.
-const blankContextSize = 2048
 
 // resize returns n bytes, in buffer if they fit. Their contents are left over.
 func resize(buffer []byte, n int) []byte {

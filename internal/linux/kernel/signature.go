@@ -57,12 +57,16 @@ func (p *Param) fixedSize(m *Map) (n uint64, known bool) {
 		return mapstore.LockSize, true
 	case p.Kind == proof.ArgIterator:
 		return iteratorSize, true
+	case p.Kind == proof.ArgDynptr:
+		return dynptrSize, true
+	case p.Kind == proof.ArgTimer:
+		return mapstore.TokenSize, true
 	}
 	return 0, false
 }
 
 func (p *Param) isWritten() bool {
-	return p.Flags&written != 0 || p.Kind == proof.ArgLock || p.Kind == proof.ArgIterator
+	return p.Flags&(written|proof.Creates|proof.Releases) != 0 || p.Kind == proof.ArgLock || p.Kind == proof.ArgIterator || p.Kind == proof.ArgTimer
 }
 
 func takes(params ...Param) []Param { return params }
@@ -161,6 +165,9 @@ var (
 	iterator    = param("iterator", proof.ArgIterator, asAddress)
 	record      = param("record", proof.ArgRecord, asAddress).releases(ringRecord)
 
+	head          = inOut("head").ofSize(mapstore.TokenSize)
+	changedDynptr = dynptr.with(written)
+
 	socket, task  = pointerTo("sk", AnySocket), pointerTo("task", "task_struct")
 	inode, cgroup = pointerTo("inode", "inode"), pointerTo("cgroup", "cgroup")
 
@@ -200,6 +207,10 @@ var (
 	cpuNumber  = &Returned{Shape: proof.NumberIn(bounds.Unsigned(0, abi.MaxCPUs-1))}
 	nextNumber = &Returned{Derived: proof.NextItem, Shape: proof.Shape{Kind: proof.Memory, Type: &proof.Type{Name: "an iterator's item", Size: 4, ReadOnly: true}}}
 
+	aSlice = sizedMemory(&proof.Type{Name: "a slice of a dynptr"})
+	// anObject is a pointer whose type depends on the call.
+	anObject = &Returned{Shape: objectOrNull}
+
 	objectOrNull = proof.Shape{Kind: proof.Object, MaybeNull: true}
 )
 
@@ -224,5 +235,5 @@ func sameSocket(to abi.Pointee) *Returned {
 
 // lends reports whether the result is null, a map's handle, or a pointer to memory that the helper has found.
 func (r *Returned) lends() bool {
-	return r != nil && (r.Derived == proof.FromLookup || r.Derived == proof.MapValue || r.Derived == proof.SizedByArg)
+	return r != nil && (r.Derived == proof.FromLookup || r.Derived == proof.MapValue || r.Type == ringRecord)
 }

@@ -146,7 +146,10 @@ func skbLoadBytesRelative(c call, to []byte) (uint64, error) {
 }
 
 // networkBytes returns the packet from its network header on.
-func (r *Run) networkBytes() []byte { return r.packet.data()[min(r.skb.network, r.packet.len()):] }
+func (r *Run) networkBytes() []byte {
+	p := &r.packet
+	return p.frame[min(max(p.start+r.skb.network, p.lead), p.end):p.end]
+}
 
 // The flags of bpf_skb_store_bytes.
 const storeRecomputeChecksum, storeInvalidateHash = 1, 2
@@ -181,6 +184,39 @@ func skbChangeType(c call) (uint64, error) {
 	}
 	r.setField(abi.SKBPktType, kind)
 	return 0, nil
+}
+
+func skbSetTimestamp(c call) (uint64, error) {
+	const realTime, lastClock = 0, 2
+	r, time, clock := c.run, c.Arg(1), c.uint32(2)
+	switch {
+	case networkHeaderSize(r.protocol()) == 0:
+		return errno(abi.EOPNOTSUPP)
+	case clock > lastClock, clock != realTime && time == 0:
+		return errno(abi.EINVAL)
+	}
+	r.putWords(r.context[abi.SKBTimestamp:], time)
+	r.context[abi.SKBTimestampType] = byte(clock)
+	return 0, nil
+}
+
+func skbSetCongested(c call) (uint64, error) {
+	const congested = 3
+	r := c.run
+	header := r.networkBytes()
+	switch size := networkHeaderSize(r.protocol()); {
+	case size == 0 || len(header) < size:
+		return 0, nil
+	case size == ipv6Size && header[1]>>4&congested != 0:
+		header[1] |= congested << 4
+	case size == ipv6Size || header[1]&congested == 0:
+		return 0, nil
+	case header[1]&congested != congested:
+		checksum := uint32(binary.BigEndian.Uint16(header[10:])) + 0xfffc + uint32(header[1]&congested)
+		binary.BigEndian.PutUint16(header[10:], uint16(checksum+checksum>>16))
+		header[1] |= congested
+	}
+	return 1, nil
 }
 
 func setHash(c call) (uint64, error) {

@@ -76,5 +76,8 @@ func (h *Helper) packets() (all families) {
 			all |= 1 << t.Family
 		}
 	}
+	if all == 0 { // It is only for programs that have Data, and no Family has this bit.
+		return 1 << 7
+	}
 	return all
 }

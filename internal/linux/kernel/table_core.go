@@ -1,14 +1,24 @@
 package kernel
 
 import (
+	"bytes"
+
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/heap"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-const rawPointers = "`%p` and `%pS` print the address, which is not hashed and has no symbol"
+const rawPointers = "`%p` and `%pK` print the address, where Linux prints a secret hash of it"
+
+var (
+	fillsFrom  = takes(dynptr, u32("offset"), u32("size"), address("from"))
+	twoStrings = takes(address("a"), address("b"))
+	aNode      = address("node")
+)
 
 var coreHelpers = []subject{
 	{Title: "Maps", Helpers: []Helper{
@@ -25,9 +35,9 @@ var coreHelpers = []subject{
 		{Name: "bpf_map_push_elem", Params: takes(changed(mapOf(ebpf.Queue, ebpf.Stack, ebpf.BloomFilter)), mapValue.with(orPacket), flags), Func: mapPushElem},
 		{Name: "bpf_map_pop_elem", Params: takes(changed(mapOf(ebpf.Queue, ebpf.Stack)), poppedValue), Func: mapPopElem},
 		{Name: "bpf_map_peek_elem", Params: takes(mapOf(ebpf.Queue, ebpf.Stack, ebpf.BloomFilter), poppedValue), Func: mapPeekElem},
-		{Name: "bpf_kptr_xchg", Params: takes(address("map_value"), address("ptr")), Traits: Unverified},
+		{Name: "bpf_kptr_xchg", Params: takes(address("map_value"), address("ptr")), Traits: Unverified, Result: anObject, Func: kptrXchg},
 	}},
-	{Title: "Local storage", Note: "A value's owner is known by its address, or for a cgroup by `Task.CgroupID`.", Helpers: []Helper{
+	{Title: "Local storage", Note: "A value's key is its owner's address. For a socket it is the cookie, and for `bpf_get_local_storage` it is `Task.CgroupID`.", Helpers: []Helper{
 		{Name: "bpf_sk_storage_get", Params: takes(mapOf(ebpf.SkStorage), socket.with(orNull), firstValue, flags), Result: valueOrNull,
 			Only:    tc | cgroupSKB | cgroupSock | sockAddr | sockOps | skMsg | sockopt | tracing | lsm,
 			Variant: Variant{cgroupSock, takes(mapOf(ebpf.SkStorage), ctx, firstValue, flags)}, Func: storageGet},
@@ -54,6 +64,12 @@ var coreHelpers = []subject{
 		{Name: "bpf_rcu_read_unlock", Traits: Unverified, Func: zero},
 		{Name: "bpf_preempt_disable", Traits: Unverified, Func: zero},
 		{Name: "bpf_preempt_enable", Traits: Unverified, Func: zero},
+		{Name: "bpf_local_irq_save", Params: takes(word("flags")), Traits: Unverified, Func: zero},
+		{Name: "bpf_local_irq_restore", Params: takes(word("flags")), Traits: Unverified, Func: zero},
+		{Name: "bpf_res_spin_lock", Params: takes(aLock), Traits: Unverified, Func: spinLock, Note: "As `bpf_spin_lock`, so only one can be held"},
+		{Name: "bpf_res_spin_unlock", Params: takes(aLock), Traits: Unverified, Func: spinUnlock},
+		{Name: "bpf_res_spin_lock_irqsave", Params: takes(aLock, word("flags")), Traits: Unverified, Func: spinLock, Note: "Likewise"},
+		{Name: "bpf_res_spin_unlock_irqrestore", Params: takes(aLock, word("flags")), Traits: Unverified, Func: spinUnlock},
 	}},
 	{Title: "Control", Helpers: []Helper{
 		{Name: "bpf_tail_call", Params: takes(ctx, mapOf(ebpf.ProgramArray), u32("index")), Result: nothing, Effects: proof.TailCalls | invalidates,
@@ -69,9 +85,12 @@ var coreHelpers = []subject{
 		{Name: "bpf_iter_num_next", Params: takes(iterator), Result: nextNumber, Effects: proof.WhileLocked, Func: iterNumNext, Native: (*body).iterNumNext},
 		{Name: "bpf_iter_num_destroy", Params: takes(iterator.releases(numIterator)), Result: nothing, Effects: proof.WhileLocked,
 			Func: iterNumDestroy, Native: (*body).iterNumDestroy},
-		{Name: "bpf_get_retval", Only: cgroupSock | sockAddr | cgroupDevice | sysctl | sockopt, At: abi.Hook.CanRefuse},
-		{Name: "bpf_set_retval", Params: takes(i32("retval")), Only: cgroupSock | sockAddr | cgroupDevice | sysctl | sockopt, At: abi.Hook.CanRefuse},
-		{Name: "bpf_override_return", Params: takes(ctx, word("rc")), Traits: GPLOnly, Only: kprobe},
+		{Name: "bpf_get_retval", Only: cgroupSock | sockAddr | cgroupDevice | sysctl | sockopt, At: abi.Hook.CanRefuse, Func: getRetval},
+		{Name: "bpf_set_retval", Params: takes(i32("retval")), Only: cgroupSock | sockAddr | cgroupDevice | sysctl | sockopt, At: abi.Hook.CanRefuse,
+			Func: setRetval, Note: "Records the value"},
+		{Name: "bpf_override_return", Params: takes(ctx, word("rc")), Traits: GPLOnly, Only: kprobe,
+			Func: recordsArguments(1), Note: "Records the value"},
+		{Name: "bpf_throw", Params: takes(address("cookie")), Traits: Unverified, Func: throw},
 	}},
 	{Title: "Events", Note: "`Map.Events` reads them.", Helpers: []Helper{
 		{Name: "bpf_ringbuf_output", Params: takes(ringMap, in("data"), size0.of64(), flags), Func: ringbufOutput, Native: onEachMap((*body).ringbufOutput),
@@ -85,18 +104,43 @@ var coreHelpers = []subject{
 		{Name: "bpf_ringbuf_query", Params: takes(ringMap, flags), Func: ringbufQuery},
 		{Name: "bpf_perf_event_output", Params: takes(ctx, perfMap, flags, in("data"), size0.of64()), Traits: GPLOnly, Only: network | cgroups | tracers,
 			Func: perfEventOutput, Lacks: "Events have their exact size, where Linux pads them"},
-		{Name: "bpf_skb_output", Params: takes(pointerTo("ctx", "sk_buff"), perfMap, flags, in("data"), size0), Traits: GPLOnly, Only: tracing | lsm | syscall},
-		{Name: "bpf_xdp_output", Params: takes(pointerTo("ctx", "xdp_buff"), perfMap, flags, in("data"), size0), Traits: GPLOnly, Only: tracing | lsm | syscall},
-		{Name: "bpf_user_ringbuf_drain", Params: takes(address("map"), address("callback_fn"), address("ctx"), flags), Traits: Unverified},
+		{Name: "bpf_skb_output", Params: takes(pointerTo("ctx", "sk_buff"), perfMap, flags, in("data"), size0), Traits: GPLOnly, Only: tracing | lsm | syscall,
+			Func: outputsPacket("sk_buff")},
+		{Name: "bpf_xdp_output", Params: takes(pointerTo("ctx", "xdp_buff"), perfMap, flags, in("data"), size0), Traits: GPLOnly, Only: tracing | lsm | syscall,
+			Func: outputsPacket("xdp_buff")},
+		{Name: "bpf_user_ringbuf_drain", Params: takes(mapOf(ebpf.UserRingbuf), address("callback"), address("data"), flags), Traits: Unverified,
+			Func: userRingbufDrain, Note: "`Map.Put` adds a sample"},
 	}},
 	{Title: "Dynamic pointers", Helpers: []Helper{
-		{Name: "bpf_dynptr_from_mem", Params: takes(out("data").with(proof.NotStack), size0, flags, dynptr.creates(memoryDynptr))},
-		{Name: "bpf_dynptr_read", Params: takes(out("dst"), size0, dynptr, u32("offset"), flags)},
-		{Name: "bpf_dynptr_write", Params: takes(dynptr, u32("offset"), in("src"), size0, flags)},
-		{Name: "bpf_dynptr_data", Params: takes(dynptr, u32("offset"), constant(u32("len"))), Result: sizedMemory(&proof.Type{Name: "a slice of a dynptr"})},
-		{Name: "bpf_ringbuf_reserve_dynptr", Params: takes(ringMap, u32("size"), flags, dynptr.creates(ringDynptr)), Effects: proof.Acquires},
-		{Name: "bpf_ringbuf_submit_dynptr", Params: takes(dynptr.releases(ringDynptr), flags), Result: nothing},
-		{Name: "bpf_ringbuf_discard_dynptr", Params: takes(dynptr.releases(ringDynptr), flags), Result: nothing},
+		{Name: "bpf_dynptr_from_mem", Params: takes(out("data").with(proof.NotStack), size0, flags, dynptr.creates(memoryDynptr)), Func: dynptrFromMem},
+		{Name: "bpf_dynptr_read", Params: takes(out("dst"), size0, dynptr, u32("offset"), flags), Func: dynptrRead},
+		{Name: "bpf_dynptr_write", Params: takes(dynptr, u32("offset"), in("src"), size0, flags), Func: dynptrWrite},
+		{Name: "bpf_dynptr_data", Params: takes(dynptr, u32("offset"), constant(u32("len"))), Result: aSlice,
+			Func: dynptrData},
+		{Name: "bpf_ringbuf_reserve_dynptr", Params: takes(ringMap, u32("size"), flags, dynptr.creates(ringDynptr)), Effects: proof.Acquires,
+			Func: ringbufReserveDynptr},
+		{Name: "bpf_ringbuf_submit_dynptr", Params: takes(dynptr.releases(ringDynptr), flags), Result: nothing, Func: finishesDynptr(true)},
+		{Name: "bpf_ringbuf_discard_dynptr", Params: takes(dynptr.releases(ringDynptr), flags), Result: nothing, Func: finishesDynptr(false)},
+		{Name: "bpf_dynptr_from_skb", Params: takes(ctx, flags, changedDynptr), Traits: Unverified, Func: dynptrFrom(inSKB)},
+		{Name: "bpf_dynptr_from_xdp", Params: takes(ctx, flags, changedDynptr), Traits: Unverified, Func: dynptrFrom(inXDP)},
+		{Name: "bpf_dynptr_from_skb_meta", Params: takes(ctx, flags, changedDynptr), Traits: Unverified, Func: dynptrFrom(inMeta)},
+		{Name: "bpf_dynptr_slice", Params: takes(dynptr, u32("offset"), word("buffer"), u32("size")), Traits: Unverified, Func: dynptrSlice},
+		{Name: "bpf_dynptr_slice_rdwr", Params: takes(dynptr, u32("offset"), word("buffer"), u32("size")), Traits: Unverified, Func: dynptrSliceWritable},
+		{Name: "bpf_dynptr_adjust", Params: takes(changedDynptr, u32("start"), u32("end")), Traits: Unverified, Func: dynptrAdjust},
+		{Name: "bpf_dynptr_is_null", Params: takes(dynptr), Traits: Unverified, Func: dynptrIsNull},
+		{Name: "bpf_dynptr_is_rdonly", Params: takes(dynptr), Traits: Unverified, Func: dynptrIsReadOnly},
+		{Name: "bpf_dynptr_size", Params: takes(dynptr), Traits: Unverified, Func: dynptrLength},
+		{Name: "bpf_dynptr_clone", Params: takes(dynptr, changedDynptr.named("clone")), Traits: Unverified, Func: dynptrClone},
+		{Name: "bpf_dynptr_copy", Params: takes(dynptr.named("to"), u32("to_offset"), dynptr.named("from"), u32("from_offset"), u32("size")), Traits: Unverified, Func: dynptrCopy},
+		{Name: "bpf_dynptr_memset", Params: takes(dynptr, u32("offset"), u32("size"), u32("byte")), Traits: Unverified, Func: fillsDynptr(fillWithByte)},
+		{Name: "bpf_probe_read_kernel_dynptr", Params: fillsFrom, Traits: Unverified, Func: fillsDynptr(kernelSpace.fill)},
+		{Name: "bpf_probe_read_user_dynptr", Params: fillsFrom, Traits: Unverified, Func: fillsDynptr(userSpace.fill)},
+		{Name: "bpf_probe_read_kernel_str_dynptr", Params: fillsFrom, Traits: Unverified, Func: fillsDynptr(kernelSpace.fillWithString)},
+		{Name: "bpf_probe_read_user_str_dynptr", Params: fillsFrom, Traits: Unverified, Func: fillsDynptr(userSpace.fillWithString)},
+		{Name: "bpf_copy_from_user_dynptr", Params: fillsFrom, Traits: Unverified, Func: fillsDynptr(userSpace.fill)},
+		{Name: "bpf_copy_from_user_str_dynptr", Params: fillsFrom, Traits: Unverified, Func: fillsDynptr(userSpace.fillWithString)},
+		{Name: "bpf_copy_from_user_task_dynptr", Params: fillsFrom, Traits: Unverified, Func: fillsDynptr(userSpace.fill)},
+		{Name: "bpf_copy_from_user_task_str_dynptr", Params: fillsFrom, Traits: Unverified, Func: fillsDynptr(userSpace.fillWithString)},
 	}},
 	{Title: "Text", Note: "Messages go to `Printk`.", Helpers: []Helper{
 		{Name: "bpf_trace_printk", Params: takes(format(in("format")), size, vararg("a"), vararg("b"), vararg("c")), Traits: GPLOnly, Func: tracePrintk,
@@ -106,9 +150,43 @@ var coreHelpers = []subject{
 		{Name: "bpf_snprintf", Params: takes(out("to").with(orNull), size0, format(str("format")), in("args").with(orNull), size0.named("args_size")),
 			Traits: GPLOnly, Func: snprintf, Lacks: rawPointers},
 		{Name: "bpf_snprintf_btf", Params: takes(out("str"), size.named("str_size"), in("ptr"), size.named("btf_ptr_size"), flags)},
+		{Name: "bpf_stream_vprintk_impl", Params: takes(i32("stream"), format(str("format")), in("args").with(orNull), size0.named("args_size")), Traits: Unverified, Func: streamVprintk},
 		{Name: "bpf_strncmp", Params: takes(in("a"), size, str("b")), Traits: compares, Func: strncmp},
 		{Name: "bpf_strtol", Params: takes(in("text"), size.of64(), u32("base"), integer("result", 8)), Func: strtol},
 		{Name: "bpf_strtoul", Params: takes(in("text"), size.of64(), u32("base"), integer("result", 8)), Func: strtoul},
+	}},
+	{Title: "Strings", Note: "They read the kernel's memory or the program's own. A string that runs off the end of the program's gives `EFAULT`.", Helpers: []Helper{
+		{Name: "bpf_strlen", Params: takes(address("text")), Traits: Unverified, Func: onString(0, lengthOf)},
+		{Name: "bpf_strnlen", Params: takes(address("text"), word("limit")), Traits: Unverified, Func: onString(1, lengthOf)},
+		{Name: "bpf_strchr", Params: takes(address("text"), u32("byte")), Traits: Unverified, Func: onString(0, findsByte(1, bytes.IndexByte))},
+		{Name: "bpf_strnchr", Params: takes(address("text"), word("limit"), u32("byte")), Traits: Unverified, Func: onString(1, findsByte(2, bytes.IndexByte))},
+		{Name: "bpf_strchrnul", Params: takes(address("text"), u32("byte")), Traits: Unverified, Func: onString(0, findsByte(1, indexOrEnd))},
+		{Name: "bpf_strrchr", Params: takes(address("text"), u32("byte")), Traits: Unverified, Func: onString(0, findsByte(1, bytes.LastIndexByte))},
+		{Name: "bpf_strcmp", Params: twoStrings, Traits: Unverified | compares, Func: onStrings(0, bytes.Compare)},
+		{Name: "bpf_strcasecmp", Params: twoStrings, Traits: Unverified | compares, Func: onStrings(0, compareFolded)},
+		{Name: "bpf_strspn", Params: twoStrings, Traits: Unverified, Func: onStrings(0, spans(true))},
+		{Name: "bpf_strcspn", Params: twoStrings, Traits: Unverified, Func: onStrings(0, spans(false))},
+		{Name: "bpf_strstr", Params: twoStrings, Traits: Unverified, Func: onStrings(0, substring)},
+		{Name: "bpf_strnstr", Params: takes(address("a"), address("b"), word("limit")), Traits: Unverified, Func: onStrings(2, substring)},
+	}},
+	{Title: "Allocated objects", Note: "They count against `MaxMemory`. A run drops those that it still owns when it ends.", Helpers: []Helper{
+		{Name: "bpf_obj_new_impl", Params: takes(word("type")), Traits: Unverified, Func: allocates(false)},
+		{Name: "bpf_obj_drop_impl", Params: takes(address("object")), Traits: Unverified, Func: objDrop},
+		{Name: "bpf_percpu_obj_new_impl", Params: takes(word("type")), Traits: Unverified, Func: allocates(true)},
+		{Name: "bpf_percpu_obj_drop_impl", Params: takes(address("object")), Traits: Unverified, Func: objDrop},
+		{Name: "bpf_refcount_acquire_impl", Params: takes(address("object")), Traits: Unverified, Func: refcountAcquire},
+		{Name: "bpf_list_push_front_impl", Params: takes(head, aNode), Traits: Unverified, Func: pushes(heap.Front)},
+		{Name: "bpf_list_push_back_impl", Params: takes(head, aNode), Traits: Unverified, Func: pushes(heap.Back)},
+		{Name: "bpf_list_pop_front", Params: takes(head), Traits: Unverified, Func: pops(heap.Front)},
+		{Name: "bpf_list_pop_back", Params: takes(head), Traits: Unverified, Func: pops(heap.Back)},
+		{Name: "bpf_list_front", Params: takes(head), Traits: Unverified, Func: peeks(heap.Front)},
+		{Name: "bpf_list_back", Params: takes(head), Traits: Unverified, Func: peeks(heap.Back)},
+		{Name: "bpf_rbtree_add_impl", Params: takes(head, aNode, address("less")), Traits: Unverified, Func: rbtreeAdd},
+		{Name: "bpf_rbtree_remove", Params: takes(head, aNode), Traits: Unverified, Func: rbtreeRemove},
+		{Name: "bpf_rbtree_first", Params: takes(head), Traits: Unverified, Func: peeks(heap.Left)},
+		{Name: "bpf_rbtree_root", Params: takes(head), Traits: Unverified, Func: rbtreeRoot},
+		{Name: "bpf_rbtree_left", Params: takes(head, aNode), Traits: Unverified, Func: descends(heap.Left)},
+		{Name: "bpf_rbtree_right", Params: takes(head, aNode), Traits: Unverified, Func: descends(heap.Right)},
 	}},
 	{Title: "The C library", Note: "Linux has none of these. They are for code that calls them without defining them.", Helpers: []Helper{
 		{Name: "memcpy", Params: takes(address("to"), in("from"), size0.of64()), Traits: Unverified, Func: memmove},
@@ -116,16 +194,20 @@ var coreHelpers = []subject{
 		{Name: "memset", Params: takes(address("to"), u32("byte"), u32("size")), Traits: Unverified, Func: memset},
 		{Name: "memcmp", Params: takes(address("a"), in("b"), size0.of64()), Traits: Unverified | compares, Func: memcmp},
 	}},
-	{Title: "Time", Note: "Every clock reads `Clock`.", Helpers: []Helper{
+	{Title: "Time", Note: "Every clock reads `Clock`. Timers and work wait for `Collection.RunTimers`.", Helpers: []Helper{
 		{Name: "bpf_ktime_get_ns", Func: ktimeGetNs},
 		{Name: "bpf_ktime_get_boot_ns", Func: ktimeGetNs},
 		{Name: "bpf_ktime_get_coarse_ns", Only: network | flowDissector | cgroupSock | reuseport | sysctl, Func: ktimeGetNs},
 		{Name: "bpf_ktime_get_tai_ns", Func: ktimeGetNs},
 		{Name: "bpf_jiffies64", Func: jiffies64, Note: "A jiffy is 4 ms"},
-		{Name: "bpf_timer_init", Params: takes(timer, mapOf(ebpf.Hash, ebpf.LRUHash, ebpf.Array), flags), Traits: GPLOnly},
-		{Name: "bpf_timer_set_callback", Params: takes(timer, handler), Traits: GPLOnly},
-		{Name: "bpf_timer_start", Params: takes(timer, word("nsecs"), flags), Traits: GPLOnly},
-		{Name: "bpf_timer_cancel", Params: takes(timer), Traits: GPLOnly},
+		{Name: "bpf_timer_init", Params: takes(timer, mapOf(ebpf.Hash, ebpf.LRUHash, ebpf.Array), flags), Traits: GPLOnly,
+			Func: initialises(mapstore.Timer, clockRealTime, clockMonotonic, clockBoot)},
+		{Name: "bpf_timer_set_callback", Params: takes(timer, handler), Traits: GPLOnly, Func: timerSetCallback},
+		{Name: "bpf_timer_start", Params: takes(timer, word("nsecs"), flags), Traits: GPLOnly, Func: timerStart},
+		{Name: "bpf_timer_cancel", Params: takes(timer), Traits: GPLOnly, Func: timerCancel},
+		{Name: "bpf_wq_init", Params: takes(timer.named("work"), mapOf(ebpf.Hash, ebpf.LRUHash, ebpf.Array), u32("flags")), Traits: Unverified, Func: initialises(mapstore.WorkQueue, 0)},
+		{Name: "bpf_wq_set_callback_impl", Params: takes(timer.named("work"), handler, u32("flags")), Traits: Unverified, Func: workSetCallback},
+		{Name: "bpf_wq_start", Params: takes(timer.named("work"), u32("flags")), Traits: Unverified, Func: workStart},
 	}},
 	{Title: "The machine", Helpers: []Helper{
 		{Name: "bpf_get_prandom_u32", Func: getPrandomU32, Native: (*body).getPrandomU32,
@@ -133,7 +215,8 @@ var coreHelpers = []subject{
 		{Name: "bpf_get_smp_processor_id", Result: cpuNumber, Func: getSMPProcessorID, Native: func(b *body) { b.Return(b.cpu()) },
 			Note: "From `RunOptions.CPU`"},
 		{Name: "bpf_get_numa_node_id", Func: zero, Note: "There is one node"},
-		{Name: "bpf_per_cpu_ptr", Params: takes(address("percpu_ptr"), u32("cpu")), Traits: Unverified},
-		{Name: "bpf_this_cpu_ptr", Params: takes(address("percpu_ptr")), Traits: Unverified},
+		{Name: "bpf_per_cpu_ptr", Params: takes(address("percpu_ptr"), u32("cpu")), Traits: Unverified,
+			Result: anObject, Func: perCPUPtr, Note: "`Symbols` can give a variable a value for each CPU"},
+		{Name: "bpf_this_cpu_ptr", Params: takes(address("percpu_ptr")), Traits: Unverified, Result: anObject, Func: thisCPUPtr},
 	}},
 }

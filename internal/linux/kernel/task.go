@@ -1,12 +1,12 @@
 package kernel
 
 import (
-	"bytes"
-	"hash/crc32"
-	"math/bits"
+	"cmp"
+	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
+	"github.com/bpfvm/bpfvm/internal/linux/memory"
 )
 
 // A Task is the thread that a program runs on. The public type explains it.
@@ -16,91 +16,173 @@ type Task struct {
 	CgroupID           uint64
 	Address            uint64
 	Stack              []uint64
+
+	Fields    map[string]any
+	UserStack []uint64
+
+	CgroupAncestors []uint64
+	ClassID         uint32
+
+	PIDNamespace, NetNamespace uint64
+	InnerPID, InnerTID         uint32
 }
+
+// The namespaces that a system starts with, and the device that all are on.
+const initialPIDNamespace, initialNetNamespace, namespaceDevice = 0xeffffffc, 1, 4
+
+const (
+	longestComm = 15
+	// The IDs of tasks and of cgroups choose their addresses, so that each has its own storage.
+	idShift = 16
+)
 
 func taskOf(c call) *Task { return &c.run.setup.Task }
 
-func getCurrentPidTgid(c call) (uint64, error) {
-	t := taskOf(c)
-	if t.TID == 0 {
-		return uint64(t.PID)<<32 | uint64(t.PID), nil
+func (t *Task) tid() uint32 { return cmp.Or(t.TID, t.PID) }
+
+// inner returns the IDs of the process and the thread in their own namespace.
+func (t *Task) inner() (pid, tid uint32) {
+	return cmp.Or(t.InnerPID, t.PID), cmp.Or(t.InnerTID, t.InnerPID, t.tid())
+}
+
+func (t *Task) address() uint64 {
+	return cmp.Or(t.Address, memory.Tasks+uint64(t.tid())<<idShift%memory.AreaSize)
+}
+
+// buildTask puts the current task in memory, unless something is at its address. Few runs need it.
+func (r *Run) buildTask() error {
+	t := &r.setup.Task
+	address := t.address()
+	if r.memory.From(address) != nil && t.Fields == nil {
+		return nil
 	}
-	return uint64(t.PID)<<32 | uint64(t.TID), nil
+	data := make([]byte, max(r.types.SizeOf("task_struct"), 8))
+	if err := r.memory.Add(address, data); err != nil {
+		return marshal.ErrorAt("the task", err)
+	}
+	type fields = marshal.Optional
+	uid, gid := fields{"val": t.UID}, fields{"val": t.GID}
+	credentials := fields{"uid": uid, "euid": uid, "suid": uid, "fsuid": uid, "gid": gid, "egid": gid, "sgid": gid, "fsgid": gid}
+	namespace := fields{"ns": fields{"inum": cmp.Or(t.PIDNamespace, initialPIDNamespace)}}
+	r.memory.Describe(data, "task_struct", fields{
+		"pid": t.tid(), "tgid": t.PID, "comm": t.Comm[:min(len(t.Comm), longestComm)], "group_leader": address,
+		"cred": credentials, "real_cred": credentials, "nsproxy": fields{"pid_ns_for_children": namespace},
+		"cgroups": fields{"dfl_cgrp": r.cgroupAt(t.CgroupID)},
+	})
+	if len(t.Fields) == 0 {
+		return nil
+	}
+	layout, err := r.types.Require("task_struct")
+	if err != nil {
+		return marshal.ErrorAt("task.fields", err)
+	}
+	return r.memory.Encode("task.fields", t.Fields, layout, data[:r.types.SizeOf("task_struct")], false)
+}
+
+func getCurrentTask(c call) (uint64, error) {
+	r := c.run
+	if !r.hasTask {
+		r.hasTask = true
+		_ = r.buildTask() // It has no fields of the caller's, and other memory may lie where it would go.
+	}
+	return r.setup.Task.address(), nil
+}
+
+func getCurrentPidTgid(c call) (uint64, error) {
+	return uint64(taskOf(c).PID)<<32 | uint64(taskOf(c).tid()), nil
 }
 
 func getCurrentUIDGID(c call) (uint64, error) {
 	return uint64(taskOf(c).GID)<<32 | uint64(taskOf(c).UID), nil
 }
 
-func getCurrentCgroupID(c call) (uint64, error) { return taskOf(c).CgroupID, nil }
-func getCurrentTask(c call) (uint64, error)     { return taskOf(c).Address, nil }
-
 func getCurrentComm(c call, to []byte) (uint64, error) {
-	const longest = 15
 	if len(to) == 0 {
 		return 0, nil
 	}
 	clear(to)
-	copy(to[:min(len(to)-1, longest)], taskOf(c).Comm)
+	copy(to[:min(len(to)-1, longestComm)], taskOf(c).Comm)
 	return 0, nil
 }
 
-// The flags of the helpers that read a stack.
-const (
-	stackSkip  = 0xff
-	stackUser  = 1 << 8
-	stackFast  = 1 << 9
-	stackReuse = 1 << 10
-)
-
-// writeStack fills out with the task's stack, less its first frames, and returns how many bytes that took.
-func (r *Run) writeStack(out []byte, flags uint64) int {
-	frames := r.setup.Task.Stack
-	frames = frames[min(int(flags&stackSkip), len(frames)):]
-	frames = frames[:min(len(frames), len(out)/8)]
-	clear(out)
-	for i, address := range frames {
-		r.Order.Binary().PutUint64(out[8*i:], address)
-	}
-	return 8 * len(frames)
-}
-
-func getStack(c call, to []byte) (uint64, error) {
-	if flags := c.Arg(3); flags&^(stackSkip|stackUser) != 0 || len(to)%8 != 0 {
+func getNamespacePidTgid(c call, to []byte) (uint64, error) {
+	t := taskOf(c)
+	if len(to) != 8 || c.Arg(0) != namespaceDevice || c.Arg(1) != cmp.Or(t.PIDNamespace, initialPIDNamespace) {
 		return failZeroed(abi.EINVAL, to)
 	}
-	if n := c.run.writeStack(to, c.Arg(3)); n > 0 {
-		return uint64(n), nil
-	}
-	return errno(abi.EFAULT)
+	pid, tid := t.inner()
+	put32(to, tid, c.run.Order)
+	put32(to[4:], pid, c.run.Order)
+	return 0, nil
 }
 
-func getStackID(c call) (uint64, error) {
-	r, flags := c.run, c.Arg(2)
-	if flags&^(stackSkip|stackUser|stackFast|stackReuse) != 0 {
+func getNetnsCookie(c call) (uint64, error) {
+	if c.Arg(0) == 0 {
+		return initialNetNamespace, nil
+	}
+	return cmp.Or(taskOf(c).NetNamespace, initialNetNamespace), nil
+}
+
+func taskFromPID(c call) (uint64, error) { return currentIf(c, taskOf(c).tid()) }
+
+func taskFromInnerPID(c call) (uint64, error) {
+	_, tid := taskOf(c).inner()
+	return currentIf(c, tid)
+}
+
+func currentIf(c call, tid uint32) (uint64, error) {
+	if tid == 0 || uint32(c.Arg(0)) != tid {
+		return 0, nil
+	}
+	return getCurrentTask(c)
+}
+
+// signal records one for a thread of a process. As in Linux, init gets none.
+func signal(c call, pid uint32, number int64, more ...int64) (uint64, error) {
+	const last = 64
+	switch {
+	case pid == 1:
+		return errno(abi.EPERM)
+	case number < 0 || number > last:
 		return errno(abi.EINVAL)
 	}
-	if err := c.charge(4 * c.m.ValueSize); err != nil {
-		return 0, err
+	return c.record(nil, slices.Insert(more, 0, number)...)
+}
+
+func sendSignal(c call) (uint64, error) { return signal(c, taskOf(c).PID, c.uint32(0)) }
+
+func sendSignalTask(c call) (uint64, error) {
+	const thread, process = 0, 1
+	if kind := c.int32(2); kind != thread && kind != process {
+		return errno(abi.EINVAL)
 	}
-	r.scratch = resize(r.scratch, c.m.ValueSize)
-	if r.writeStack(r.scratch, flags) == 0 {
-		return errno(abi.EFAULT)
+	pid, _ := c.run.types.Number(c.run.outside(c.Arg(0)), "task_struct", "tgid")
+	if c.Arg(0) == taskOf(c).address() {
+		pid = uint64(taskOf(c).PID)
 	}
-	// As in Linux, the ID is a bucket, which two stacks may want.
-	id := crc32.ChecksumIEEE(r.scratch) & uint32(1<<bits.Len32(c.m.MaxEntries-1)-1)
-	switch old, e := c.m.Hash.Lookup(r.key32(id), 0); {
-	case e == abi.OK && bytes.Equal(old, r.scratch):
-		return uint64(id), nil
-	case e == abi.OK && flags&stackReuse == 0:
-		return errno(abi.EEXIST)
+	return signal(c, uint32(pid), c.int32(1), int64(c.Arg(0)), c.int32(2), int64(c.Arg(3)))
+}
+
+// A Mapping is a range of the process's memory. The public type explains it.
+type Mapping struct {
+	Start, End, Offset, Flags uint64
+	Path                      string
+	BuildID                   []byte
+}
+
+func (r *Run) mappingAt(address uint64) int {
+	return slices.IndexFunc(r.setup.Mappings, func(m Mapping) bool { return m.Start <= address && address < m.End })
+}
+
+func findVMA(c call) (uint64, error) {
+	r := c.run
+	i := r.mappingAt(c.Arg(1))
+	switch {
+	case c.Arg(4) != 0:
+		return errno(abi.EINVAL)
+	case c.Arg(0) == 0 || i < 0:
+		return errno(abi.ENOENT)
 	}
-	switch e := c.m.Hash.Update(r.key32(id), r.scratch, 0, mapstore.Any); e {
-	case abi.OK:
-		return uint64(id), nil
-	case abi.E2BIG:
-		return errno(abi.ENOMEM)
-	default:
-		return outcome(e)
-	}
+	_, err := c.Invoke(c.Arg(2), c.Arg(0), madeUpAddress(firstMapping+i), c.Arg(3))
+	return 0, err
 }

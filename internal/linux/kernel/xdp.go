@@ -84,7 +84,24 @@ func xdpAdjustTail(c call) (uint64, error) {
 	return r.moved(c, max(delta, 0))
 }
 
-func xdpGetBuffLen(c call) (uint64, error) { return uint64(c.run.packet.len()), nil }
+func xdpGetBuffLen(c call) (uint64, error) {
+	if c.run.program.Traces() {
+		data, err := tracedPacket(c, "xdp_buff")
+		return uint64(len(data)), err
+	}
+	return uint64(c.run.packet.len()), nil
+}
+
+// xdpPullData has nothing to move, as a packet is always in one piece.
+func xdpPullData(c call) (uint64, error) {
+	if c.uint32(1) > int64(c.run.packet.len()) {
+		return errno(abi.EINVAL)
+	}
+	return 0, nil
+}
+
+// noHint is what a device gives that knows nothing more about a packet.
+func noHint(call) (uint64, error) { return errno(abi.EOPNOTSUPP) }
 
 func xdpLoadBytes(c call, to []byte) (uint64, error) {
 	from, e := xdpSpan(c, len(to))

@@ -220,7 +220,8 @@ func (h *Hash) fill(e *entry, hash uint32, key, value []byte, cpu int) {
 		start = min(cpu, h.CPUs-1) * h.Stride
 	}
 	clear(values[start+copy(values[start:], value):])
-	if clear(values[:start]); h.LockOffset >= 0 {
+	clear(values[:start])
+	if h.blank(values); h.LockOffset >= 0 {
 		LockWord(values[h.LockOffset:]).Store(0)
 	}
 }
@@ -267,6 +268,7 @@ func (h *Hash) retire(e *entry) {
 		h.objectOf(e).Store(nil)
 		delete(h.objects, e)
 	}
+	h.release(h.valuesOf(e))
 	e.unlink()
 	e.newer, h.free = h.free, e
 }
@@ -298,7 +300,7 @@ func (h *Hash) allocate() bool {
 	const slabSize = 64 << 10
 	each := h.valuesOffset() + h.EntrySize()
 	n := max(int(min(h.count, h.MaxEntries-h.count, uint32(slabSize/each))), 1)
-	if !h.limit.take(int64(n*each + slabOverhead)) {
+	if !h.limit.Take(int64(n*each + slabOverhead)) {
 		return false
 	}
 	slab := sandbox.Aligned(n * each)
@@ -313,7 +315,7 @@ func (h *Hash) allocate() bool {
 // grow keeps at least three buckets in four empty, so that most misses read no entry.
 func (h *Hash) grow() bool {
 	size := max(2*(len(h.buckets)-1), 32)
-	if !h.limit.take(int64(size+1-len(h.buckets)) * bucketSize) {
+	if !h.limit.Take(int64(size+1-len(h.buckets)) * bucketSize) {
 		return false
 	}
 	for i := 1; i < len(h.buckets); i++ {

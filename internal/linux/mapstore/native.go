@@ -43,7 +43,8 @@ func (s *Shape) RefAt(c *build.Call, at build.Value) Ref {
 
 // signature tells apart the shapes that generated code must. Each field has room for what Check allows.
 func (s *Shape) signature() [2]uint64 {
-	return [2]uint64{uint64(s.KeySize)<<32 | uint64(s.ValueSize), uint64(s.Type)<<56 | uint64(s.CPUs)<<32 | uint64(s.LockOffset+1)}
+	kind := uint64(s.Type)<<1 | uint64(min(len(s.Fields()), 1))
+	return [2]uint64{uint64(s.KeySize)<<32 | uint64(s.ValueSize), kind<<56 | uint64(s.CPUs)<<32 | uint64(s.LockOffset+1)}
 }
 
 // IsArray reports whether every key below MaxEntries has a value.
@@ -56,16 +57,16 @@ func (s *Shape) CanFind() bool {
 	if s.Type == ebpf.LPMTrie {
 		return s.KeySize <= prefixSize+8*prefixWords
 	}
-	return s.KeySize <= maxShortKey && (s.IsArray() || s.isHash() || s.storage() == abi.Slots)
+	return s.KeySize <= maxShortKey && (s.IsArray() || s.isHash() || s.storage() == abi.Slots && !s.Has(abi.HoldsSockets))
 }
 
 // CanDelete reports whether it has Delete.
-func (s *Shape) CanDelete() bool { return s.CanFind() && s.isHash() }
+func (s *Shape) CanDelete() bool { return s.CanFind() && s.isHash() && s.managed == nil }
 
 // CanUpdate reports whether it has Update.
 func (s *Shape) CanUpdate() bool {
 	if s.IsArray() {
-		return s.ValueSize <= build.MaxCopy && s.LockOffset < 0
+		return s.ValueSize <= build.MaxCopy && s.LockOffset < 0 && s.managed == nil
 	}
 	// A new entry's other values are cleared first, so a value that might be among them must be in hand by then.
 	return s.CanDelete() && s.EntrySize() <= build.MaxCopy && (s.CPUs == 1 || s.ValueSize <= build.MaxInRegisters)

@@ -8,7 +8,6 @@ import (
 	"math/bits"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/isa"
@@ -31,7 +30,7 @@ const perfCapacity = 4 << 20
 // if we do not model that type.
 type Map struct {
 	Shape
-	// Unsized is set if the object leaves max_entries to its loader, which has not
+	// Unsized is set if the object leaves one of its sizes to its loader, which has not
 	// given it. Such a map has no contents, and using it is ErrUnsized.
 	Unsized bool
 
@@ -53,7 +52,7 @@ type Map struct {
 }
 
 // ErrUnsized is the error of a map that has not been given a size.
-var ErrUnsized = errors.New("its max_entries is 0: give it a size when the object is loaded")
+var ErrUnsized = errors.New(`its max_entries is 0, or the size of its key or value is: give that in linux.Options.MapSpecs, or "map_specs" in the setup file`)
 
 // Complete returns a definition as a loader would hand it on, without its contents.
 func Complete(spec *ebpf.MapSpec, cpus int) *ebpf.MapSpec {
@@ -63,7 +62,7 @@ func Complete(spec *ebpf.MapSpec, cpus int) *ebpf.MapSpec {
 	// The value type of a map of events describes the events.
 	case kind.Storage == abi.PerfEvents:
 		own.KeySize, own.ValueSize, own.MaxEntries = 4, 4, cmp.Or(own.MaxEntries, uint32(cpus))
-	case kind.Storage == abi.Ring:
+	case kind.Has(abi.Paged):
 		own.ValueSize = 0
 	case kind.Has(abi.HoldsMaps):
 		own.ValueSize = cmp.Or(own.ValueSize, 4)
@@ -74,14 +73,16 @@ func Complete(spec *ebpf.MapSpec, cpus int) *ebpf.MapSpec {
 }
 
 // New returns an empty map of a Complete definition, or says why Linux would refuse that.
-func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map, error) {
+func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit, manager Manager) (*Map, error) {
 	if err := Check(spec); errors.Is(err, ErrUnsized) {
 		return &Map{Shape: Shape{Order: order}, Unsized: true}, nil
 	} else if err != nil {
 		return nil, err
 	}
 	m := &Map{Shape: ShapeOf(spec, cpus, order)}
-	m.limit, m.signed = limit, m.signature()
+	if m.limit, m.signed = limit, m.signature(); m.managed != nil {
+		m.managed.by = manager
+	}
 	switch m.storage() {
 	case abi.Slots:
 		m.Slots = newSlots(m.Shape)
@@ -104,7 +105,7 @@ func New(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder, limit *Limit) (*Map,
 		m.Queue = &Queue{Shape: m.Shape, isStack: spec.Type == ebpf.Stack}
 	case abi.Bloom:
 		m.Set = newHash(Shape{KeySize: m.ValueSize, CPUs: 1, MaxEntries: math.MaxUint32, LockOffset: -1, limit: limit})
-	case abi.Ring:
+	case abi.Ring, abi.UserRing:
 		m.Stream = &Stream{capacity: uint64(spec.MaxEntries), limit: limit}
 	case abi.PerfEvents:
 		m.Stream = &Stream{capacity: perfCapacity, limit: limit}
@@ -118,25 +119,13 @@ func ShapeOf(spec *ebpf.MapSpec, cpus int, order isa.ByteOrder) Shape {
 		Type: spec.Type, KeySize: int(spec.KeySize), ValueSize: int(spec.ValueSize), CPUs: 1, Stride: roundUp8(int(spec.ValueSize)),
 		MaxEntries: spec.MaxEntries, LockOffset: -1, Order: order,
 	}
-	switch {
-	case s.Has(abi.PerCPU):
+	if s.Has(abi.PerCPU) {
 		s.CPUs = cpus
-	case s.storage() == abi.Slots, s.storage() == abi.Trie, s.KeySize == 0, spec.Value == nil:
-	default:
-		s.findLock(spec)
+	}
+	if s.storage() != abi.Slots && s.storage() != abi.Trie && s.KeySize != 0 {
+		s.findFields(spec.Value)
 	}
 	return s
-}
-
-func (s *Shape) findLock(spec *ebpf.MapSpec) {
-	if value, ok := btf.As[*btf.Struct](spec.Value); ok {
-		for _, member := range value.Members {
-			offset := int64(member.Offset.Bytes())
-			if btf.UnderlyingType(member.Type).TypeName() == "bpf_spin_lock" && offset%LockSize == 0 && offset+LockSize <= int64(s.ValueSize) {
-				s.LockOffset = int(offset)
-			}
-		}
-	}
 }
 
 // Check says why Linux would refuse a definition, if it would.
@@ -147,6 +136,8 @@ func Check(spec *ebpf.MapSpec) error {
 		return fmt.Errorf("%d is not a type of map", uint32(spec.Type))
 	case kind.Has(abi.Paged) && entries != 0 && (entries < pageSize || bits.OnesCount32(entries) != 1):
 		return fmt.Errorf("a ring buffer's max_entries must be a power of two and at least %d, not %d", pageSize, entries)
+	case key == 0 && !kind.Key.Allow(key), value == 0 && !kind.Value.Allow(value):
+		return ErrUnsized
 	case !kind.Key.Allow(key):
 		return fmt.Errorf("the key of a map of type %s must have %s bytes, not %d", kind.Name, kind.Key, key)
 	case !kind.Value.Allow(value):

@@ -22,7 +22,7 @@ func (d *deque) extend(n int, limit *Limit) []byte {
 		buffer := d.buffer[:0]
 		if wanted := 2 * (int64(size) + int64(n)); wanted > int64(cap(buffer)) {
 			wanted = max(wanted, int64(cap(buffer))*3/2)
-			if wanted != int64(int(wanted)) || !limit.take(wanted-int64(cap(buffer))) {
+			if wanted != int64(int(wanted)) || !limit.Take(wanted-int64(cap(buffer))) {
 				return nil
 			}
 			buffer = make([]byte, 0, wanted)

@@ -84,6 +84,9 @@ func (s *Slots) Delete(key []byte) abi.Errno {
 	case !s.Has(abi.Indexed), s.Has(abi.HoldsFiles):
 		return s.Hash.Delete(key)
 	}
-	_ = s.Hash.Delete(key) // Emptying an empty slot succeeds.
+	// Emptying an empty slot succeeds, unless it is for a socket.
+	if s.Hash.Delete(key) != abi.OK && s.Has(abi.HoldsSockets) {
+		return abi.EINVAL
+	}
 	return abi.OK
 }

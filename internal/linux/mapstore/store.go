@@ -8,6 +8,7 @@ package mapstore
 
 import (
 	"encoding/binary"
+	"slices"
 	"sync/atomic"
 
 	"github.com/cilium/ebpf"
@@ -66,7 +67,8 @@ type Shape struct {
 	LockOffset   int // of a value's struct bpf_spin_lock, or -1
 	Order        isa.ByteOrder
 
-	limit *Limit
+	limit   *Limit
+	managed *managed // or nil
 }
 
 // Has reports whether the map's type has any of some traits.
@@ -83,8 +85,13 @@ func (s *Shape) valueOn(entry []byte, cpu int) []byte {
 	return entry[start : start+s.ValueSize]
 }
 
-// Write copies value into a value's memory, around its lock.
+// Write copies value into a value's memory, around its lock. The other fields that Linux manages are emptied.
 func (s *Shape) Write(memory, value []byte) {
+	if s.managed != nil {
+		value = slices.Clone(value[:min(len(value), len(memory))])
+		s.blank(value)
+		s.release(memory)
+	}
 	if s.LockOffset < 0 {
 		copy(memory, value)
 		return
@@ -101,10 +108,10 @@ func (s *Shape) writeValue(entry, value []byte, cpu int) {
 	s.Write(entry, value)
 }
 
-// read copies an entry into out, with its lock shown as free.
+// read copies an entry into out, with its lock shown as free and its managed fields as empty.
 func (s *Shape) read(out, entry []byte) {
 	loadWords(out, entry)
-	if s.LockOffset >= 0 {
+	if s.blank(out[:len(entry)]); s.LockOffset >= 0 {
 		clear(out[s.LockOffset:][:LockSize])
 	}
 }
@@ -137,8 +144,11 @@ type Limit struct {
 // NewLimit returns a Limit of so many bytes.
 func NewLimit(bytes int64) *Limit { return &Limit{max: bytes} }
 
-// take reports whether there are n more bytes, and counts them if so.
-func (l *Limit) take(n int64) bool { return l.takeBelow(n, l.max) }
+// Give takes back what Take counted.
+func (l *Limit) Give(n int64) { l.used.Add(-n) }
+
+// Take reports whether there are n more bytes, and counts them if so.
+func (l *Limit) Take(n int64) bool { return l.takeBelow(n, l.max) }
 
 func (l *Limit) takeBelow(n, ceiling int64) bool {
 	for {

@@ -19,7 +19,7 @@ import (
 
 func create(t *testing.T, kind ebpf.MapType, key, value, entries, flags uint32) *Map {
 	t.Helper()
-	m, err := New(&ebpf.MapSpec{Type: kind, KeySize: key, ValueSize: value, MaxEntries: entries, Flags: flags}, 1, isa.LittleEndian, NewLimit(1<<28))
+	m, err := New(&ebpf.MapSpec{Type: kind, KeySize: key, ValueSize: value, MaxEntries: entries, Flags: flags}, 1, isa.LittleEndian, NewLimit(1<<28), nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -209,7 +209,7 @@ func TestARouteTakesLittleMemory(t *testing.T) {
 	const routes = 1000
 	for keySize, each := range map[uint32]int64{8: 168, 20: 192} {
 		spec := &ebpf.MapSpec{Type: ebpf.LPMTrie, KeySize: keySize, ValueSize: 4, MaxEntries: routes, Flags: abi.NoPrealloc}
-		m, err := New(spec, 1, isa.LittleEndian, NewLimit(routes*each))
+		m, err := New(spec, 1, isa.LittleEndian, NewLimit(routes*each), nil)
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -56,6 +56,15 @@ func (s *Stream) Commit(position uint64, head, tail []byte) {
 	copy(body[copy(body, head):], tail)
 }
 
+// Write is Reserve and then Commit.
+func (s *Stream) Write(cpu int, head, tail []byte) abi.Errno {
+	position, e := s.Reserve(uint64(len(head))+uint64(len(tail)), cpu)
+	if e == abi.OK {
+		s.Commit(position, head, tail)
+	}
+	return e
+}
+
 // Discard gives up a reserved record. Its room is free once a reader has passed it.
 func (s *Stream) Discard(position uint64) {
 	s.lock.Lock()

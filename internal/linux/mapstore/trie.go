@@ -206,7 +206,7 @@ func (t *Trie) Update(key, value []byte, _ int, flags uint64) abi.Errno {
 func (t *Trie) newValue() (value *byte) {
 	if last := len(t.free) - 1; last >= 0 {
 		value, t.free = t.free[last], t.free[:last]
-	} else if t.limit.take(int64(t.Stride + t.KeySize + 2*(nodeSize+t.wordsPerNode()*prefixWordSize))) { // an entry may bring a fork
+	} else if t.limit.Take(int64(t.Stride + t.KeySize + 2*(nodeSize+t.wordsPerNode()*prefixWordSize))) { // an entry may bring a fork
 		value = &sandbox.Aligned(t.Stride)[0]
 	}
 	return value

@@ -80,6 +80,14 @@ func (s *Space) From(address uint64) []byte {
 	return nil
 }
 
+// StartOf returns the address of the piece that holds an address, or 0.
+func (s *Space) StartOf(address uint64) uint64 {
+	if s.From(address) == nil {
+		return 0
+	}
+	return s.pieces[s.before(address)].Address
+}
+
 // Write changes bytes until Restore, and reports whether they were there. copied is what that cost.
 func (s *Space) Write(address uint64, data []byte) (copied int, ok bool) {
 	if to := s.From(address); to == nil || len(to) < len(data) {

@@ -36,10 +36,15 @@ func (t *Types) Named(name string) btf.Type {
 	return typ
 }
 
-func (t *Types) search(name string) btf.Type {
+func withoutKeyword(name string) string {
 	for _, keyword := range []string{"struct ", "union ", "enum "} {
 		name = strings.TrimPrefix(name, keyword)
 	}
+	return name
+}
+
+func (t *Types) search(name string) btf.Type {
+	name = withoutKeyword(name)
 	if layout := t.manifest.Layout(name); layout != nil || t.manifest.Types == nil {
 		return layout
 	}
@@ -56,6 +61,17 @@ func (t *Types) Require(name string) (btf.Type, error) {
 		return typ, nil
 	}
 	return nil, fmt.Errorf("BTF has no type named %q: build the object with -g, and have a global or a map refer to the type", name)
+}
+
+// Own is Require for a type that the object defines for itself, and that the kernel may have another of.
+func (t *Types) Own(name string) (btf.Type, error) {
+	if t.manifest.Types != nil {
+		candidates, _ := t.manifest.Types.Spec.AnyTypesByName(withoutKeyword(name))
+		if i := slices.IndexFunc(candidates, func(c btf.Type) bool { return marshal.Members(c) != nil }); i >= 0 {
+			return candidates[i], nil
+		}
+	}
+	return t.Require(name)
 }
 
 // Complete returns the layout of a struct that may be only declared, or be one flavour of many. Other types are their own.

@@ -64,19 +64,11 @@ func Describe(m *loader.Manifest, vmlinux *btf.Spec) *proof.Description {
 		described := proof.Program{Function: program.Function, Target: r.targetOf(program.Hook)}
 		if flaw := m.Flaws[program.Start]; flaw != nil {
 			// A target's refusal is placed where the proof starts.
-			described.Function, described.Target.Refusal = &object.Function{Name: program.Name, Start: flaw.Index}, refusalOf(flaw)
+			described.Function, described.Target.Refusal = &object.Function{Name: program.Name, Start: flaw.Index}, proof.RefusalOf(flaw)
 		}
 		description.Programs = append(description.Programs, described)
 	}
 	return description
-}
-
-func refusalOf(flaw *object.Flaw) *proof.Refusal {
-	refusal := &proof.Refusal{Verdict: proof.Unsafe, Instruction: flaw.Instruction, Reason: flaw.Reason, Fix: flaw.Fix}
-	if flaw.Unsure {
-		refusal.Verdict = proof.Unsupported
-	}
-	return refusal
 }
 
 func (r *rules) targetOf(hook abi.Hook) *proof.Target {
@@ -131,9 +123,9 @@ func (p *programRules) kfunc(index int32) *proof.Contract {
 	ref := p.Object.Refs[index]
 	switch name := p.KernelName(ref); {
 	case ref.Kind == object.Poison:
-		return refusing(ref.Name, refusalOf(ref.Flaw))
+		return refusing(ref.Name, proof.RefusalOf(ref.Flaw))
 	case p.misdeclared[index]:
-		return refusing(ref.Name, refusalOf(loader.Misdeclaration(ref)))
+		return refusing(ref.Name, proof.RefusalOf(loader.Misdeclaration(ref)))
 	case knownKfunc(name) != nil:
 		return p.contract(knownKfunc(name))
 	case p.kernelLacks(name):

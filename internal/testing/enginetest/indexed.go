@@ -22,7 +22,7 @@ func newIndexedMap(seed uint64) (*indexedMap, error) {
 	spec := &ebpf.MapSpec{
 		Type: types[seed%3], KeySize: uint32(progen.IndexedKeySize(seed)), ValueSize: progen.BufferSize, MaxEntries: progen.IndexedKeys,
 	}
-	m, err := mapstore.New(spec, progen.ArrayCPUs, isa.LittleEndian, mapstore.NewLimit(1<<20))
+	m, err := mapstore.New(spec, progen.ArrayCPUs, isa.LittleEndian, mapstore.NewLimit(1<<20), nil)
 	if err != nil {
 		return nil, err
 	}

@@ -2,9 +2,9 @@ package runner
 
 import (
 	"bytes"
+	"cmp"
+	"context"
 	"encoding/binary"
-	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -18,8 +18,8 @@ import (
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/capture"
 	"github.com/bpfvm/bpfvm/cmd/bpfvm/internal/setupfile"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
-	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -31,6 +31,7 @@ const defaultUptime = 24 * time.Hour
 type Linux struct {
 	*linux.Collection
 	program loader.Program
+	kind    ebpf.ProgramType // that the user has given every program, if any
 	family  abi.Family
 	runner  *linux.Runner
 	setup   *setupfile.File
@@ -38,12 +39,17 @@ type Linux struct {
 
 	uptime     time.Duration // at the first packet
 	first, now *time.Time    // of packets
+	data       []byte        // the setup's
 	frame      []byte        // one made for a packet of another link type
 
 	streams    []*linux.Map
 	eventTypes map[string]btf.Type
 	events     []event
-	result     *linux.Result
+	results    []*linux.Result // of the last run, and of the timers before it
+	hasTimers  bool
+
+	made  int // runs of the setup's
+	trace func(*bpfvm.Step)
 }
 
 type event struct {
@@ -56,22 +62,25 @@ type SetupError struct{ error }
 
 func (e SetupError) Unwrap() error { return e.error }
 
-// LoadLinux loads one program, and those that it may tail-call. The options must
-// come from file.Configure.
-func LoadLinux(spec *bpfvm.Spec, name string, options linux.Options, file *setupfile.File, types setupfile.Types) (*Linux, error) {
-	t := &Linux{setup: file, types: types, uptime: defaultUptime}
-	var err error
-	if t.program, err = loader.Find(types.Programs, name); err != nil {
-		return nil, err
+// LoadLinux loads one program, or those of the setup's runs, and those that they may
+// tail-call. The options must come from file.Configure.
+func LoadLinux(spec *bpfvm.Spec, name string, options linux.Options, file *setupfile.File, types setupfile.Types) (_ *Linux, err error) {
+	t := &Linux{setup: file, types: types, kind: options.Type, uptime: defaultUptime}
+	options.Programs, options.Clock = file.Programs(types.Manifest), t.clock
+	if file.Runs == nil {
+		if err := t.choose(name); err != nil {
+			return nil, err
+		}
+		options.Programs = append(options.Programs, t.program.Name)
 	}
-	if options.Type != ebpf.UnspecifiedProgram {
-		t.program.Type = options.Type
+	for i := range file.Runs {
+		if run := &file.Runs[i]; !run.OnlyWaits {
+			if err := t.choose(cmp.Or(run.Program, name)); err != nil {
+				return nil, SetupError{fmt.Errorf("run %d: %w", i+1, err)}
+			}
+			run.Program, options.Programs = t.program.Name, append(options.Programs, t.program.Name)
+		}
 	}
-	if file.Time != nil {
-		t.uptime = time.Duration(*file.Time)
-	}
-	t.family = abi.Program(t.program.Type).Family
-	options.Programs, options.Clock = append([]string{t.program.Name}, file.Programs(types.Manifest)...), t.clock
 	if t.Collection, err = linux.Load(spec, &options); err != nil {
 		return nil, err
 	}
@@ -81,24 +90,93 @@ func LoadLinux(spec *bpfvm.Spec, name string, options linux.Options, file *setup
 	return t, nil
 }
 
-func (t *Linux) prepare() error {
-	if err := t.setup.Fill(t.Collection, t.types); err != nil {
-		return err
+// choose makes the program with a name the one that runs.
+func (t *Linux) choose(name string) (err error) {
+	if t.program, err = loader.Find(t.types.Programs, name); t.kind != ebpf.UnspecifiedProgram {
+		t.program.Type = t.kind
 	}
-	run, err := t.setup.RunOptions(t.program, t.types)
-	if err != nil {
-		return err
+	t.family = abi.Program(t.program.Type).Family
+	return err
+}
+
+func (t *Linux) prepare() (err error) {
+	if t.setup.Time != nil {
+		t.uptime = time.Duration(*t.setup.Time)
 	}
-	if t.runner, err = t.Programs[t.program.Name].NewRunner(run); err != nil {
+	if err := t.setup.Fill(t.Collection, t.types, nil); err != nil {
 		return err
 	}
 	for _, name := range t.types.MapNames() {
-		if m := t.Maps[name]; abi.Map(m.Type()).CarriesEvents() {
+		m := t.Maps[name]
+		if t.hasTimers = t.hasTimers || (*kernel.Opaque)(m).Reveal().Fields() != nil || m.Spec().InnerMap != nil; abi.Map(m.Type()).CarriesEvents() {
 			t.streams = append(t.streams, m)
 		}
 	}
-	t.eventTypes, err = t.setup.EventTypes(t.types)
+	if t.eventTypes, err = t.setup.EventTypes(t.types); err != nil || t.setup.Runs != nil {
+		return err
+	}
+	return t.configure(&t.setup.Circumstances)
+}
+
+func (t *Linux) configure(c *setupfile.Circumstances) error {
+	options, err := c.RunOptions(t.types)
+	if err != nil {
+		return err
+	}
+	t.data = options.Data
+	if t.runner, err = t.Programs[t.program.Name].NewRunner(options); err == nil {
+		t.runner.SetTrace(t.trace)
+	}
 	return err
+}
+
+// Runs returns how many the setup lists, or -1 if it has no such list.
+func (t *Linux) Runs() int {
+	if t.setup.Runs == nil {
+		return -1
+	}
+	return len(t.setup.Runs)
+}
+
+// Next readies the next of them, and returns its own input, if any. If it runs no program, call Wait rather than Run.
+func (t *Linux) Next() (input []byte, runs bool, err error) {
+	run := &t.setup.Runs[t.made]
+	if t.made++; run.Time != nil {
+		if time.Duration(*run.Time) < t.uptime && (t.made > 1 || t.setup.Time != nil) {
+			return nil, false, SetupError{fmt.Errorf("the time %d is before %d, and the clock never runs backwards", *run.Time, t.uptime)}
+		}
+		t.uptime = time.Duration(*run.Time)
+	}
+	if run.OnlyWaits {
+		return nil, false, nil
+	}
+	input, err = t.types.Payload("input", run.Input)
+	if err = cmp.Or(err, t.choose(run.Program), t.setup.Fill(t.Collection, t.types, run), t.configure(&run.Circumstances)); err != nil {
+		return nil, false, SetupError{err}
+	}
+	return input, true, nil
+}
+
+// Wait runs the timers that are due.
+func (t *Linux) Wait() error {
+	defer t.collectEvents()
+	return t.runTimers()
+}
+
+func (t *Linux) runTimers() (err error) {
+	if t.results = t.results[:0]; t.hasTimers {
+		t.results, err = t.RunTimers(context.Background())
+	}
+	return err
+}
+
+func (t *Linux) collectEvents() {
+	t.events = t.events[:0]
+	for _, m := range t.streams {
+		for e := range m.Events() {
+			t.events = append(t.events, event{e, m})
+		}
+	}
 }
 
 // clock follows the capture's timestamps.
@@ -116,7 +194,11 @@ func (t *Linux) Program() loader.Program { return t.program }
 func (t *Linux) TakesPackets() bool { return t.family.HasPacket() }
 
 // SetTrace implements Target.
-func (t *Linux) SetTrace(trace func(*bpfvm.Step)) { t.runner.SetTrace(trace) }
+func (t *Linux) SetTrace(trace func(*bpfvm.Step)) {
+	if t.trace = trace; t.runner != nil {
+		t.runner.SetTrace(trace)
+	}
+}
 
 // Run implements Target.
 func (t *Linux) Run(p *capture.Packet) (r0 uint64, err error) {
@@ -134,24 +216,22 @@ func (t *Linux) Run(p *capture.Packet) (r0 uint64, err error) {
 			}
 		}
 	}
-	t.result, err = t.runner.Run(input)
-	t.events = t.events[:0]
-	for _, m := range t.streams {
-		for e := range m.Events() {
-			t.events = append(t.events, event{e, m})
-		}
+	var result *linux.Result
+	if err = t.runTimers(); err == nil {
+		result, err = t.runner.Run(input)
 	}
-	if err != nil {
+	if t.collectEvents(); err != nil {
 		return 0, err
 	}
-	switch data := t.result.Data; {
+	t.results = append(t.results, result)
+	switch data := result.Data; {
 	case !t.TakesPackets() || reframed:
 	case len(data) != len(p.Data):
 		p.Data = data
 	case len(data) > 0 && &data[0] != &p.Data[0]:
 		copy(p.Data, data) // An unchanged packet must outlast the next run.
 	}
-	return t.result.Value, nil
+	return result.Value, nil
 }
 
 // reframe gives a packet an Ethernet header, for a program that never sees it.
@@ -184,68 +264,16 @@ func (t *Linux) reframe(p *capture.Packet) ([]byte, error) {
 	return t.frame, nil
 }
 
+// ChangedData returns the setup's data as the last run left it, or nil if that is as it was.
+func (t *Linux) ChangedData() []byte {
+	if after := t.results[len(t.results)-1].Data; t.data != nil && !bytes.Equal(after, t.data) {
+		return append([]byte{}, after...)
+	}
+	return nil
+}
+
 // Verdict implements Target.
 func (t *Linux) Verdict(r0 uint64) abi.Verdict { return abi.Program(t.program.Type).Verdict(r0) }
-
-// An Effect is something that a run did besides return: it sent an event, or asked for a redirect.
-type Effect struct {
-	Map string `json:"map,omitempty"`
-
-	CPU   *int            `json:"cpu,omitempty"`
-	Value json.RawMessage `json:"value,omitempty"`
-	Rest  string          `json:"rest,omitempty"` // the bytes after Value, in hex
-
-	Helper    string  `json:"helper,omitempty"`
-	Key       *uint32 `json:"key,omitempty"`
-	Interface uint32  `json:"interface,omitempty"`
-	Flags     uint64  `json:"flags,omitempty"`
-	Clone     string  `json:"clone,omitempty"`
-}
-
-func (e Effect) String() string {
-	var text bytes.Buffer
-	part := func(show bool, format string, value any) {
-		if show {
-			fmt.Fprintf(&text, format, value)
-		}
-	}
-	if e.Helper == "" {
-		fmt.Fprintf(&text, "%s: %s", e.Map, e.Value)
-		part(e.Rest != "", " and %d more bytes", len(e.Rest)/2)
-		return text.String()
-	}
-	fmt.Fprintf(&text, "%s: to", e.Helper)
-	if e.Key != nil {
-		fmt.Fprintf(&text, " %s[%d]", e.Map, *e.Key)
-	}
-	part(e.Key == nil || e.Interface != 0, " interface %d", e.Interface)
-	part(e.Flags != 0, ", flags %#x", e.Flags)
-	return text.String()
-}
-
-// Effects returns those of the last run.
-func (t *Linux) Effects() (effects []Effect) {
-	for _, e := range t.events {
-		effect := Effect{Map: e.from.Name(), CPU: new(e.CPU), Value: marshal.AppendHex(nil, e.Data)}
-		if typ := t.eventTypes[effect.Map]; typ != nil {
-			if size, err := btf.Sizeof(typ); err == nil && size <= len(e.Data) {
-				effect.Value, effect.Rest = marshal.ToJSON(typ, e.Data[:size], t.types.Object.ByteOrder), hex.EncodeToString(e.Data[size:])
-			}
-		}
-		effects = append(effects, effect)
-	}
-	if t.result == nil {
-		return effects
-	}
-	for _, r := range t.result.Redirects {
-		effect := Effect{Helper: r.Helper, Map: r.Map, Interface: r.Interface, Flags: r.Flags, Clone: hex.EncodeToString(r.Clone)}
-		if r.Map != "" {
-			effect.Key = new(r.Key)
-		}
-		effects = append(effects, effect)
-	}
-	return effects
-}
 
 // Dump writes the globals and the maps as a setup file.
 func (t *Linux) Dump(out io.Writer, oneLine bool) error {

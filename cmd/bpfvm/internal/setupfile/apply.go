@@ -7,7 +7,6 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
-	"strings"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
@@ -17,6 +16,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
+	"github.com/bpfvm/bpfvm/internal/linux/memory"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -28,27 +28,6 @@ type Types struct {
 
 // maxTypeSize bounds what the name of a type can make us allocate.
 const maxTypeSize = 16 << 20
-
-// named returns the type with a name, such as "event" or "struct event", and its size.
-func (t Types) named(name string) (btf.Type, int, error) {
-	specs := []*btf.Spec{t.Kernel}
-	if t.Types != nil {
-		specs = append(specs, t.Types.Spec)
-	}
-	bare := strings.TrimPrefix(strings.TrimPrefix(strings.TrimPrefix(name, "struct "), "union "), "enum ")
-	for _, spec := range specs {
-		if spec == nil {
-			continue
-		}
-		candidates, _ := spec.AnyTypesByName(bare)
-		for _, candidate := range candidates {
-			if size, err := btf.Sizeof(candidate); err == nil && size <= maxTypeSize {
-				return candidate, size, nil
-			}
-		}
-	}
-	return nil, 0, fmt.Errorf("BTF has no type named %q: build the object with -g, and have a global or a map refer to the type", name)
-}
 
 func (t Types) parse(path string, value any, typ btf.Type, size int) ([]byte, error) {
 	data := make([]byte, size)
@@ -70,7 +49,11 @@ func (t Types) untyped(path string, value any) ([]byte, error) {
 		return t.parse(path, value, &btf.Array{Type: &btf.Int{Size: 8}, Nelems: uint32(len(value))}, 8*len(value))
 	case map[string]any:
 		if name, ok := value["type"].(string); ok && len(value) == 2 && value["value"] != nil {
-			typ, size, err := t.named(name)
+			typ, err := memory.NewTypes(t.Manifest).Require(name)
+			size := marshal.SizeFor(value["value"], typ)
+			if err == nil && (size < 0 || size > maxTypeSize) {
+				err = fmt.Errorf("%s has no size, or one of over %d bytes", name, maxTypeSize)
+			}
 			if err != nil {
 				return nil, marshal.ErrorAt(path, err)
 			}
@@ -103,24 +86,31 @@ func (f *File) Configure(options *linux.Options, t Types) (err error) {
 		}
 	}
 	for _, name := range sorted(f.Symbols) {
-		if address, err := ParseWord(f.Symbols[name]); err == nil {
-			options.Symbols[name] = uint64(address)
-		} else if options.Symbols[name], err = t.untyped("symbols."+name, f.Symbols[name]); err != nil {
+		if options.Symbols[name], err = t.symbol(name, f.Symbols[name]); err != nil {
 			return err
 		}
 	}
 	for name, result := range f.Helpers {
 		options.Helpers[name] = func(*bpfvm.Call) (uint64, error) { return uint64(result), nil }
 	}
-	if f.Routes != nil {
-		options.Routes = []linux.Route{}
-	}
-	for _, r := range f.Routes {
-		options.Routes = append(options.Routes, linux.Route{
-			Prefix: r.Prefix, Gateway: r.Gateway, Interface: r.Interface, MTU: r.MTU, SourceMAC: r.SourceMAC, DestinationMAC: r.DestinationMAC,
-		})
-	}
+	options.Routes, options.MTUs = each(f.Routes, route.convert), f.MTUs
+	options.Sockets = each(f.Sockets, func(s socket) linux.Socket { return linux.Socket(s) })
+	f.apply(options)
 	return nil
+}
+
+// symbol returns an address, bytes, the fields of a struct, or a value for each CPU.
+func (t Types) symbol(name string, value any) (any, error) {
+	if address, err := marshal.Word(value); err == nil {
+		return address, nil
+	}
+	fields, isObject := value.(map[string]any)
+	if values, ok := fields["values"].([]any); ok && len(fields) == 1 {
+		return values, nil
+	} else if isObject && !isWhole(fields) {
+		return fields, nil
+	}
+	return t.untyped("symbols."+name, value)
 }
 
 // global returns a global's bytes. What value leaves out stays as the object has it.
@@ -135,24 +125,34 @@ func (t Types) global(name string, value any) ([]byte, error) {
 
 // Programs returns the programs that the file puts in program arrays, which must be loaded too.
 func (f *File) Programs(m *loader.Manifest) (names []string) {
-	for _, name := range sorted(f.Maps) {
-		for _, e := range f.Maps[name] {
-			if program, ok := e.Value.(string); ok && m.Map(name) != nil && m.Map(name).Type == ebpf.ProgramArray {
-				names = append(names, program)
+	all := []map[string][]entry{f.Maps}
+	for _, run := range f.Runs {
+		all = append(all, run.Maps)
+	}
+	for _, entries := range all {
+		for _, name := range sorted(entries) {
+			for _, e := range entries[name] {
+				if program, ok := e.Value.(string); ok && m.Map(name) != nil && m.Map(name).Type == ebpf.ProgramArray {
+					names = append(names, program)
+				}
 			}
 		}
 	}
 	return names
 }
 
-// Fill puts the file's entries in the maps.
-func (f *File) Fill(c *linux.Collection, t Types) error {
-	for _, name := range sorted(f.Maps) {
+// Fill puts in the maps the entries of one run, or for nil those of the file.
+func (f *File) Fill(c *linux.Collection, t Types, run *Run) error {
+	entries := f.Maps
+	if run != nil {
+		entries = run.Maps
+	}
+	for _, name := range sorted(entries) {
 		m, err := c.Map(name)
 		if err != nil {
 			return err
 		}
-		if err := (filler{t, c, max(f.CPUs, 1)}).fill("maps."+name, m, f.Maps[name]); err != nil {
+		if err := (filler{t, c, max(f.CPUs, 1)}).fill("maps."+name, m, entries[name]); err != nil {
 			return err
 		}
 	}
@@ -196,6 +196,8 @@ func (f filler) value(path string, m *linux.Map, spec *ebpf.MapSpec, e entry) (a
 		return p, marshal.ErrorAt(path, err)
 	case spec.Type == ebpf.ProgramArray:
 		return nil, marshal.ErrorAt(path, errors.New("its value must be the name of a program"))
+	case spec.Type == ebpf.UserRingbuf:
+		return f.Payload(path+".value", e.Value)
 	case holdsMaps && isName:
 		inner, err := f.collection.Map(name)
 		return inner, marshal.ErrorAt(path, err)
@@ -228,68 +230,6 @@ func (f filler) value(path string, m *linux.Map, spec *ebpf.MapSpec, e entry) (a
 	return values, nil
 }
 
-// RunOptions returns what the file says about each run of p.
-func (f *File) RunOptions(p loader.Program, t Types) (o *linux.RunOptions, err error) {
-	o = &linux.RunOptions{
-		CPU: f.CPU, HardwareAddr: f.MAC, SkipLinkHeader: f.SkipLinkHeader, Tunnel: (*linux.Tunnel)(f.Tunnel), Memory: map[uint64][]byte{},
-		Task: linux.Task{
-			PID: f.Task.PID, TID: f.Task.TID, UID: f.Task.UID, GID: f.Task.GID, Comm: f.Task.Comm,
-			CgroupID: uint64(f.Task.CgroupID), Address: uint64(f.Task.Address),
-		},
-	}
-	for _, frame := range f.Task.Stack {
-		o.Task.Stack = append(o.Task.Stack, uint64(frame))
-	}
-	for _, key := range sorted(f.Memory) {
-		address, err := ParseWord(key)
-		if err != nil {
-			return nil, fmt.Errorf("memory: the key %q is not an address", key)
-		}
-		if o.Memory[uint64(address)], err = t.untyped("memory."+key, f.Memory[key]); err != nil {
-			return nil, err
-		}
-	}
-	if o.Meta, err = t.untyped("meta", f.Meta); err != nil {
-		return nil, err
-	}
-	fields, isObject := f.Context.(map[string]any)
-	if typ, size := t.contextType(p); isObject && typ != nil && (fields["type"] == nil || fields["value"] == nil) && fields["hex"] == nil {
-		o.Context, err = t.parse("context", fields, typ, size)
-	} else {
-		o.Context, err = t.untyped("context", f.Context)
-	}
-	return o, err
-}
-
-// contextType returns the struct that p takes, as the running code lays it out, or nil.
-func (t Types) contextType(p loader.Program) (btf.Type, int) {
-	own, ok := t.ContextType(p.Function).(*btf.Struct)
-	switch kind := abi.Program(p.Type); {
-	case kind.Family == abi.XDP, kind.Family == abi.SKB && (!ok || own.Name != kind.Context.Name):
-		own = leadingWords(kind.Context)
-	case !ok || own.Size > maxTypeSize:
-		return nil, 0
-	case t.Kernel != nil:
-		if typ, size, err := t.named(own.Name); err == nil {
-			return typ, size
-		}
-	}
-	return own, int(own.Size)
-}
-
-// leadingWords describes the 32-bit fields that a context starts with, for an object without BTF.
-func leadingWords(context *abi.Struct) *btf.Struct {
-	s := &btf.Struct{Name: context.Name}
-	for _, field := range context.Fields {
-		if field.Size != 4 {
-			break
-		}
-		s.Members = append(s.Members, btf.Member{Name: field.Name, Type: &btf.Int{Size: 4}, Offset: btf.Bits(8 * field.Offset)})
-		s.Size += 4
-	}
-	return s
-}
-
 // EventTypes returns the type of the events of each map that has one.
 func (f *File) EventTypes(t Types) (map[string]btf.Type, error) {
 	types := map[string]btf.Type{}
@@ -306,7 +246,7 @@ func (f *File) EventTypes(t Types) (map[string]btf.Type, error) {
 			return nil, fmt.Errorf("events: there is no map named %q%s", name, usertext.Suggest(name, slices.Values(t.MapNames())))
 		}
 		var err error
-		if types[name], _, err = t.named(f.Events[name]); err != nil {
+		if types[name], err = memory.NewTypes(t.Manifest).Own(f.Events[name]); err != nil {
 			return nil, marshal.ErrorAt("events."+name, err)
 		}
 	}

@@ -41,6 +41,10 @@ func (f *File) Dump(out io.Writer, c *linux.Collection, t Types, oneLine bool) e
 		sizes, _ := json.Marshal(f.MaxEntries) // They came from JSON.
 		d.item(`"max_entries":%s`, sizes)
 	}
+	if len(f.MapSpecs) > 0 {
+		specs, _ := json.Marshal(f.MapSpecs) // Likewise.
+		d.item(`"map_specs":%s`, specs)
+	}
 	d.item(`"globals":`)
 	d.open("{")
 	err := d.globals()

@@ -1,6 +1,6 @@
 // Package setupfile reads the JSON file that tells the command how to load and run
 // one of Linux's programs, and writes maps and globals back in the same form.
-// docs/linux.md describes it.
+// docs/linux-setup.md describes it.
 package setupfile
 
 import (
@@ -16,14 +16,17 @@ import (
 
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
+	"github.com/bpfvm/bpfvm/linux"
 )
 
 // A File is a parsed setup. A value of type any is typed later, by the object's BTF.
 type File struct {
+	Circumstances
+	loading
+	Runs []Run `json:"runs"`
+
 	Globals map[string]any     `json:"globals"`
 	Maps    map[string][]entry `json:"maps"`
-	Context any                `json:"context"`
-	Memory  map[string]any     `json:"memory"`
 	Helpers map[string]Word    `json:"helpers"`
 	Events  map[string]string  `json:"events"`
 
@@ -32,17 +35,11 @@ type File struct {
 	MaxEntries map[string]uint32 `json:"max_entries"`
 	MaxMemory  int64             `json:"max_memory"`
 
-	CPUs   int     `json:"cpus"`
-	CPU    int     `json:"cpu"`
-	Time   *Word   `json:"time"`
-	Seed   Word    `json:"seed"`
-	Task   task    `json:"task"`
-	Routes []route `json:"routes"`
-
-	MAC            mac     `json:"mac"`
-	Meta           any     `json:"meta"`
-	SkipLinkHeader bool    `json:"skip_link_header"`
-	Tunnel         *tunnel `json:"tunnel"`
+	CPUs    int               `json:"cpus"`
+	Seed    Word              `json:"seed"`
+	Routes  []route           `json:"routes"`
+	MTUs    map[uint32]uint32 `json:"mtus"`
+	Sockets []socket          `json:"sockets"`
 }
 
 // An entry has a Value, which for a per-CPU map goes to every CPU, or Values, one for each.
@@ -54,17 +51,6 @@ type entry struct {
 	Entries []entry `json:"entries"`
 }
 
-type task struct {
-	PID      uint32 `json:"pid"`
-	TID      uint32 `json:"tid"`
-	UID      uint32 `json:"uid"`
-	GID      uint32 `json:"gid"`
-	Comm     string `json:"comm"`
-	CgroupID Word   `json:"cgroup_id"`
-	Address  Word   `json:"address"`
-	Stack    []Word `json:"stack"`
-}
-
 type route struct {
 	Prefix         netip.Prefix `json:"prefix"`
 	Gateway        netip.Addr   `json:"gateway"`
@@ -72,15 +58,32 @@ type route struct {
 	MTU            uint16       `json:"mtu"`
 	SourceMAC      mac          `json:"source_mac"`
 	DestinationMAC mac          `json:"destination_mac"`
+	Source         netip.Addr   `json:"source"`
+	Table          uint32       `json:"table"`
+	Metric         uint32       `json:"metric"`
+	Realm          uint32       `json:"realm"`
+	Type           string       `json:"type"`
 }
 
-type tunnel struct {
-	ID     uint32     `json:"id"`
-	Remote netip.Addr `json:"remote"`
-	Local  netip.Addr `json:"local"`
-	TOS    uint8      `json:"tos"`
-	TTL    uint8      `json:"ttl"`
-	Label  uint32     `json:"label"`
+func (r route) convert() linux.Route {
+	return linux.Route{
+		Prefix: r.Prefix, Gateway: r.Gateway, Interface: r.Interface, MTU: r.MTU, SourceMAC: r.SourceMAC, DestinationMAC: r.DestinationMAC,
+		Source: r.Source, Table: r.Table, Metric: r.Metric, Realm: r.Realm, Type: r.Type,
+	}
+}
+
+type socket struct {
+	Cookie    uint64         `json:"cookie"`
+	Protocol  string         `json:"protocol"`
+	State     string         `json:"state"`
+	Local     netip.AddrPort `json:"local"`
+	Remote    netip.AddrPort `json:"remote"`
+	Interface uint32         `json:"interface"`
+	Mark      uint32         `json:"mark"`
+	Priority  uint32         `json:"priority"`
+	UID       uint32         `json:"uid"`
+	ReusePort bool           `json:"reuse_port"`
+	Fields    map[string]any `json:"fields"`
 }
 
 type mac [6]byte
@@ -105,25 +108,8 @@ func (w *Word) UnmarshalJSON(data []byte) (err error) {
 
 // ParseWord returns the Word that a string or a json.Number spells.
 func ParseWord(value any) (Word, error) {
-	switch n, err := marshal.Integer(value); {
-	case err != nil:
-		return 0, err
-	case n.IsInt64():
-		return Word(n.Int64()), nil
-	case n.IsUint64():
-		return Word(n.Uint64()), nil
-	default:
-		return 0, fmt.Errorf("%v does not fit in 64 bits", n)
-	}
-}
-
-// Parse reads a setup, in any encoding that package usertext knows.
-func Parse(data []byte) (*File, error) {
-	source, f := usertext.Decode(data), new(File)
-	if err := decode(source, f); err != nil {
-		return nil, explain(source, err)
-	}
-	return f, nil
+	n, err := marshal.Word(value)
+	return Word(n), err
 }
 
 // ParseValue reads one value as JSON, or else as a bare string.
@@ -158,21 +144,28 @@ func explain(source string, err error) error {
 		if !ok {
 			want = "a " + mismatch.Type.String()
 		}
-		return mistakeAt(source, int(mismatch.Offset)-1, strings.TrimPrefix(fmt.Sprintf("%s: this needs %s, not a JSON %s", mismatch.Field, want, mismatch.Value), ": "))
+		return mistakeAt(source, int(mismatch.Offset)-1, strings.TrimPrefix(fmt.Sprintf("%s: this needs %s, not a JSON %s", strings.NewReplacer("Circumstances.", "", "loading.", "").Replace(mismatch.Field), want, mismatch.Value), ": "))
 	}
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return errors.New("the JSON ends too soon")
 	}
 	if quoted, ok := strings.CutPrefix(err.Error(), "json: unknown field "); ok {
-		var names []string
-		for _, t := range []any{File{}, entry{}, task{}, route{}, tunnel{}} {
-			for field := range reflect.TypeOf(t).Fields() {
-				names = append(names, field.Tag.Get("json"))
-			}
-		}
+		names := keysOf(File{}, Run{}, entry{}, task{}, route{}, socket{}, tunnel{}, transform{}, mapping{}, counter{}, sysctl{}, mapSpec{})
 		return mistakeAt(source, strings.Index(source, quoted), "there is no setting "+quoted+" here"+usertext.Suggest(strings.Trim(quoted, `"`), slices.Values(names)))
 	}
 	return err
+}
+
+// keysOf returns the names in JSON of the fields of some structs.
+func keysOf(structs ...any) (names []string) {
+	for _, s := range structs {
+		for _, field := range reflect.VisibleFields(reflect.TypeOf(s)) {
+			if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" && name != "-" {
+				names = append(names, name)
+			}
+		}
+	}
+	return names
 }
 
 func mistakeAt(source string, offset int, message string) error {

@@ -23,12 +23,12 @@ type loading struct {
 
 // A mapSpec has the names that inspect prints.
 type mapSpec struct {
-	Type       mapType  `json:"type"`
-	KeySize    uint32   `json:"key_size"`
-	ValueSize  uint32   `json:"value_size"`
-	MaxEntries uint32   `json:"max_entries"`
-	Flags      mapFlags `json:"flags"`
-	Inner      *mapSpec `json:"inner"`
+	Type       mapType  `json:"type,omitzero"`
+	KeySize    uint32   `json:"key_size,omitzero"`
+	ValueSize  uint32   `json:"value_size,omitzero"`
+	MaxEntries uint32   `json:"max_entries,omitzero"`
+	Flags      mapFlags `json:"flags,omitzero"`
+	Inner      *mapSpec `json:"inner,omitzero"`
 }
 
 // apply adds the settings to options.

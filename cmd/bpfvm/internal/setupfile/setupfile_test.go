@@ -18,8 +18,10 @@ import (
 // dumpAfter loads an object under a setup, and dumps it.
 func dumpAfter(spec *bpfvm.Spec, source []byte, out io.Writer) error {
 	m, errRead := loader.Read(object.Reveal((*object.Opaque)(spec)))
-	f, errParse := Parse(source)
-	if err := errors.Join(errRead, errParse); err != nil {
+	var layers Layers
+	errParse := layers.Add(source)
+	f, errMerge := layers.File()
+	if err := errors.Join(errRead, errParse, errMerge); err != nil {
 		return err
 	}
 	types, options := Types{Manifest: m}, &linux.Options{Engine: bpfvm.Interpreter}
@@ -31,9 +33,9 @@ func dumpAfter(spec *bpfvm.Spec, source []byte, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	_, errRun := f.RunOptions(m.Programs[0], types)
+	_, errRun := f.RunOptions(types)
 	_, errEvents := f.EventTypes(types)
-	return errors.Join(errRun, errEvents, f.Fill(c, types), f.Dump(out, c, types, false))
+	return errors.Join(errRun, errEvents, f.Fill(c, types, nil), f.Dump(out, c, types, false))
 }
 
 // FuzzSetup checks that no setup panics, and that a dump is a setup which gives the same dump.

@@ -1,0 +1,357 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
+	"github.com/bpfvm/bpfvm/internal/linux/memory"
+	"github.com/bpfvm/bpfvm/internal/linux/sockets"
+)
+
+// A socket's address is made of an index and a view. The index is 0 for the socket that a context
+// describes, then counts the declared ones, and then those that only maps know. A view is one
+// struct that the socket can be read as: Linux converts such reads instead.
+const (
+	socketShift, viewShift = 24, 16
+
+	sockView, tcpSockView, firstKernelView = 0, 1, 2
+)
+
+func socketAddress(index int) uint64 { return memory.Sockets + uint64(index)<<socketShift }
+
+func isSocket(address uint64) bool { return address&^(memory.AreaSize-1) == memory.Sockets }
+
+func withView(address uint64, view int) uint64 {
+	return address&^(1<<socketShift-1) | uint64(view)<<viewShift
+}
+
+// viewOf returns the address of a socket as one of the kernel's structs.
+func viewOf(address uint64, name string) uint64 {
+	return withView(address, firstKernelView+slices.Index(sockets.KernelStructs, name))
+}
+
+// declared returns the index of the socket with a cookie.
+func (s *System) declared(cookie uint64) (int, error) {
+	i, ok := s.Sockets.Position(cookie)
+	if !ok {
+		return 0, fmt.Errorf("no socket has been declared with the cookie %d", cookie)
+	}
+	return 1 + i, nil
+}
+
+func (s *System) socketInKernel(cookie uint64) (uint64, error) {
+	index, err := s.declared(cookie)
+	return viewOf(socketAddress(index), "sock"), err
+}
+
+// socketAt returns the run's own copy of the socket at an address in their area, or nil.
+func (r *Run) socketAt(address uint64) *sockets.Socket {
+	state, index := r.state(), int((address-memory.Sockets)>>socketShift)
+	s := state.sockets[index]
+	switch declared := r.Sockets.Declared; {
+	case s != nil:
+		return s
+	case index == 0 && r.program.context != nil:
+		s = sockets.DescribedBy(r.program.context, r.context, r.Order)
+		s.UID = r.setup.Task.UID
+	case 0 < index && index <= len(declared):
+		s = declared[index-1].Clone()
+	default:
+		return nil
+	}
+	state.remember(index, s)
+	return s
+}
+
+func (t *transient) remember(index int, s *sockets.Socket) {
+	if t.sockets == nil {
+		t.sockets = map[int]*sockets.Socket{}
+	}
+	t.sockets[index] = s
+}
+
+// addressFor returns that of the socket with a cookie, whether or not it is declared.
+func (r *Run) addressFor(cookie uint64) uint64 {
+	if i, ok := r.Sockets.Position(cookie); ok {
+		return socketAddress(1 + i)
+	}
+	if own := r.socketAt(socketAddress(0)); own != nil && own.Cookie == cookie {
+		return socketAddress(0)
+	}
+	// One run finds few such sockets, so a hash will do as the index.
+	const spare = 1 << 19
+	index := spare + int(cookie%spare)
+	r.state().remember(index, r.Sockets.Undeclared(cookie).Clone())
+	delete(r.transient.views, socketAddress(index))
+	return socketAddress(index)
+}
+
+// socketView returns the bytes of a view from an address on, or nil.
+func (r *Run) socketView(address uint64) []byte {
+	s, start := r.socketAt(address), address&^(1<<viewShift-1)
+	if s == nil {
+		return nil
+	}
+	state := r.state()
+	data, ok := state.views[start]
+	if !ok {
+		if data = r.layOutView(s, start); state.views == nil {
+			state.views = map[uint64][]byte{}
+		}
+		state.views[start] = data
+	}
+	if address-start >= uint64(len(data)) {
+		return nil
+	}
+	return data[address-start:]
+}
+
+func (r *Run) layOutView(s *sockets.Socket, address uint64) []byte {
+	view := int(address % (1 << socketShift) >> viewShift)
+	if view < firstKernelView {
+		layout := []*abi.Struct{sockView: abi.Sock, tcpSockView: abi.TCPSock}[view]
+		data := make([]byte, layout.Size)
+		s.Describe(layout, data, r.Order)
+		return data
+	}
+	if view -= firstKernelView; view >= len(sockets.KernelStructs) {
+		return nil
+	}
+	// Programs also cast by themselves, so a view has every struct that the socket is. Its own comes last, in case the layouts clash.
+	data := make([]byte, 2*memory.PageSize)
+	for _, name := range append(slices.Clone(sockets.KernelStructs), sockets.KernelStructs[view]) {
+		if fields, ok := s.InKernel(name); ok {
+			r.memory.Describe(data, name, fields)
+		}
+	}
+	if _, isDeclared := r.Sockets.Position(s.Cookie); isDeclared {
+		_ = r.memory.Add(address, data) // What its fields point to is built only once.
+	}
+	return data
+}
+
+// pointer returns the address of the socket that an argument stands for. A context stands for its own.
+func (c call) pointer(arg int) uint64 {
+	switch r, address := c.run, c.Arg(arg); {
+	case address != bpfvm.ContextAddress || r.program.context == nil || r.program.Traces():
+		return address
+	case r.named("sk") != nil:
+		return r.number("sk")
+	default:
+		return r.ownSocket
+	}
+}
+
+// socketCost pays for copying a socket, or for laying out a view of it.
+const socketCost = 512
+
+// socket returns the one that an argument stands for, or nil for null.
+func (c call) socket(arg int) (*sockets.Socket, error) {
+	r, address := c.run, c.pointer(arg)
+	if err := c.Charge(socketCost); err != nil || address == 0 {
+		return nil, err
+	}
+	if isSocket(address) && r.socketAt(address) != nil {
+		return r.socketAt(address), nil
+	}
+	if object := r.outside(address); object != nil {
+		return r.builtSocket(address, object), nil
+	}
+	data, err := c.Readable(address, uint64(abi.Sock.Size))
+	if err != nil {
+		return nil, fmt.Errorf("%#x is not a socket", address)
+	}
+	return sockets.DescribedBy(abi.Sock, data, r.Order), nil
+}
+
+// builtSocket returns what can be told of a struct sock that the caller has given by its fields. The layout may lack any of them.
+func (r *Run) builtSocket(address uint64, object []byte) *sockets.Socket {
+	read := func(path string, otherwise uint64) uint64 {
+		if n, _ := r.types.Number(object, "sock", path); n != 0 {
+			return n
+		}
+		return otherwise
+	}
+	return &sockets.Socket{
+		Cookie: read("__sk_common.skc_cookie", address), Family: uint32(read("__sk_common.skc_family", sockets.Inet)),
+		State: uint32(read("__sk_common.skc_state", sockets.Established)), Protocol: uint32(read("sk_protocol", sockets.TCP)),
+	}
+}
+
+var errNoSocket = errors.New("the socket is null")
+
+// someSocket is socket for an argument that may not be null.
+func (c call) someSocket(arg int) (*sockets.Socket, error) {
+	s, err := c.socket(arg)
+	if s == nil && err == nil {
+		err = errNoSocket
+	}
+	return s, err
+}
+
+// The sizes of the two forms of struct bpf_sock_tuple.
+const tuple4Size, tuple6Size = 12, 36
+
+// looksUpSocket returns a helper that finds one for a protocol. Unless it wants any, it gives a request's listener, and no socket in TIME_WAIT.
+func looksUpSocket(protocol uint32, wantsAny bool) func(call, []byte) (uint64, error) {
+	return func(c call, tuple []byte) (uint64, error) {
+		r := c.run
+		if len(tuple) != tuple4Size && len(tuple) != tuple6Size || c.Arg(4) != 0 || c.int32(3) >= 0 { // There is one namespace.
+			return 0, nil
+		}
+		n := (len(tuple) - 4) / 2
+		end := func(i int) netip.AddrPort {
+			address, _ := netip.AddrFromSlice(tuple[i*n:][:n])
+			return netip.AddrPortFrom(address, binary.BigEndian.Uint16(tuple[2*n+2*i:]))
+		}
+		var iface uint32
+		if r.family.HasPacket() {
+			iface = r.field(r.ifindexField())
+		}
+		s := r.Sockets.Find(protocol, end(0), end(1), iface)
+		if !wantsAny {
+			s = r.Sockets.Full(s)
+		}
+		if err := c.Charge(4 * uint64(len(r.Sockets.Declared))); err != nil || s == nil {
+			return 0, err
+		}
+		return r.addressFor(s.Cookie), nil
+	}
+}
+
+func skRelease(c call) (uint64, error) {
+	_, err := c.someSocket(0)
+	return 0, err
+}
+
+// casts returns a helper that gives another view of its argument, if that is the kernel's struct with a name.
+func casts(name string, view func(address uint64) uint64) func(call) (uint64, error) {
+	return func(c call) (uint64, error) {
+		s, err := c.socket(0)
+		switch address := c.pointer(0); {
+		case s == nil || !s.Is(name):
+			return 0, err
+		case isSocket(address):
+			return view(address), nil
+		default:
+			return address, nil
+		}
+	}
+}
+
+func castsTo(name string) func(call) (uint64, error) {
+	return casts(name, func(address uint64) uint64 { return viewOf(address, name) })
+}
+
+var (
+	skFullsock = casts("sock", func(address uint64) uint64 { return withView(address, sockView) })
+	tcpSock    = casts("tcp_sock", func(address uint64) uint64 { return withView(address, tcpSockView) })
+)
+
+func getListenerSock(c call) (uint64, error) {
+	s, err := c.someSocket(0)
+	switch full := c.run.Sockets.Full(s); {
+	case full == nil || full.State != sockets.Listening:
+		return 0, err
+	case full == s:
+		return c.pointer(0), nil
+	default:
+		return c.run.addressFor(full.Cookie), nil
+	}
+}
+
+func sockFromFile(c call) (uint64, error) {
+	const typeBits, socketType = 0o170000, 0o140000
+	r := c.run
+	file := r.outside(c.Arg(0))
+	inode, _ := r.types.Number(file, "file", "f_inode")
+	if mode, _ := r.types.Number(r.outside(inode), "inode", "i_mode"); mode != 0 && mode&typeBits != socketType {
+		return 0, nil
+	}
+	socket, ok := r.types.Number(file, "file", "private_data")
+	if !ok {
+		return 0, marshal.ErrorAt("struct file", errNeedsKernelTypes)
+	}
+	return socket, nil
+}
+
+func getSocketCookie(c call) (uint64, error) {
+	s, err := c.socket(0)
+	if s == nil {
+		return 0, err
+	}
+	return s.Cookie, nil
+}
+
+func getSocketUID(c call) (uint64, error) {
+	const nobody = 65534
+	s, err := c.socket(0)
+	if s = c.run.Sockets.Full(s); s == nil {
+		return nobody, err
+	}
+	return uint64(s.UID), nil
+}
+
+func skAssign(c call) (uint64, error) {
+	r := c.run
+	s, err := c.socket(1)
+	switch {
+	case err != nil:
+		return 0, err
+	case r.program.Type == ebpf.SkLookup:
+		return errno(r.assignLookedUp(c.pointer(1), s, c.Arg(2)))
+	case s == nil || c.Arg(2) != 0:
+		return errno(abi.EINVAL)
+	case r.family != abi.SKB || r.program.At(ebpf.AttachTCXEgress) || !s.IsHashed():
+		return errno(abi.EOPNOTSUPP)
+	}
+	r.setNumber("sk", c.pointer(1))
+	r.state().chosen = Redirect{Helper: "bpf_sk_assign", Socket: s.Cookie}
+	return 0, nil
+}
+
+func (r *Run) assignLookedUp(address uint64, s *sockets.Socket, flags uint64) abi.Errno {
+	const replace, noReuseport = 1, 2
+	state := r.state()
+	switch {
+	case flags&^(replace|noReuseport) != 0:
+		return abi.EINVAL
+	case s == nil:
+	case s.Family == sockets.Unix, s.Protocol == sockets.TCP && s.State != sockets.Listening, s.Protocol == sockets.UDP && s.State != sockets.Closed:
+		return abi.ESOCKTNOSUPPORT
+	case uint64(s.Protocol) != r.number("protocol"):
+		return abi.EPROTOTYPE
+	case s.Family == sockets.Inet && r.number("family") != sockets.Inet:
+		return abi.EAFNOSUPPORT
+	}
+	if state.chosen.Helper != "" && flags&replace == 0 {
+		return abi.EEXIST
+	}
+	if state.chosen = (Redirect{}); s != nil {
+		state.chosen = Redirect{Helper: "bpf_sk_assign", Socket: s.Cookie, Flags: flags}
+	}
+	r.setNumber("sk", address)
+	return abi.OK
+}
+
+// confirmSocket adds the socket that the program chose to the result, if its verdict lets the packet go there.
+func (r *Run) confirmSocket(r0 uint64) {
+	chosen := r.transient.chosen
+	if chosen.Helper == "" {
+		return
+	}
+	if r.program.Type == ebpf.SkLookup {
+		r.setNumber("sk", chosen.Socket) // where a test run leaves the cookie
+	}
+	if abi.Program(r.program.Type).Verdict(r0).Keep && (r.family != abi.SKB || r0 != abi.TCRedirect) {
+		r.Result.Redirects = append(r.Result.Redirects, chosen)
+	}
+}
