@@ -21,7 +21,6 @@ import (
 
 // refusedSamples have maps that Linux would not create.
 var refusedSamples = map[string]string{
-	"badrelo.o":    "the value of a map of type array must have",
 	"exposeptr2.o": "the key of a map of type array must have 4 bytes",
 }
 

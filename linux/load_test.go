@@ -113,7 +113,7 @@ func TestExterns(t *testing.T) {
 		c := loadFile(t, objectPath("externs"), &linux.Options{Engine: engine})
 		must(c.Programs["report"].Run(tcp4, nil))(t)
 		equal(t, "with nothing", global[found](t, c, "found"), found{Version: version, HZ: 250, IPv6: 1, SMP: 1})
-		for program, name := range map[string]string{"call_needed": "needed", "call_optional": "optional", "call_lacking": "bpf_get_socket_uid"} {
+		for program, name := range map[string]string{"call_needed": "needed", "call_optional": "optional", "call_lacking": "bpf_sys_close"} {
 			_, err := c.Programs[program].Run(tcp4, nil)
 			if wantError(t, err, name+": this function is not built in: supply it"); !errors.Is(err, linux.ErrMissingHelper) {
 				t.Errorf("%v is not ErrMissingHelper", err)
@@ -125,7 +125,7 @@ func TestExterns(t *testing.T) {
 			Engine: engine, Globals: map[string]any{"argument": int32(21)},
 			Kconfig: map[string]any{"CONFIG_HZ": uint64(1000), "CONFIG_IPV6": "m", "CONFIG_SMP": "y", "CONFIG_LOCALVERSION": "-generic-long"},
 			Symbols: map[string]any{"jiffies": uint64(0xffffffff82000000), "nr_cpu_ids": []byte{8, 0, 0, 0}},
-			Helpers: map[string]linux.HelperFunc{"needed": double, "optional": double, "bpf_get_socket_uid": constant(7)},
+			Helpers: map[string]linux.HelperFunc{"needed": double, "optional": double, "bpf_sys_close": constant(7)},
 		})
 		must(c.Programs["report"].Run(tcp4, nil))(t)
 		equal(t, "with everything", global[found](t, c, "found"), found{version, 1000, 2, 1, 'g', 0xffffffff82000000, 8, 42})

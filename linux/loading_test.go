@@ -150,6 +150,14 @@ func TestWhatALoaderSupplies(t *testing.T) {
 	equal(t, "scratch", global[[3]byte](t, c, "scratch"), [3]byte{1, 2, 3})
 }
 
+func TestMapSizedByItsLoader(t *testing.T) {
+	run := &linux.RunOptions{Task: linux.Task{Stack: []uint64{1}}}
+	_, err := loadFile(t, objectPath("incomplete"), nil).Programs["sample"].Run(nil, run)
+	wantError(t, err, "MapSpecs")
+	c := loadFile(t, objectPath("incomplete"), &linux.Options{MapSpecs: map[string]*ebpf.MapSpec{"stacks": {ValueSize: 64, MaxEntries: 4}}})
+	equal(t, "r0", must(c.Programs["sample"].Run(nil, run))(t).Value, 1)
+}
+
 func TestMistakesInWhatALoaderSupplies(t *testing.T) {
 	spec, circular := must(bpfvm.ReadFile(objectPath("incomplete")))(t), &ebpf.MapSpec{}
 	circular.InnerMap = circular

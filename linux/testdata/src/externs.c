@@ -30,7 +30,7 @@ SEC("tc") int report(struct __sk_buff *skb)
 
 SEC("tc") int call_needed(struct __sk_buff *skb) { return needed(argument); }
 SEC("tc") int call_optional(struct __sk_buff *skb) { return optional(argument); }
-SEC("tc") int call_lacking(struct __sk_buff *skb) { return bpf_get_socket_uid(skb); }
+SEC("tc") int call_lacking(struct __sk_buff *skb) { return bpf_sys_close(0); }
 
 // Linux would really send this packet, so it must never run this program.
 SEC("tc") int mirror(struct __sk_buff *skb)

@@ -4,6 +4,7 @@
 struct { __uint(type, BPF_MAP_TYPE_RINGBUF); __uint(max_entries, 10000); } ring SEC(".maps");
 struct { __uint(type, BPF_MAP_TYPE_USER_RINGBUF); __uint(max_entries, 1); } user_ring SEC(".maps");
 struct { __uint(type, BPF_MAP_TYPE_HASH_OF_MAPS); __uint(max_entries, 4); __uint(key_size, 4); __uint(value_size, 4); } tenants SEC(".maps");
+struct { __uint(type, BPF_MAP_TYPE_STACK_TRACE); __uint(key_size, 4); } stacks SEC(".maps");
 
 // Package btf takes these names for flavours of one.
 MAP(shard___a, ARRAY, __u32, __u8, 1, 0);
@@ -23,6 +24,8 @@ SEC("?cgroup_skb/egress") int sees_network_header(struct __sk_buff *skb)
 	bpf_skb_load_bytes(skb, 0, &first, 1);
 	return first == 0x45;
 }
+
+SEC("perf_event") int sample(void *ctx) { return bpf_get_stackid(ctx, &stacks, 0) >= 0; }
 
 SEC("fentry") int anywhere(__u64 *args) { return args[1] & 0; }
 
