@@ -12,6 +12,16 @@
 //
 // A fault or a failed check prints the last steps of the run, with their source lines.
 //
+// # Tracing programs
+//
+// Give the task, the arguments and the kernel's objects by field name, and check events in the same way:
+//
+//	result := tool.Run(t, "on_open", nil, &linux.RunOptions{
+//		Task: linux.Task{PID: 7, Fields: linux.Fields{"real_parent": linux.Fields{"tgid": 1}}},
+//		Args: []any{-100, "/etc/passwd"},
+//	})
+//	result.WantEvents("events", linux.Fields{"parent": 1, "path": "/etc/passwd"})
+//
 // # Constants and mocks
 //
 // Set constants in [linux.Options.Globals]. Mock any helper or kfunc in
@@ -37,6 +47,7 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/object"
@@ -50,6 +61,7 @@ type Object struct {
 	*linux.Collection
 
 	order isa.ByteOrder
+	types *btf.Spec // or nil
 	now   atomic.Int64
 
 	turn sync.Mutex // held for a run
@@ -77,7 +89,11 @@ func Load(t testing.TB, path string, options *linux.Options) *Object {
 	if err != nil {
 		t.Fatal(err)
 	}
-	o := &Object{order: object.Reveal((*object.Opaque)(spec)).ByteOrder}
+	linked := object.Reveal((*object.Opaque)(spec))
+	o := &Object{order: linked.ByteOrder}
+	if types, err := linked.Types(); err == nil {
+		o.types = types.Spec
+	}
 	o.Collection, err = linux.Load(spec, o.complete(t, options, filepath.Dir(path)))
 	return o.loaded(t, err)
 }
@@ -88,6 +104,9 @@ func LoadCollectionSpec(t testing.TB, spec *ebpf.CollectionSpec, options *linux.
 	o := new(Object)
 	if spec != nil && spec.ByteOrder == binary.BigEndian {
 		o.order = isa.BigEndian
+	}
+	if spec != nil {
+		o.types = spec.Types
 	}
 	var err error
 	o.Collection, err = linux.LoadCollectionSpec(spec, o.complete(t, options, "."))
@@ -136,6 +155,24 @@ func (o *Object) loaded(t testing.TB, err error) *Object {
 
 // SetClock sets the time since boot that programs see, unless [linux.Options.Clock] was given.
 func (o *Object) SetClock(now time.Duration) { o.now.Store(int64(now)) }
+
+// Advance moves the clock on, and runs the timers and the work that come due. The result has what
+// they left, apart from their steps and calls. A fault fails the test at once.
+func (o *Object) Advance(t testing.TB, by time.Duration) *Result {
+	t.Helper()
+	o.turn.Lock()
+	defer o.turn.Unlock()
+	o.now.Add(int64(by))
+	r := &Result{Events: map[string][]linux.Event{}, t: t, object: o, name: "timers"}
+	results, err := o.RunTimers(t.Context())
+	if o.collect(r); err != nil {
+		t.Fatalf("a timer faulted: %+v", err)
+	}
+	for _, result := range results {
+		r.Effects = append(r.Effects, result.Effects...)
+	}
+	return r
+}
 
 // Put is [linux.Map.Put] on the map with a name. It fails the test if it cannot be done.
 func (o *Object) Put(t testing.TB, name string, key, value any) {

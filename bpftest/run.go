@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/linux"
@@ -27,9 +29,10 @@ type Result struct {
 	// Printed has the messages of bpf_printk.
 	Printed []string
 
-	t       testing.TB
-	object  *Object
-	program *linux.Program
+	t      testing.TB
+	object *Object
+	name   string // of the program
+	kind   ebpf.ProgramType
 
 	steps   int
 	last    [shownSteps]bpfvm.Step // a ring
@@ -58,7 +61,7 @@ func (o *Object) Run(t testing.TB, program string, input []byte, options *linux.
 		if r.Fault.Kind == bpfvm.OutOfBudget {
 			hint = "\nA test's budget is linux.Options.Budget."
 		}
-		t.Fatalf("%s faulted: %+v%s%s", r.program.Name(), r.Fault, hint, r.history())
+		t.Fatalf("%s faulted: %+v%s%s", r.name, r.Fault, hint, r.history())
 	}
 	return r
 }
@@ -68,9 +71,9 @@ func (o *Object) RunToFault(t testing.TB, kind bpfvm.FaultKind, program string, 
 	t.Helper()
 	r := o.run(t, program, input, options)
 	if r.Fault == nil {
-		t.Fatalf("%s returned %d, want a fault (%v)%s", r.program.Name(), r.Value, kind, r.history())
+		t.Fatalf("%s returned %d, want a fault (%v)%s", r.name, r.Value, kind, r.history())
 	} else if r.Fault.Kind != kind {
-		t.Fatalf("%s faulted, but not as wanted (%v): %+v%s", r.program.Name(), kind, r.Fault, r.history())
+		t.Fatalf("%s faulted, but not as wanted (%v): %+v%s", r.name, kind, r.Fault, r.history())
 	}
 	return r
 }
@@ -85,7 +88,7 @@ func (o *Object) run(t testing.TB, name string, input []byte, options *linux.Run
 	if err != nil {
 		t.Fatal(err)
 	}
-	r := &Result{Events: map[string][]linux.Event{}, t: t, object: o, program: program}
+	r := &Result{Events: map[string][]linux.Event{}, t: t, object: o, name: program.Name(), kind: program.Type()}
 	runner.SetTrace(r.record)
 
 	o.turn.Lock()

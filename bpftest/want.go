@@ -17,14 +17,14 @@ import (
 // Errorf is [testing.T.Errorf] with the last steps of the run added, for checks of your own.
 func (r *Result) Errorf(format string, args ...any) {
 	r.t.Helper()
-	r.t.Errorf("%s: %s%s", r.program.Name(), fmt.Sprintf(format, args...), r.history())
+	r.t.Errorf("%s: %s%s", r.name, fmt.Sprintf(format, args...), r.history())
 }
 
 // WantValue checks r0. For a program that has a type, -1 is the same as 0xffffffff.
 func (r *Result) WantValue(want int64) {
 	r.t.Helper()
 	got := int64(r.Value)
-	if want < 0 && r.program.Type() != ebpf.UnspecifiedProgram {
+	if want < 0 && r.kind != ebpf.UnspecifiedProgram {
 		got = int64(int32(got))
 	}
 	if got != want {
@@ -36,7 +36,7 @@ func (r *Result) WantValue(want int64) {
 // socket filter are "accept" and "reject", and of a cgroup skb program "pass" and "drop".
 func (r *Result) WantVerdict(want string) {
 	r.t.Helper()
-	switch got := abi.Program(r.program.Type()).Verdict(r.Value).Name; {
+	switch got := abi.Program(r.kind).Verdict(r.Value).Name; {
 	case got == "":
 		r.Errorf("this type of program has no named verdicts: check r0, which is %d, with WantValue", r.Value)
 	case got != want:
@@ -59,7 +59,7 @@ func (r *Result) WantData(want []byte) {
 }
 
 // WantEntry checks what a map holds now for a key, which must be nothing if want
-// is nil. Keys and values are as for [linux.Map].
+// is nil. Keys and values are as for [linux.Map]. With [linux.Fields], only the fields named are checked.
 func (r *Result) WantEntry(name string, key, want any) {
 	r.t.Helper()
 	m, err := r.object.Map(name)
@@ -68,7 +68,15 @@ func (r *Result) WantEntry(name string, key, want any) {
 		return
 	}
 	subject := fmt.Sprintf("%s[%v]", name, key)
-	if want != nil {
+	if _, _, ok := wantsFields(want); ok && !abi.Map(m.Type()).Has(abi.PerCPU) {
+		var value []byte
+		if err := m.Lookup(key, &value); err != nil {
+			r.Errorf("%s: %v, want %v", subject, err, want)
+		} else {
+			r.compareFields(subject, want, m.Spec().Value, value)
+		}
+		return
+	} else if want != nil {
 		r.compare(subject, want, func(out any) error { return m.Lookup(key, out) })
 		return
 	}
@@ -102,7 +110,8 @@ func (r *Result) WantGlobal(name string, want any) {
 }
 
 // WantEvents checks all the records that the run sent through a map. Each of want
-// is a value of fixed size or a []byte. With none, it checks that none was sent.
+// is a value of fixed size, a []byte, or the [linux.Fields] to check, in a
+// [linux.Object] if their type needs naming. With none, it checks that none was sent.
 func (r *Result) WantEvents(name string, want ...any) {
 	r.t.Helper()
 	events, ok := r.Events[name]
@@ -114,9 +123,12 @@ func (r *Result) WantEvents(name string, want ...any) {
 		r.Errorf("the number of events in %s is %d, want %d", name, len(events), len(want))
 	}
 	for i, event := range events[:min(len(events), len(want))] {
-		r.compare(fmt.Sprintf("event %d of %s", i, name), want[i], func(out any) error {
-			return marshal.Into(out, event.Data, r.object.order)
-		})
+		subject := fmt.Sprintf("event %d of %s", i, name)
+		if _, _, ok := wantsFields(want[i]); ok {
+			r.compareFields(subject, want[i], r.object.Maps[name].Spec().Value, event.Data)
+		} else {
+			r.compare(subject, want[i], func(out any) error { return marshal.Into(out, event.Data, r.object.order) })
+		}
 	}
 }
 

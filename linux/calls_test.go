@@ -13,7 +13,7 @@ import (
 	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
-// io mirrors testdata/src/calls.c.
+// io mirrors testdata/src/io.h.
 type io struct {
 	A, B, C int64
 	Text    [80]byte
@@ -21,20 +21,26 @@ type io struct {
 	Out     [256]byte
 }
 
-// ask runs a program of calls.c on each combination of arguments.
+// ask runs a program that uses io.h on each combination of arguments.
 func (tr *transcript) ask(program, text string, choices ...[]int64) {
+	tr.askOn(tcp4, nil, program, text, choices...)
+}
+
+// askAsTask is ask for a program whose context is the IDs of the task.
+func (tr *transcript) askAsTask(program, text string, choices ...[]int64) {
+	task := tr.task()
+	tr.askOn(nil, encode(tr, []uint32{task.TID, task.PID, task.UID, task.GID}), program, text, choices...)
+}
+
+func (tr *transcript) askOn(packet, context []byte, program, text string, choices ...[]int64) {
 	for _, args := range calls("", choices...) {
-		packet, context, x := tcp4, []byte(nil), io{A: args.A, B: args.B, C: args.C}
-		if program == "task" {
-			task := tr.task()
-			packet, context = nil, encode(tr, []uint32{task.TID, task.PID, task.UID, task.GID})
-		}
+		x := io{A: args.A, B: args.B, C: args.C}
 		copy(x.Text[:], text)
 		tr.put("ios", uint32(0), &x)
 		r0, out := tr.run(program, packet, context)
 		check(tr, tr.table("ios").Lookup(uint32(0), &x))
-		tr.note("%s(%q, %d, %d, %d) = %d, %d, %q, %q, %d bytes", program, text, x.A, x.B, x.C, int32(r0), x.Results,
-			bytes.TrimRight(x.Text[:], "\x00"), bytes.ReplaceAll(x.Out[:], make([]byte, 8), []byte("_")), len(out))
+		tr.note("%s(%q, %d, %d, %d) = %d, %d, %q, %q, %d bytes %.4x", program, text, x.A, x.B, x.C, int32(r0), x.Results,
+			bytes.TrimRight(x.Text[:], "\x00"), bytes.ReplaceAll(bytes.TrimRight(x.Out[:], "\x00"), make([]byte, 8), []byte("_")), len(out), sha256.Sum256(out))
 	}
 }
 
@@ -93,7 +99,7 @@ func TestTextAndMemoryAsLinux(t *testing.T) {
 			tr.ask("strings", text)
 			tr.ask("probe", text, of(0, 1, 5, 6, 80))
 		}
-		tr.ask("task", "", of(1, 4, 16, 40))
+		tr.askAsTask("task", "", of(1, 4, 16, 40))
 	})
 }
 

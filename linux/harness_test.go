@@ -13,6 +13,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/cilium/ebpf"
 
@@ -101,6 +102,10 @@ type machine interface {
 	// events drains a map. It must first be called before the first event is sent.
 	events(table string) [][]byte
 	task() linux.Task
+	// open makes the sockets that compareWith was given, and returns what a map of sockets takes for each.
+	open(sockets []linux.Socket) []uint64
+	// wait lets timers that are due within a few milliseconds fire.
+	wait()
 }
 
 type ours struct {
@@ -112,6 +117,20 @@ func (m ours) table(name string) table { return m.Maps[name] }
 func (ours) task() linux.Task {
 	return linux.Task{PID: 40, TID: 41, UID: 1000, GID: 100, Comm: threadName}
 }
+
+func (ours) open(sockets []linux.Socket) (cookies []uint64) {
+	for i := range sockets {
+		cookies = append(cookies, uint64(i+1))
+	}
+	return cookies
+}
+
+func (m ours) wait() {
+	time.Sleep(shortWait)
+	must(m.RunTimers(m.t.Context()))(m.t)
+}
+
+const shortWait = 10 * time.Millisecond
 
 const threadName = "fifteen-letters"
 
@@ -213,6 +232,10 @@ func (tr *transcript) digest() string {
 // compare plays a scenario on each engine. What it sees must be what it sees on the
 // running Linux, if that can be asked, and what it saw on Linux 6.18, which is recorded.
 func compare(t *testing.T, path string, scenario func(*transcript)) {
+	compareWith(t, path, linux.Options{}, scenario)
+}
+
+func compareWith(t *testing.T, path string, options linux.Options, scenario func(*transcript)) {
 	record := filepath.Join("testdata", "linux", strings.ReplaceAll(t.Name(), "/", "-"))
 	// An object from outside the repository may differ from the one of the record.
 	recorded := strings.HasPrefix(path, "testdata")
@@ -228,7 +251,8 @@ func compare(t *testing.T, path string, scenario func(*transcript)) {
 		}
 	})
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
-		got := &transcript{machine: ours{loadFile(t, path, &linux.Options{Engine: engine, CPUs: 2}), t}, T: t}
+		options.Engine, options.CPUs = engine, 2
+		got := &transcript{machine: ours{loadFile(t, path, &options), t}, T: t}
 		scenario(got)
 		if want != nil {
 			reportDifferences(t, got.lines, want.lines)

@@ -3,10 +3,14 @@
 package linux_test
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
@@ -24,6 +28,7 @@ import (
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -57,7 +62,66 @@ func needLinux(t *testing.T) {
 
 func loadInLinux(t *testing.T, path string) machine {
 	needLinux(t)
+	if path == objectPath("objects") {
+		return loadWithLibbpf(t, path)
+	}
 	return newKernel(t, must(ebpf.LoadCollectionSpec(path))(t))
+}
+
+// libbpfLoader prints the IDs of an object's maps and programs, and keeps them until its input ends.
+const libbpfLoader = `
+#include <stdio.h>
+#include <bpf/bpf.h>
+#include <bpf/libbpf.h>
+
+static void show(const char *kind, const char *name, int fd)
+{
+	__u32 info[2] = {}, size = sizeof info;
+	bpf_obj_get_info_by_fd(fd, info, &size);
+	printf("%s %s %u\n", kind, name, info[1]);
+}
+
+int main(int argc, char **argv)
+{
+	struct bpf_object *o = bpf_object__open(argv[1]);
+	struct bpf_program *p;
+	struct bpf_map *m;
+	if (!o || bpf_object__load(o))
+		return 1;
+	bpf_object__for_each_map(m, o) show("map", bpf_map__name(m), bpf_map__fd(m));
+	bpf_object__for_each_program(p, o) show("program", bpf_program__name(p), bpf_program__fd(p));
+	fclose(stdout);
+	return getchar() != EOF;
+}`
+
+// loadWithLibbpf is for allocated objects. Their maps and programs must share one BTF, which cilium/ebpf does not give them.
+func loadWithLibbpf(t *testing.T, path string) running {
+	executable := filepath.Join(t.TempDir(), "loader")
+	build := exec.Command(testenv.Tool(t, "gcc"), "-x", "c", "-", "-o", executable, "-lbpf")
+	build.Stdin = strings.NewReader(libbpfLoader)
+	if output, err := build.CombinedOutput(); err != nil {
+		testenv.Missing(t, "libbpf: "+string(output))
+	}
+	var log strings.Builder
+	process := exec.Command(executable, path)
+	process.Stderr = &log
+	input, output := must(process.StdinPipe())(t), must(process.StdoutPipe())(t)
+	check(t, process.Start())
+	c := &ebpf.Collection{Maps: map[string]*ebpf.Map{}, Programs: map[string]*ebpf.Program{}}
+	t.Cleanup(c.Close)
+	for lines := bufio.NewScanner(output); lines.Scan(); {
+		var kind, name string
+		var id uint32
+		if must(fmt.Sscan(lines.Text(), &kind, &name, &id))(t); kind == "map" {
+			c.Maps[name] = must(ebpf.NewMapFromID(ebpf.MapID(id)))(t)
+		} else {
+			c.Programs[name] = must(ebpf.NewProgramFromID(ebpf.ProgramID(id)))(t)
+		}
+	}
+	if err := errors.Join(input.Close(), process.Wait()); err != nil {
+		t.Fatal(err, log.String())
+	}
+	return running{Collection: c, t: t}
 }
 
 func newKernel(t *testing.T, spec *ebpf.CollectionSpec) running {
@@ -84,7 +148,7 @@ func (k running) run(program string, packet, context []byte) (uint32, []byte) {
 	}
 	r0 := must(k.Programs[program].Run(options))(k.t)
 	// Linux zeroes a link header that it did not show to the program.
-	if kind := k.Programs[program].Type(); kind == ebpf.SocketFilter || kind == ebpf.CGroupSKB {
+	if kind := k.Programs[program].Type(); kind == ebpf.SocketFilter || kind == ebpf.CGroupSKB || kind == ebpf.LWTIn {
 		copy(options.DataOut, packet[:14])
 	}
 	return r0, options.DataOut
@@ -145,6 +209,41 @@ func (k running) task() linux.Task {
 	return linux.Task{PID: uint32(os.Getpid()), TID: uint32(unix.Gettid()), UID: uint32(os.Getuid()), GID: uint32(os.Getgid())}
 }
 
+func (running) wait() { time.Sleep(30 * shortWait) }
+
+// open makes the sockets on the loopback interface of a namespace that ends with the test. Each listens, or connects to one that does.
+func (k running) open(sockets []linux.Socket) (descriptors []uint64) {
+	if err := unix.Unshare(unix.CLONE_NEWNET); err != nil {
+		k.t.Skip("needs a network namespace:", err)
+	}
+	address := func(a netip.AddrPort) unix.Sockaddr {
+		if a.Addr().Is4() {
+			return &unix.SockaddrInet4{Addr: a.Addr().As4(), Port: int(a.Port())}
+		}
+		return &unix.SockaddrInet6{Addr: a.Addr().As16(), Port: int(a.Port())}
+	}
+	up := must(unix.NewIfreq("lo"))(k.t)
+	up.SetUint16(unix.IFF_UP)
+	for _, s := range sockets {
+		family, kind := map[bool]int{true: unix.AF_INET, false: unix.AF_INET6}[s.Local.Addr().Is4()], unix.SOCK_STREAM
+		if s.Protocol == "udp" {
+			kind = unix.SOCK_DGRAM
+		}
+		fd := must(unix.Socket(family, kind, 0))(k.t)
+		k.t.Cleanup(func() { check(k.t, unix.Close(fd)) })
+		check(k.t, errors.Join(
+			unix.IoctlIfreq(fd, unix.SIOCSIFFLAGS, up), unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(s.Mark)),
+			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, map[bool]int{true: 1}[kind == unix.SOCK_DGRAM]), unix.Bind(fd, address(s.Local))))
+		if s.Remote.IsValid() {
+			check(k.t, unix.Connect(fd, address(s.Remote)))
+		} else if kind == unix.SOCK_STREAM {
+			check(k.t, unix.Listen(fd, 4))
+		}
+		descriptors = append(descriptors, uint64(fd))
+	}
+	return descriptors
+}
+
 func TestRelocationsAgreeWithCilium(t *testing.T) {
 	needLinux(t)
 	types, err := btf.LoadKernelSpec()
@@ -163,6 +262,27 @@ func TestRelocationsAgreeWithCilium(t *testing.T) {
 	options, want := &linux.Options{KernelTypes: types}, observe(newKernel(t, spec))
 	reportDifferences(t, observe(ours{loadFile(t, objectPath("tracing"), options), t}), want)
 	reportDifferences(t, observe(ours{must(linux.LoadCollectionSpec(spec, options))(t), t}), want)
+}
+
+func TestTypedValuesAgreeWithLinux(t *testing.T) {
+	needLinux(t)
+	types, err := btf.LoadKernelSpec()
+	if err != nil {
+		t.Skip("needs the kernel's BTF:", err)
+	}
+	ids := of(0, 1<<30)
+	for _, name := range strings.Fields("int u64 iphdr list_head bpf_insn sockaddr_in6 bpf_cmd atomic_t callback_head bpf_attach_type ethhdr sigset_t rb_root_cached scm_timestamping_internal") {
+		ids = append(ids, int64(must(types.TypeID(must(types.AnyTypesByName(name))(t)[0]))(t)))
+	}
+	observe := func(m machine) []string {
+		tr := &transcript{machine: m, T: t}
+		for _, text := range []string{"", "\x01", "Ab\xff\x00\x07\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x09"} {
+			tr.ask("typed", text, ids, of(4, 5, 7, 13, 16))
+		}
+		tr.ask("typed", "", ids[2:5], of(4), of(1))
+		return tr.lines
+	}
+	reportDifferences(t, observe(ours{loadFile(t, objectPath("kfuncs"), &linux.Options{KernelTypes: types}), t}), observe(loadInLinux(t, objectPath("kfuncs"))))
 }
 
 // TestCorpusAsLinux gives packets to the corpus's XDP and TC programs that both cilium/ebpf and Linux accept.

@@ -332,18 +332,25 @@ func TestRoutes(t *testing.T) {
 		{Prefix: netip.MustParsePrefix("10.1.0.0/16"), Gateway: netip.MustParseAddr("10.0.0.254"), Interface: 3, MTU: 1400, DestinationMAC: [6]byte{5: 9}},
 	}
 	options := &linux.Options{}
-	_, err := loadFile(t, objectPath("externs"), options).Programs["forward"].Run(tcp4, nil)
-	wantError(t, err, "no routing table")
-	options.Routes = routes
 	c := loadFile(t, objectPath("externs"), options)
+	check(t, must(c.Global("route"))(t).Set([64]byte{2, 8: 1}))
+	_, err := c.Programs["forward"].Run(tcp4, nil)
+	wantError(t, err, "no routing table")
+	options.Routes = append(routes,
+		linux.Route{Prefix: netip.MustParsePrefix("11.0.0.0/8"), Type: "prohibit"},
+		linux.Route{Prefix: netip.MustParsePrefix("11.0.0.0/8"), Table: 7, Interface: 4},
+		linux.Route{Prefix: netip.MustParsePrefix("10.0.0.0/8"), Metric: 1, Interface: 5})
+	c = loadFile(t, objectPath("externs"), options)
 	for _, test := range []struct {
 		query, answer [64]byte
 		result        int32
 	}{
-		{[64]byte{2, 32: 10, 1, 2, 3}, [64]byte{2, 8: 3, 32: 10, 0, 0, 254, 63: 9}, 0},
-		{[64]byte{2, 32: 10, 2, 2, 3}, [64]byte{2, 8: 2, 32: 10, 2, 2, 3}, 7},
-		{[64]byte{2, 7: 6, 32: 10, 1}, [64]byte{2, 6: 0x78, 5, 32: 10, 1}, 8},
-		{[64]byte{10, 32: 10}, [64]byte{10, 32: 10}, 4},
+		{[64]byte{2, 8: 1, 32: 10, 1, 2, 3}, [64]byte{2, 6: 0x78, 5, 3, 32: 10, 0, 0, 254, 63: 9}, 0},
+		{[64]byte{2, 8: 1, 32: 10, 2, 2, 3}, [64]byte{2, 8: 2, 32: 10, 2, 2, 3}, 7},
+		{[64]byte{2, 7: 6, 1, 32: 10, 1}, [64]byte{2, 6: 0x78, 5, 1, 32: 10, 1}, 8},
+		{[64]byte{2, 8: 1, 32: 11}, [64]byte{2, 8: 1, 32: 11}, 3},
+		{[64]byte{10, 8: 1, 32: 10}, [64]byte{10, 8: 1, 32: 10}, 4},
+		{[64]byte{2, 32: 10}, [64]byte{2, 32: 10}, -19},
 		{[64]byte{1}, [64]byte{1}, -97},
 	} {
 		check(t, must(c.Global("route"))(t).Set(test.query))

@@ -17,7 +17,7 @@ import (
 // A Map is one of Linux's maps. It is safe for concurrent use, by programs and the host at once.
 //
 // As with cilium/ebpf, a key or a value is a []byte, an [encoding.BinaryMarshaler],
-// or anything of fixed size, and is read into a pointer to one. The key of a queue
+// or anything of fixed size, and is read into a pointer to one. A struct can also be given as [Fields]. The key of a queue
 // or a stack is nil. The value of a per-CPU map is a slice with an element for
 // each CPU; that of a program array is a *Program, and of a map of maps a *Map.
 //
@@ -266,7 +266,7 @@ func (m *Map) encodeKey(key any) ([]byte, error) {
 	if m.loaded().Table == nil && m.loaded().Queue == nil && m.loaded().Set == nil {
 		return nil, abi.ENOTSUPP
 	}
-	data, err := marshal.Bytes(key, m.loaded().KeySize, m.loaded().Order)
+	data, err := marshal.Typed(key, m.loaded().Spec.Key, m.loaded().KeySize, m.loaded().Order)
 	if err != nil {
 		return nil, fmt.Errorf("the key: %w", err)
 	}
@@ -276,7 +276,7 @@ func (m *Map) encodeKey(key any) ([]byte, error) {
 func (m *Map) encodeValue(value any) ([]byte, error) {
 	shape := &m.loaded().Shape
 	if !m.loaded().Has(abi.PerCPU) {
-		return marshal.Bytes(value, shape.ValueSize, shape.Order)
+		return marshal.Typed(value, m.loaded().Spec.Value, shape.ValueSize, shape.Order)
 	}
 	values := reflect.Indirect(reflect.ValueOf(value))
 	if values.Kind() != reflect.Slice || values.Len() > shape.CPUs {
@@ -284,7 +284,7 @@ func (m *Map) encodeValue(value any) ([]byte, error) {
 	}
 	entry := make([]byte, shape.EntrySize())
 	for cpu := range values.Len() {
-		data, err := marshal.Bytes(values.Index(cpu).Interface(), shape.ValueSize, shape.Order)
+		data, err := marshal.Typed(values.Index(cpu).Interface(), m.loaded().Spec.Value, shape.ValueSize, shape.Order)
 		if err != nil {
 			return nil, err
 		}

@@ -17,13 +17,21 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
+	"github.com/bpfvm/bpfvm/internal/linux/memory"
 	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
 // These fault on any memory of the stack.
-var offTheStack = []string{"bpf_spin_lock", "bpf_spin_unlock", "bpf_ringbuf_submit", "bpf_ringbuf_discard"}
+var offTheStack = []string{
+	"bpf_spin_lock", "bpf_spin_unlock", "bpf_res_spin_lock", "bpf_res_spin_unlock", "bpf_res_spin_lock_irqsave", "bpf_res_spin_unlock_irqrestore",
+	"bpf_ringbuf_submit", "bpf_ringbuf_discard", "bpf_obj_drop_impl", "bpf_percpu_obj_drop_impl", "bpf_list_push_back_impl", "bpf_list_push_front_impl", "bpf_rbtree_add_impl",
+}
+
+// These need BTF, which assembly lacks.
+var needTypes = []string{"bpf_obj_new_impl", "bpf_percpu_obj_new_impl", "bpf_sock_from_file"}
 
 // The compiler keeps stack slots in registers across a call that its row says cannot touch them.
 // So a row that leaves out some memory makes the engines differ.
@@ -43,7 +51,7 @@ func TestRowsDeclareTheMemoryThatHelpersTouch(t *testing.T) {
 			}
 			finished = finished || ok
 		}
-		if finished == slices.Contains(offTheStack, name) {
+		if finished == (slices.Contains(offTheStack, name) || slices.Contains(needTypes, name)) {
 			t.Errorf("some call of %s finishes: %v", name, finished)
 		}
 	}
@@ -66,15 +74,20 @@ func (s stackCall) run(t *testing.T, h *kernel.Helper, engine bpfvm.Engine) (out
 	if h.Only.Has(ebpf.XDP) {
 		kind = ebpf.XDP
 	}
+	options := &linux.RunOptions{Task: linux.Task{Comm: "task", Stack: []uint64{7}}, Sysctl: &linux.Sysctl{Name: "a", Value: "b", Written: "c"}}
+	input := tcp4
+	if h.Only.Has(ebpf.SkMsg) && !h.Only.Has(kind) {
+		kind, input, options.Data = ebpf.SkMsg, nil, tcp4
+	}
 	var definitions []ebpf.MapSpec
 	for i, p := range h.Params {
 		value := fmt.Sprintf("r10; r%d += -%d", i+1, 64*(i+1))
 		switch {
-		case p.Kind == proof.ArgContext:
+		case p.Kind == proof.ArgContext, p.Struct == kernel.AnySocket:
 			value = "r6"
 		case p.Kind == proof.ArgMap:
 			value, definitions = "m0 ll", append(definitions, anyMap(p.Maps[0]))
-		case p.Kind == proof.ArgCallback:
+		case p.Kind == proof.ArgCallback, p.Kind == proof.ArgHandler:
 			value = "callback ll"
 		case p.Kind == proof.ArgSize:
 			value = fmt.Sprint(s.size)
@@ -90,7 +103,7 @@ func (s stackCall) run(t *testing.T, h *kernel.Helper, engine bpfvm.Engine) (out
 	if m := c.Maps["m0"]; m != nil && m.Type() == ebpf.Queue {
 		check(t, m.Put(nil, make([]byte, m.Spec().ValueSize)))
 	}
-	result, err := p.Run(tcp4, &linux.RunOptions{Task: linux.Task{Comm: "task", Stack: []uint64{7}}})
+	result, err := p.Run(input, options)
 	if err != nil {
 		return err.Error(), false
 	}
@@ -135,7 +148,7 @@ func TestAnyArguments(t *testing.T) {
 				case kind == proof.ArgCallback:
 					arg = call.Arg(1)
 				case kind > proof.ArgMap && kind != proof.ArgSize, param.Followed:
-					arg = []uint64{call.Arg(0) + 40, call.Arg(0) + 48, call.Arg(0) + 41, bpfvm.InputAddress}[random.IntN(4)]
+					arg = []uint64{call.Arg(0) + 40, call.Arg(0) + 48, call.Arg(0) + 41, bpfvm.InputAddress, bpfvm.ContextAddress, memory.Sockets}[random.IntN(6)]
 				}
 				le.PutUint64(stack[272+8*n:], arg)
 			}
@@ -147,14 +160,18 @@ func TestAnyArguments(t *testing.T) {
 			call ` + name + `
 			r6 += 1; if r6 < 20 goto again; exit
 			callback: exit`
-		for _, kind := range []ebpf.ProgramType{ebpf.XDP, ebpf.SchedCLS, ebpf.CGroupSKB, ebpf.Kprobe, ebpf.UnspecifiedProgram} {
-			if testing.Short() && kind != ebpf.SchedCLS {
+		for _, kind := range []ebpf.ProgramType{ebpf.XDP, ebpf.SchedCLS, ebpf.CGroupSKB, ebpf.Kprobe, ebpf.UnspecifiedProgram, ebpf.SockOps, ebpf.SkSKB, ebpf.SkMsg, ebpf.SkReuseport, ebpf.SkLookup} {
+			if testing.Short() && kind != ebpf.SchedCLS || abi.Program(kind).Has(abi.TakesData) && !kernel.Helpers()[name].Only.Has(kind) {
 				continue
 			}
 			_, p := assemble(t, linux.Options{
 				Engine: bpfvm.Interpreter, Type: kind, Budget: 1e5, Routes: []linux.Route{}, Helpers: map[string]linux.HelperFunc{"choose": choose},
 			}, code, definitions...)
-			runner := must(p.NewRunner(&linux.RunOptions{Task: linux.Task{Stack: []uint64{1, 2}}}))(t)
+			options := &linux.RunOptions{Task: linux.Task{Stack: []uint64{1, 2}}, Sysctl: &linux.Sysctl{Written: "1"}, Branches: [][2]uint64{{}}}
+			if abi.Program(kind).Has(abi.TakesData) {
+				options.Data = tcp4[:[]int{0, 20, 40, 74}[random.IntN(4)]]
+			}
+			runner := must(p.NewRunner(options))(t)
 			for range 25 {
 				packet := assorted[random.IntN(len(assorted))]
 				_, err := runner.Run(slices.Clone(packet[:min(len(packet), random.IntN(200))]))

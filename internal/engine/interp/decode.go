@@ -149,7 +149,7 @@ func decodeAccess(ins *instruction, from *link.Instruction) {
 		ins.op, ins.offset = frameLoads[size], int32(frameOffset)
 	case inFrame && from.Op == isa.Store:
 		ins.op, ins.offset = frameStores[size], int32(frameOffset)
-	case inFrame:
+	case inFrame, from.Filtered:
 	case from.Op == isa.Load:
 		ins.op, ins.x, ins.imm = load8+opcode(size), zero, int32(from.Offset)
 	case from.Op == isa.LoadSX:

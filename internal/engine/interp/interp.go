@@ -188,15 +188,17 @@ func load(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, ins *link.Instruct
 
 // store does the same for any store.
 func store(m *sandbox.Machine, frame *[sandbox.FrameSize]byte, ins *link.Instruction) (err error) {
-	var memory []byte
-	if offset, ok := ins.FrameOffset(); ok {
-		memory = frame[offset:][:ins.Width.Bytes()]
-	} else if memory, err = m.Bytes(m.Registers[ins.Dst]+uint64(ins.Offset), uint64(ins.Width.Bytes()), sandbox.Write); err != nil {
-		return err
-	}
 	value := ins.Imm
 	if ins.HasSrc {
 		value = m.Registers[ins.Src]
+	}
+	var memory []byte
+	if offset, ok := ins.FrameOffset(); ok {
+		memory = frame[offset:][:ins.Width.Bytes()]
+	} else if ins.Filtered && value >= ins.Ceiling() {
+		return nil
+	} else if memory, err = m.Bytes(m.Registers[ins.Dst]+uint64(ins.Offset), uint64(ins.Width.Bytes()), sandbox.Write); err != nil {
+		return err
 	}
 	sandbox.Encode(memory, value, m.Layout.Order())
 	return nil

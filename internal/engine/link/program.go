@@ -35,9 +35,14 @@ type Instruction struct {
 	Target int32
 	// Probe is NoProbe unless a Marker has set it.
 	Probe sandbox.Probe
+	// Filtered is set by a Marker for a store that does nothing unless its operand is below [Instruction.Ceiling].
+	Filtered bool
 	// Reads and Writes are those of the instruction as it was encoded.
 	Reads, Writes isa.Registers
 }
+
+// Ceiling returns the greatest number that has the width of ins.
+func (ins *Instruction) Ceiling() uint64 { return 1<<ins.Width - 1 }
 
 // Next returns the index of the instruction that follows ins, which is at index at.
 func (ins *Instruction) Next(at int) int {

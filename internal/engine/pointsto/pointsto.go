@@ -1,4 +1,4 @@
-// Package pointsto finds the loads that may go through a pointer to the host's own objects.
+// Package pointsto finds the loads that may go through a pointer to the host's own objects, and the stores to a field of the context.
 //
 // It is a forward data-flow analysis of registers and stack words, which follows each call
 // into its callee. No safety rests on it: a load that it misses faults.
@@ -20,6 +20,8 @@ type Rules interface {
 	Constant(at int) Kind
 	// Field returns what a load finds in the context of the program at entry. offset is negative if it is not known.
 	Field(entry int, offset int64, width isa.Width) Kind
+	// Convert may change a store that always goes to one offset in the context, as the program at entry has that.
+	Convert(entry int, offset int64, store *link.Instruction)
 	// Word returns what a 64-bit load finds in Memory.
 	Word() Kind
 	// Call describes a call of a helper. m is the map in r1, if that is known.
@@ -53,12 +55,19 @@ type analysis struct {
 	cfgs     link.CFGs
 	sections map[sandbox.Slot]*object.Ref // those whose address has been seen
 	called   map[int]bool                 // by entry
-	bases    []Kind                       // for each load, what it may go through
+	bases    []Kind                       // for each load or store, what it may go through
+	targets  map[int]target               // for each store that has gone to the context
 	entry    int                          // of the program in hand
 
 	allowance int
 	// lost is set once a call has not been followed, and found once one of the host's pointers has been used or given.
 	lost, found bool
+}
+
+// A target is where a store goes.
+type target struct {
+	address value
+	entry   int // of a program that reaches it
 }
 
 // Mark sets the Probe of each load that may go through a Typed or an Untyped pointer.
@@ -67,7 +76,7 @@ type analysis struct {
 // null fault: a fault that Linux would not have is seen, and a missing one is not.
 func Mark(p *link.Program, rules Rules) {
 	a := &analysis{
-		Program: p, rules: rules, cfgs: link.CFGs{}, sections: map[sandbox.Slot]*object.Ref{}, called: map[int]bool{},
+		Program: p, rules: rules, cfgs: link.CFGs{}, sections: map[sandbox.Slot]*object.Ref{}, called: map[int]bool{}, targets: map[int]target{},
 		bases: make([]Kind, len(p.Code)), allowance: baseAllowance + allowancePerSlot*len(p.Code),
 	}
 	a.programs()
@@ -80,6 +89,11 @@ func Mark(p *link.Program, rules Rules) {
 			ins.Probe = sandbox.TypedProbe
 		case base&hosts != 0, inDoubt:
 			ins.Probe = sandbox.UntypedProbe
+		}
+	}
+	for at, to := range a.targets {
+		if a.bases[at] == inContext && to.address.known == exact && a.allowance >= 0 {
+			rules.Convert(to.entry, int64(to.address.n-sandbox.ContextSlot.Start()), &p.Code[at])
 		}
 	}
 }
@@ -185,7 +199,9 @@ func (a *analysis) instruction(at, depth int, s *state) {
 		if !whole {
 			operand = number
 		}
-		a.spill(s, r[ins.Dst].plus(constant(uint64(ins.Offset))), operand)
+		address := r[ins.Dst].plus(constant(uint64(ins.Offset)))
+		a.noteStore(at, address)
+		a.spill(s, address, operand)
 	case op == isa.CallLocal:
 		a.callLocal(int(ins.Target), depth, s)
 	case op == isa.CallHelper:
@@ -201,6 +217,16 @@ func (a *analysis) instruction(at, depth int, s *state) {
 			}
 		}
 	}
+}
+
+func (a *analysis) noteStore(at int, address value) {
+	if a.bases[at] |= address.kind; address.kind != inContext {
+		return
+	}
+	if earlier, ok := a.targets[at]; ok {
+		address = address.or(earlier.address)
+	}
+	a.targets[at] = target{address, a.entry}
 }
 
 func (a *analysis) constant(at int) value {

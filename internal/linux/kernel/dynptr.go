@@ -92,6 +92,14 @@ func (d dynamic) bytes(c call, offset, size uint32, written bool) (data []byte, 
 	return data, abi.OK, err
 }
 
+// bulk is bytes for the kfuncs that do nothing with no bytes, and take a null dynptr for an empty one.
+func (d dynamic) bulk(c call, offset, size uint32, written bool) ([]byte, abi.Errno, error) {
+	if d.address == 0 || size == 0 {
+		d.kind, d.address = inMemory, bpfvm.InputAddress
+	}
+	return d.bytes(c, offset, size, written)
+}
+
 func dynptrFromMem(c call, data, state []byte) (uint64, error) {
 	switch {
 	case len(data) > maxDynamicSize:
@@ -211,13 +219,13 @@ func dynptrCopy(c call, toState, fromState []byte) (uint64, error) {
 	from, fromErrno, fromErr := c.run.dynamicIn(fromState).bytes(c, uint32(c.Arg(3)), size, false)
 	to, toErrno, toErr := c.run.dynamicIn(toState).bytes(c, uint32(c.Arg(1)), size, true)
 	copy(to, from)
-	return cmp.Or(fromErrno, toErrno).R0(), cmp.Or(fromErr, toErr)
+	return cmp.Or(toErrno, fromErrno).R0(), cmp.Or(fromErr, toErr)
 }
 
 // fillsDynptr returns a kfunc that writes the bytes at the offset and of the size in its second and third arguments.
 func fillsDynptr(fill func(c call, to []byte) (uint64, error)) func(call, []byte) (uint64, error) {
 	return func(c call, state []byte) (uint64, error) {
-		to, e, err := c.run.dynamicIn(state).bytes(c, uint32(c.Arg(1)), uint32(c.Arg(2)), true)
+		to, e, err := c.run.dynamicIn(state).bulk(c, uint32(c.Arg(1)), uint32(c.Arg(2)), true)
 		if e != abi.OK || err != nil {
 			return e.R0(), err
 		}

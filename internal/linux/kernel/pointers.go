@@ -20,7 +20,7 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// This file says where programs get pointers to the kernel's objects.
+// This file says where programs get pointers to the kernel's objects, and which of their stores Linux converts.
 
 const (
 	// firstKernelAddress starts the upper half of the address space, as on x86-64.
@@ -71,7 +71,7 @@ func (l *Platform) markPointerLoads(p *link.Program) {
 			r.socketMaps[""] = true
 		}
 	}
-	if r.hasSource(all) {
+	if r.hasSource(all) || all&(tc|skSKB) != 0 && r.mayStoreShortField() {
 		pointsto.Mark(p, r)
 	}
 }
@@ -104,6 +104,26 @@ func (r *pointerRules) hasSource(types Types) bool {
 		}
 	}
 	return false
+}
+
+// shortFields are those of struct __sk_buff that Linux keeps in 16 bits.
+var shortFields = []int64{abi.SKBQueueMapping, abi.SKBTCIndex, abi.SKBTCClassID}
+
+// mayStoreShortField is a quick test, as hasSource is.
+func (r *pointerRules) mayStoreShortField() bool {
+	return slices.ContainsFunc(r.Code, func(ins link.Instruction) bool {
+		return ins.Op == isa.Store && ins.Width == 32 && slices.Contains(shortFields, int64(ins.Offset))
+	})
+}
+
+// Convert implements pointsto.Rules. Linux ignores a queue that does not fit, and cuts the other fields short.
+func (r *pointerRules) Convert(entry int, offset int64, store *link.Instruction) {
+	if r.contexts[entry]&(tc|skSKB) == 0 || store.Width != 32 || int64(store.Offset) != offset || !slices.Contains(shortFields, offset) {
+		return
+	}
+	if store.Width, store.Filtered = 16, offset == abi.SKBQueueMapping; r.Layout.Order() == isa.BigEndian {
+		store.Offset += 2
+	}
 }
 
 func (r *pointerRules) findKptrs() bool {

@@ -133,18 +133,18 @@ const missCost = 256
 
 // probe returns size bytes of the caller's memory, or else of the program's own.
 func (s addressSpace) probe(c call, address uint64, size int) ([]byte, abi.Errno) {
-	if data := s.declared(c.run, address); len(data) >= size && data != nil {
+	if data := s.declared(c.run, address); len(data) >= max(size, 1) {
 		return data[:size], abi.OK
 	}
-	if s.hasOwn(c.run, address) && (size > 0 || s != kernelSpace) {
-		if data, err := c.Readable(address, uint64(size)); err == nil {
-			return data, abi.OK
+	if s.hasOwn(c.run, address) {
+		if data, err := c.Readable(address, uint64(max(size, 1))); err == nil {
+			return data[:size], abi.OK
 		}
 	}
-	if e := s.missed(c, address); size > 0 || e == abi.ERANGE || s == userSpace && memory.InKernel(address) {
-		return nil, e
+	if size == 0 && s.suits(c, address) {
+		return nil, abi.OK
 	}
-	return nil, abi.OK
+	return nil, s.missed(c, address)
 }
 
 // probeString is like probe for the bytes before the next NUL, or the first limit of them.
@@ -162,10 +162,18 @@ func (s addressSpace) probeString(c call, address uint64, limit int) ([]byte, ab
 	return nil, s.missed(c, address)
 }
 
-// missed returns the error that Linux gives on x86-64, where the program's own memory is in the kernel's half.
-func (s addressSpace) missed(c call, address uint64) abi.Errno {
+// suits reports whether an address is in the half of s, where the program's own memory is in the kernel's.
+func (s addressSpace) suits(c call, address uint64) bool {
 	_ = c.Charge(missCost) // An error ends the run by itself.
-	if _, err := c.Readable(address, 1); s == kernelSpace && !memory.InKernel(address) && err != nil {
+	if _, err := c.Readable(address, 1); err == nil || memory.InKernel(address) {
+		return s&kernelSpace != 0
+	}
+	return s&userSpace != 0
+}
+
+// missed returns the error that Linux gives on x86-64.
+func (s addressSpace) missed(c call, address uint64) abi.Errno {
+	if !s.suits(c, address) && s == kernelSpace {
 		return abi.ERANGE
 	}
 	return abi.EFAULT

@@ -166,6 +166,7 @@ var (
 	record      = param("record", proof.ArgRecord, asAddress).releases(ringRecord)
 
 	head          = inOut("head").ofSize(mapstore.TokenSize)
+	typedPointer  = Param{Name: "ptr", Arg: proof.Arg{Kind: proof.ArgMemory}, shown: asBytes, Followed: true}
 	changedDynptr = dynptr.with(written)
 
 	socket, task  = pointerTo("sk", AnySocket), pointerTo("task", "task_struct")
@@ -208,6 +209,8 @@ var (
 	nextNumber = &Returned{Derived: proof.NextItem, Shape: proof.Shape{Kind: proof.Memory, Type: &proof.Type{Name: "an iterator's item", Size: 4, ReadOnly: true}}}
 
 	aSlice = sizedMemory(&proof.Type{Name: "a slice of a dynptr"})
+	// someMemory is a pointer whose size depends on the call.
+	someMemory = &Returned{Shape: proof.Shape{Kind: proof.Memory, MaybeNull: true}}
 	// anObject is a pointer whose type depends on the call.
 	anObject = &Returned{Shape: objectOrNull}
 

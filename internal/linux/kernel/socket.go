@@ -11,7 +11,6 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
-	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/linux/memory"
 	"github.com/bpfvm/bpfvm/internal/linux/sockets"
 )
@@ -276,10 +275,10 @@ func sockFromFile(c call) (uint64, error) {
 	if mode, _ := r.types.Number(r.outside(inode), "inode", "i_mode"); mode != 0 && mode&typeBits != socketType {
 		return 0, nil
 	}
-	socket, ok := r.types.Number(file, "file", "private_data")
-	if !ok {
-		return 0, marshal.ErrorAt("struct file", errNeedsKernelTypes)
+	if _, _, ok := r.types.Locate("file", "private_data"); !ok {
+		return 0, errNeedsKernelTypes
 	}
+	socket, _ := r.types.Number(file, "file", "private_data")
 	return socket, nil
 }
 
@@ -329,7 +328,7 @@ func (r *Run) assignLookedUp(address uint64, s *sockets.Socket, flags uint64) ab
 		return abi.ESOCKTNOSUPPORT
 	case uint64(s.Protocol) != r.number("protocol"):
 		return abi.EPROTOTYPE
-	case s.Family == sockets.Inet && r.number("family") != sockets.Inet:
+	case uint64(s.Family) != r.number("family") && (s.Family == sockets.Inet || s.IsIPv6Only()):
 		return abi.EAFNOSUPPORT
 	}
 	if state.chosen.Helper != "" && flags&replace == 0 {

@@ -14,11 +14,14 @@ const maxKernelString = 1 << 16
 
 // kernelString returns the one at an argument, up to a limit of the caller's, and pays for it.
 func kernelString(c call, arg int, limit uint64) ([]byte, abi.Errno) {
-	text, e := kernelSpace.probeString(c, c.Arg(arg), int(min(max(limit, 1), maxKernelString)))
+	if limit == 0 {
+		return kernelSpace.probe(c, c.Arg(arg), 0)
+	}
+	text, e := kernelSpace.probeString(c, c.Arg(arg), int(min(limit, maxKernelString)))
 	if _ = c.Charge(uint64(len(text))); len(text) == maxKernelString { // An error ends the run by itself.
 		e = abi.E2BIG
 	}
-	return text[:min(uint64(len(text)), limit)], e
+	return text, e
 }
 
 // onString returns a kfunc whose first argument is a string. Unless limitArg is 0, that argument says how much of it counts.

@@ -12,6 +12,8 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
+const unhashedFields = "Pointers are printed as with `BTF_F_PTR_RAW`"
+
 const rawPointers = "`%p` and `%pK` print the address, where Linux prints a secret hash of it"
 
 var (
@@ -124,8 +126,8 @@ var coreHelpers = []subject{
 		{Name: "bpf_dynptr_from_skb", Params: takes(ctx, flags, changedDynptr), Traits: Unverified, Func: dynptrFrom(inSKB)},
 		{Name: "bpf_dynptr_from_xdp", Params: takes(ctx, flags, changedDynptr), Traits: Unverified, Func: dynptrFrom(inXDP)},
 		{Name: "bpf_dynptr_from_skb_meta", Params: takes(ctx, flags, changedDynptr), Traits: Unverified, Func: dynptrFrom(inMeta)},
-		{Name: "bpf_dynptr_slice", Params: takes(dynptr, u32("offset"), word("buffer"), u32("size")), Traits: Unverified, Func: dynptrSlice},
-		{Name: "bpf_dynptr_slice_rdwr", Params: takes(dynptr, u32("offset"), word("buffer"), u32("size")), Traits: Unverified, Func: dynptrSliceWritable},
+		{Name: "bpf_dynptr_slice", Params: takes(dynptr, u32("offset"), word("buffer"), u32("size")), Result: someMemory, Traits: Unverified, Func: dynptrSlice},
+		{Name: "bpf_dynptr_slice_rdwr", Params: takes(dynptr, u32("offset"), word("buffer"), u32("size")), Result: someMemory, Traits: Unverified, Func: dynptrSliceWritable},
 		{Name: "bpf_dynptr_adjust", Params: takes(changedDynptr, u32("start"), u32("end")), Traits: Unverified, Func: dynptrAdjust},
 		{Name: "bpf_dynptr_is_null", Params: takes(dynptr), Traits: Unverified, Func: dynptrIsNull},
 		{Name: "bpf_dynptr_is_rdonly", Params: takes(dynptr), Traits: Unverified, Func: dynptrIsReadOnly},
@@ -149,7 +151,8 @@ var coreHelpers = []subject{
 			Func: traceVprintk, Lacks: rawPointers},
 		{Name: "bpf_snprintf", Params: takes(out("to").with(orNull), size0, format(str("format")), in("args").with(orNull), size0.named("args_size")),
 			Traits: GPLOnly, Func: snprintf, Lacks: rawPointers},
-		{Name: "bpf_snprintf_btf", Params: takes(out("str"), size.named("str_size"), in("ptr"), size.named("btf_ptr_size"), flags)},
+		{Name: "bpf_snprintf_btf", Params: takes(out("str"), size.named("str_size"), typedPointer, size.named("btf_ptr_size"), flags),
+			Func: snprintfTyped, Lacks: unhashedFields},
 		{Name: "bpf_stream_vprintk_impl", Params: takes(i32("stream"), format(str("format")), in("args").with(orNull), size0.named("args_size")), Traits: Unverified, Func: streamVprintk},
 		{Name: "bpf_strncmp", Params: takes(in("a"), size, str("b")), Traits: compares, Func: strncmp},
 		{Name: "bpf_strtol", Params: takes(in("text"), size.of64(), u32("base"), integer("result", 8)), Func: strtol},
@@ -170,23 +173,23 @@ var coreHelpers = []subject{
 		{Name: "bpf_strnstr", Params: takes(address("a"), address("b"), word("limit")), Traits: Unverified, Func: onStrings(2, substring)},
 	}},
 	{Title: "Allocated objects", Note: "They count against `MaxMemory`. A run drops those that it still owns when it ends.", Helpers: []Helper{
-		{Name: "bpf_obj_new_impl", Params: takes(word("type")), Traits: Unverified, Func: allocates(false)},
+		{Name: "bpf_obj_new_impl", Params: takes(word("type")), Result: someMemory, Traits: Unverified, Func: allocates(false)},
 		{Name: "bpf_obj_drop_impl", Params: takes(address("object")), Traits: Unverified, Func: objDrop},
-		{Name: "bpf_percpu_obj_new_impl", Params: takes(word("type")), Traits: Unverified, Func: allocates(true)},
+		{Name: "bpf_percpu_obj_new_impl", Params: takes(word("type")), Result: anObject, Traits: Unverified, Func: allocates(true)},
 		{Name: "bpf_percpu_obj_drop_impl", Params: takes(address("object")), Traits: Unverified, Func: objDrop},
-		{Name: "bpf_refcount_acquire_impl", Params: takes(address("object")), Traits: Unverified, Func: refcountAcquire},
+		{Name: "bpf_refcount_acquire_impl", Params: takes(address("object")), Result: someMemory, Traits: Unverified, Func: refcountAcquire},
 		{Name: "bpf_list_push_front_impl", Params: takes(head, aNode), Traits: Unverified, Func: pushes(heap.Front)},
 		{Name: "bpf_list_push_back_impl", Params: takes(head, aNode), Traits: Unverified, Func: pushes(heap.Back)},
-		{Name: "bpf_list_pop_front", Params: takes(head), Traits: Unverified, Func: pops(heap.Front)},
-		{Name: "bpf_list_pop_back", Params: takes(head), Traits: Unverified, Func: pops(heap.Back)},
-		{Name: "bpf_list_front", Params: takes(head), Traits: Unverified, Func: peeks(heap.Front)},
-		{Name: "bpf_list_back", Params: takes(head), Traits: Unverified, Func: peeks(heap.Back)},
+		{Name: "bpf_list_pop_front", Params: takes(head), Result: someMemory, Traits: Unverified, Func: pops(heap.Front)},
+		{Name: "bpf_list_pop_back", Params: takes(head), Result: someMemory, Traits: Unverified, Func: pops(heap.Back)},
+		{Name: "bpf_list_front", Params: takes(head), Result: someMemory, Traits: Unverified, Func: peeks(heap.Front)},
+		{Name: "bpf_list_back", Params: takes(head), Result: someMemory, Traits: Unverified, Func: peeks(heap.Back)},
 		{Name: "bpf_rbtree_add_impl", Params: takes(head, aNode, address("less")), Traits: Unverified, Func: rbtreeAdd},
-		{Name: "bpf_rbtree_remove", Params: takes(head, aNode), Traits: Unverified, Func: rbtreeRemove},
-		{Name: "bpf_rbtree_first", Params: takes(head), Traits: Unverified, Func: peeks(heap.Left)},
-		{Name: "bpf_rbtree_root", Params: takes(head), Traits: Unverified, Func: rbtreeRoot},
-		{Name: "bpf_rbtree_left", Params: takes(head, aNode), Traits: Unverified, Func: descends(heap.Left)},
-		{Name: "bpf_rbtree_right", Params: takes(head, aNode), Traits: Unverified, Func: descends(heap.Right)},
+		{Name: "bpf_rbtree_remove", Params: takes(head, aNode), Result: someMemory, Traits: Unverified, Func: rbtreeRemove},
+		{Name: "bpf_rbtree_first", Params: takes(head), Result: someMemory, Traits: Unverified, Func: peeks(heap.Left)},
+		{Name: "bpf_rbtree_root", Params: takes(head), Result: someMemory, Traits: Unverified, Func: rbtreeRoot},
+		{Name: "bpf_rbtree_left", Params: takes(head, aNode), Result: someMemory, Traits: Unverified, Func: descends(heap.Left)},
+		{Name: "bpf_rbtree_right", Params: takes(head, aNode), Result: someMemory, Traits: Unverified, Func: descends(heap.Right)},
 	}},
 	{Title: "The C library", Note: "Linux has none of these. They are for code that calls them without defining them.", Helpers: []Helper{
 		{Name: "memcpy", Params: takes(address("to"), in("from"), size0.of64()), Traits: Unverified, Func: memmove},

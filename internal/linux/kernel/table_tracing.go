@@ -71,7 +71,7 @@ var tracingHelpers = []subject{
 		{Name: "bpf_get_func_arg_cnt", Params: takes(ctx), Only: tracing | lsm, Func: getFuncArgCount},
 		{Name: "bpf_get_attach_cookie", Params: takes(ctx), Only: tracers, Func: getAttachCookie, Note: "From `RunOptions.Cookie`"},
 		{Name: "bpf_session_is_return", Traits: Unverified, Func: sessionIsReturn, Note: "Whether `RunOptions.Return` is set"},
-		{Name: "bpf_session_cookie", Traits: Unverified, Func: sessionCookie, Note: "Each thread has one"},
+		{Name: "bpf_session_cookie", Result: someMemory, Traits: Unverified, Func: sessionCookie, Note: "Each thread has one"},
 		{Name: "bpf_perf_event_read", Params: takes(perfMap, flags), Traits: GPLOnly, Func: perfEventRead, Note: "From `RunOptions.Counters`"},
 		{Name: "bpf_perf_event_read_value", Params: takes(perfMap, flags, out("buf"), size), Traits: GPLOnly, Func: perfEventReadValue},
 		{Name: "bpf_perf_prog_read_value", Params: takes(ctx, out("buf"), size), Traits: GPLOnly, Only: perfEvent, Func: perfProgReadValue},
@@ -91,7 +91,8 @@ var tracingHelpers = []subject{
 		{Name: "bpf_seq_printf", Params: takes(address("m"), format(in("format")), size, in("args").with(orNull), size0.named("args_size")), Traits: Unverified, Only: tracing,
 			At: iterates, Func: seqPrintf, Note: "To `Result.Output`"},
 		{Name: "bpf_seq_write", Params: takes(address("m"), in("data"), size0), Traits: Unverified, Only: tracing, At: iterates, Func: seqWrite},
-		{Name: "bpf_seq_printf_btf", Params: takes(address("m"), in("ptr"), size0, flags), Traits: Unverified, Only: tracing, At: iterates},
+		{Name: "bpf_seq_printf_btf", Params: takes(address("m"), typedPointer, size0, flags), Traits: Unverified, Only: tracing, At: iterates,
+			Func: seqPrintfTyped, Lacks: unhashedFields},
 	}},
 	{Title: "Sysctls, system calls and remote controls", Helpers: []Helper{
 		{Name: "bpf_sysctl_get_name", Params: takes(ctx, out("buf"), size, flags), Only: sysctl,

@@ -214,7 +214,7 @@ func forListener(c call, ip, tcp []byte, flags byte, wrongFlags abi.Errno) ([]by
 		return nil, abi.EINVAL, err
 	case tcp[tcpFlags]&(tcpSYN|tcpACK|tcpRST) != flags, flags == tcpSYN && tcp[tcpFlags]&tcpFIN != 0:
 		return nil, wrongFlags, nil
-	case len(ip) < ipv4Size:
+	case len(ip) < ipv4Size, ip[0]>>4 == 4 && s.IsIPv6Only():
 		return nil, abi.EINVAL, nil
 	case ip[0]>>4 == 4:
 		return ip[:ipv4Size], abi.OK, nil

@@ -186,17 +186,17 @@ func TestStreamKeepsOrderAsItSlides(t *testing.T) {
 
 func TestBadDefinitions(t *testing.T) {
 	for want, spec := range map[string]ebpf.MapSpec{
-		"is not a type":               {Type: 999},
-		"key of a map of type array":  {Type: ebpf.Array, KeySize: 8, ValueSize: 4, MaxEntries: 1},
-		"value of a map of type hash": {Type: ebpf.Hash, KeySize: 8, MaxEntries: 1},
-		"must have 0 bytes":           {Type: ebpf.Queue, KeySize: 4, ValueSize: 4, MaxEntries: 1},
-		"5 to 260":                    {Type: ebpf.LPMTrie, KeySize: 4, ValueSize: 4, MaxEntries: 1},
-		"needs the flag":              {Type: ebpf.LPMTrie, KeySize: 8, ValueSize: 4, MaxEntries: 1},
-		"cannot have the flag":        {Type: ebpf.LRUHash, KeySize: 8, ValueSize: 4, MaxEntries: 1, Flags: abi.NoPrealloc},
-		"power of two":                {Type: ebpf.RingBuf, MaxEntries: 2048},
-		"per-CPU value":               {Type: ebpf.PerCPUHash, KeySize: 4, ValueSize: 1 << 16, MaxEntries: 1},
-		"too large":                   {Type: ebpf.Hash, KeySize: 1<<32 - 1, ValueSize: 4, MaxEntries: 1},
-		"cannot have both":            {Type: ebpf.Hash, KeySize: 4, ValueSize: 4, MaxEntries: 1, Flags: abi.ReadOnlyProg | abi.WriteOnlyProg},
+		"is not a type":              {Type: 999},
+		"key of a map of type array": {Type: ebpf.Array, KeySize: 8, ValueSize: 4, MaxEntries: 1},
+		"size of its key or value":   {Type: ebpf.Hash, KeySize: 8, MaxEntries: 1},
+		"must have 0 bytes":          {Type: ebpf.Queue, KeySize: 4, ValueSize: 4, MaxEntries: 1},
+		"5 to 260":                   {Type: ebpf.LPMTrie, KeySize: 4, ValueSize: 4, MaxEntries: 1},
+		"needs the flag":             {Type: ebpf.LPMTrie, KeySize: 8, ValueSize: 4, MaxEntries: 1},
+		"cannot have the flag":       {Type: ebpf.LRUHash, KeySize: 8, ValueSize: 4, MaxEntries: 1, Flags: abi.NoPrealloc},
+		"power of two":               {Type: ebpf.RingBuf, MaxEntries: 2048},
+		"per-CPU value":              {Type: ebpf.PerCPUHash, KeySize: 4, ValueSize: 1 << 16, MaxEntries: 1},
+		"too large":                  {Type: ebpf.Hash, KeySize: 1<<32 - 1, ValueSize: 4, MaxEntries: 1},
+		"cannot have both":           {Type: ebpf.Hash, KeySize: 4, ValueSize: 4, MaxEntries: 1, Flags: abi.ReadOnlyProg | abi.WriteOnlyProg},
 	} {
 		if err := Check(&spec); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -42,7 +42,7 @@ func FromJSON(path string, value any, t btf.Type, data []byte, order isa.ByteOrd
 // Encode stores value in data. What it leaves out is left alone. The type may be nil. An error starts with path.
 func (e Encoder) Encode(path string, value any, t btf.Type, data []byte, order isa.ByteOrder) error {
 	t, order = resolve(t, order)
-	if !isOpen(t) || sizeOf(t) > len(data) {
+	if !IsOpen(t) || sizeOf(t) > len(data) {
 		t = orNumber(t, len(data))
 	}
 	if e.Intercept != nil {
@@ -87,10 +87,10 @@ func SizeFor(value any, t btf.Type) int {
 		elements, _ := Elements(value)
 		return int(min(int64(len(elements))*int64(max(sizeOf(array.Type), 0)), math.MaxInt32))
 	}
-	if object, ok := FieldsOf(value); ok && isOpen(t) {
+	if object, ok := FieldsOf(value); ok && IsOpen(t) {
 		members, _ := fields(t, size)
 		for _, m := range members {
-			if given, ok := object[m.name]; ok && isOpen(m.typ) {
+			if given, ok := object[m.name]; ok && IsOpen(m.typ) {
 				size = max(size, m.offset/8+SizeFor(given, m.typ))
 			}
 		}

@@ -106,7 +106,7 @@ func fields(t btf.Type, size int) (found []field, ok bool) {
 			}
 		}
 	}
-	walk(t, 0, 0, isOpen(t))
+	walk(t, 0, 0, IsOpen(t))
 	return found, steps >= 0
 }
 
@@ -137,8 +137,8 @@ func TypeName(t btf.Type) string {
 	return ""
 }
 
-// isOpen reports whether t is a flexible array, or a struct that ends in one.
-func isOpen(t btf.Type) bool {
+// IsOpen reports whether t is a flexible array, or a struct that ends in one.
+func IsOpen(t btf.Type) bool {
 	for range maxDepth {
 		if array, ok := btf.As[*btf.Array](t); ok {
 			return array.Nelems == 0

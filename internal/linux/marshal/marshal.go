@@ -3,11 +3,14 @@
 package marshal
 
 import (
+	"cmp"
 	"encoding"
 	"encoding/binary"
 	"fmt"
 	"reflect"
 	"slices"
+
+	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/isa"
 )
@@ -18,6 +21,15 @@ func Bytes(value any, size int, order isa.ByteOrder) (data []byte, err error) {
 		return nil, mismatch(value, len(data), size)
 	}
 	return data, err
+}
+
+// Typed is Bytes for a value that may also give the fields of a type by name.
+func Typed(value any, t btf.Type, size int, order isa.ByteOrder) ([]byte, error) {
+	if _, isFields := value.(map[string]any); !isFields {
+		return Bytes(value, size, order)
+	}
+	data := make([]byte, size)
+	return data, FromJSON(cmp.Or(TypeName(t), "its fields"), value, t, data, order)
 }
 
 // Any is like Bytes for a value of any size. nil has none.

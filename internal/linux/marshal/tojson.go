@@ -33,7 +33,7 @@ func ToJSON(t btf.Type, data []byte, order isa.ByteOrder) json.RawMessage {
 func EventToJSON(t btf.Type, data []byte, order isa.ByteOrder) (_ json.RawMessage, rest []byte) {
 	size, used := sizeOf(t), 0
 	switch {
-	case size >= 0 && size <= len(data) && !isOpen(t):
+	case size >= 0 && size <= len(data) && !IsOpen(t):
 		return ToJSON(t, data[:size], order), data[size:]
 	case Members(t) == nil:
 		return AppendHex(nil, data), nil
@@ -69,7 +69,7 @@ func (f *formatter) value(t btf.Type, data []byte, order isa.ByteOrder, depth in
 		return
 	}
 	t, order = resolve(t, order)
-	if _, isArray := t.(*btf.Array); (!f.anyLength || !isArray && Members(t) == nil) && (!isOpen(t) || sizeOf(t) > len(data)) {
+	if _, isArray := t.(*btf.Array); (!f.anyLength || !isArray && Members(t) == nil) && (!IsOpen(t) || sizeOf(t) > len(data)) {
 		t = orNumber(t, len(data))
 	}
 	switch t := t.(type) {
@@ -109,6 +109,17 @@ func bitPlace(offset, width, i int, order isa.ByteOrder) (int, byte) {
 	return (offset + i) / 8, 1 << ((offset + i) % 8)
 }
 
+// bitsOf returns a field as a number without a sign.
+func bitsOf(data []byte, offset, width int, order isa.ByteOrder) *big.Int {
+	n := new(big.Int)
+	for i := range width {
+		if at, mask := bitPlace(offset, width, i, order); data[at]&mask != 0 {
+			n.SetBit(n, i, 1)
+		}
+	}
+	return n
+}
+
 func isSigned(t btf.Type) bool {
 	integer, _ := t.(*btf.Int)
 	enum, _ := t.(*btf.Enum)
@@ -120,12 +131,7 @@ func (f *formatter) number(t btf.Type, data []byte, offset, width int, order isa
 		f.hex(data)
 		return
 	}
-	var n big.Int
-	for i := range width {
-		if at, mask := bitPlace(offset, width, i, order); data[at]&mask != 0 {
-			n.SetBit(&n, i, 1)
-		}
-	}
+	n := bitsOf(data, offset, width, order)
 	if enum, ok := t.(*btf.Enum); ok && width <= 64 {
 		for _, v := range enum.Values {
 			if v.Name != "" && v.Value<<(64-width) == n.Uint64()<<(64-width) && (width >= 32 || v.Value>>width == 0 || enum.Signed) {
@@ -135,7 +141,7 @@ func (f *formatter) number(t btf.Type, data []byte, offset, width int, order isa
 		}
 	}
 	if isSigned(t) && n.Bit(width-1) == 1 {
-		n.Sub(&n, new(big.Int).Lsh(big.NewInt(1), uint(width)))
+		n.Sub(n, new(big.Int).Lsh(big.NewInt(1), uint(width)))
 	}
 	if integer, ok := t.(*btf.Int); ok && integer.Encoding == btf.Bool && n.BitLen() <= 1 {
 		f.out = strconv.AppendBool(f.out, n.Sign() != 0)

@@ -17,20 +17,26 @@ import (
 
 // This file goes between a socket and the structs that show it. Those agree on most names of fields.
 
-// ip4 returns what a socket's IPv4 field holds. Linux marks that of an IPv6 socket with a number of its own.
-func (s *Socket) ip4(a netip.Addr) []byte {
-	switch a = a.Unmap(); {
-	case a.Is4():
+func ip4(a netip.Addr) []byte {
+	if a = a.Unmap(); a.Is4() {
 		return a.AsSlice()
-	case a.IsValid() && !a.IsUnspecified() && s.Protocol != 0:
-		return []byte{127, 0, 0, 6}
 	}
 	return make([]byte, 4)
 }
 
-func ip6(a netip.Addr) []byte {
-	if a.Is6() {
-		return a.AsSlice()
+// localIP4 returns what that field holds. Linux marks it in a socket that is bound to an IPv6 address.
+func (s *Socket) localIP4() []byte {
+	if s.IsIPv6Only() && s.Protocol != 0 {
+		return []byte{127, 0, 0, 6}
+	}
+	return ip4(s.Local.Addr())
+}
+
+// ip6 returns what its IPv6 field holds. TCP fills that in for an IPv4 connection too.
+func (s *Socket) ip6(a netip.Addr) []byte {
+	if a.Is6() || a.Is4() && s.Protocol == TCP && s.Remote.IsValid() {
+		bytes := a.As16()
+		return bytes[:]
 	}
 	return make([]byte, 16)
 }
@@ -79,13 +85,13 @@ func (s *Socket) Describe(of *abi.Struct, data []byte, order isa.ByteOrder) {
 		}
 		switch field := data[f.Offset:][:f.Size]; f.Name {
 		case "local_ip4", "src_ip4":
-			copy(field, s.ip4(s.Local.Addr()))
+			copy(field, s.localIP4())
 		case "remote_ip4", "dst_ip4":
-			copy(field, s.ip4(s.Remote.Addr()))
+			copy(field, ip4(s.Remote.Addr()))
 		case "local_ip6", "src_ip6":
-			copy(field, ip6(s.Local.Addr()))
+			copy(field, s.ip6(s.Local.Addr()))
 		case "remote_ip6", "dst_ip6":
-			copy(field, ip6(s.Remote.Addr()))
+			copy(field, s.ip6(s.Remote.Addr()))
 		case "remote_port", "dst_port":
 			copy(portIn(of, f, field), bigEndian(s.Remote.Port()))
 		default:
@@ -183,12 +189,12 @@ func (s *Socket) InKernel(name string) (fields marshal.Optional, ok bool) {
 	local, remote := s.Local.Addr(), s.Remote.Addr()
 	common := marshal.Optional{
 		"skc_family": s.Family, "skc_state": s.State, "skc_bound_dev_if": s.Interface, "skc_cookie": marshal.Optional{"counter": s.Cookie},
-		"skc_rcv_saddr": s.ip4(local), "skc_daddr": s.ip4(remote), "skc_v6_rcv_saddr": ip6(local), "skc_v6_daddr": ip6(remote),
+		"skc_rcv_saddr": s.localIP4(), "skc_daddr": ip4(remote), "skc_v6_rcv_saddr": s.ip6(local), "skc_v6_daddr": s.ip6(remote),
 		"skc_num": s.Local.Port(), "skc_dport": bigEndian(s.Remote.Port()),
 	}
 	fields = marshal.Optional{
 		"__sk_common": common, "__req_common": common, "sk_type": s.Type, "sk_protocol": s.Protocol, "sk_mark": s.Mark, "sk_priority": s.Priority,
-		"sk_uid": marshal.Optional{"val": s.UID}, "inet_saddr": s.ip4(local), "inet_sport": bigEndian(s.Local.Port()), "snd_cwnd": initialWindow,
+		"sk_uid": marshal.Optional{"val": s.UID}, "inet_saddr": s.localIP4(), "inet_sport": bigEndian(s.Local.Port()), "snd_cwnd": initialWindow,
 	}
 	maps.Copy(fields, common)
 	maps.Copy(fields, s.Fields)

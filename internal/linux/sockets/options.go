@@ -52,6 +52,14 @@ func buffer(least int32) func(int32) (int32, bool) {
 
 func lowWater(n int32) (int32, bool) { return int32(min(max(uint32(n), 1), math.MaxInt32)), true }
 
+func windowClamp(n int32) (int32, bool) {
+	const least = 1152
+	if n == 0 {
+		return 0, true
+	}
+	return max(n, least), true
+}
+
 // rules has those that programs may use, with the usual settings of a system.
 var rules = map[option]rule{
 	{levelSocket, 2}:    {set: flag}, // SO_REUSEADDR
@@ -77,7 +85,7 @@ var rules = map[option]rule{
 	{levelTCP, 5}:    {initial: 75, set: between(1, math.MaxInt16)},                                                              // TCP_KEEPINTVL
 	{levelTCP, 6}:    {initial: 9, set: between(1, math.MaxInt8)},                                                                // TCP_KEEPCNT
 	{levelTCP, 7}:    {initial: 6, set: between(1, math.MaxInt8)},                                                                // TCP_SYNCNT
-	{levelTCP, 10}:   {set: anything},                                                                                            // TCP_WINDOW_CLAMP
+	{levelTCP, 10}:   {set: windowClamp},                                                                                         // TCP_WINDOW_CLAMP
 	{levelTCP, 16}:   {set: between(0, 1)},                                                                                       // TCP_THIN_LINEAR_TIMEOUTS
 	{levelTCP, 18}:   {set: between(0, math.MaxInt32)},                                                                           // TCP_USER_TIMEOUT
 	{levelTCP, 25}:   {set: anything},                                                                                            // TCP_NOTSENT_LOWAT

@@ -122,6 +122,11 @@ func (s *Socket) IsHashed() bool {
 	return s.Protocol == UDP && s.Local.Port() != 0 || s.Protocol == TCP && s.State != Closed
 }
 
+// IsIPv6Only reports whether it is bound to an address that IPv4 cannot reach.
+func (s *Socket) IsIPv6Only() bool {
+	return s.Local.Addr().Unmap().Is6() && !s.Local.Addr().IsUnspecified()
+}
+
 // ReusesPort reports whether it has SO_REUSEPORT.
 func (s *Socket) ReusesPort() bool { return s.options[reusePort] != 0 }
 

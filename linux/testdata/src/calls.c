@@ -1,30 +1,4 @@
-// Each program calls a few helpers on the arguments in io, and leaves its findings there.
-#include "common.h"
-
-struct io {
-	__u64 a, b, c;
-	__u8 text[80];
-	__s64 results[8];
-	char out[256];
-};
-
-MAP(ios, ARRAY, __u32, struct io, 1, 0);
-
-#define PROGRAM(name) \
-	static __always_inline int name##_body(struct __sk_buff *skb, struct io *io); \
-	SEC("tc") int name(struct __sk_buff *skb) \
-	{ \
-		struct io *io = ONLY(ios); \
-		return io ? name##_body(skb, io) : -1; \
-	} \
-	static __always_inline int name##_body(struct __sk_buff *skb, struct io *io)
-
-// A length that the verifier can see is from least to 80.
-#define LENGTH(n, least) ({ \
-	__u64 length = n; \
-	asm volatile("if %0 > 80 goto +1; if %0 >= " #least " goto +1; %0 = " #least : "+r"(length)); \
-	length; \
-})
+#include "io.h"
 
 int again(struct __sk_buff *skb);
 

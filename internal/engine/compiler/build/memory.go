@@ -63,8 +63,15 @@ func (b *builder) store(ins *link.Instruction) {
 		if spills := b.current.spills; spills != nil && ins.Width == 64 {
 			spills.store(offset/8, b.sourcesOf(x))
 		}
-	} else {
-		b.Emit(ir.Write, ins.Width, b.Plus(b.register(ins.Dst), uint64(ins.Offset)), x)
+		return
+	}
+	var done join
+	if ins.Filtered {
+		b.unlikely(isa.JumpGe, b.operand(ins), b.Const(ins.Ceiling()), func() { b.jump(&done) })
+	}
+	if b.Emit(ir.Write, ins.Width, b.Plus(b.register(ins.Dst), uint64(ins.Offset)), x); ins.Filtered {
+		b.jump(&done)
+		b.enter(&done, result|arguments|preserved, false)
 	}
 }
 

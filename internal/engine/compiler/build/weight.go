@@ -23,7 +23,7 @@ func (m *Module) weigh(f *link.Function) Weight {
 func (m *Module) weighInstruction(ins *link.Instruction) Weight {
 	const access, branch, call = 3, 6, 8
 	switch op := ins.Op; {
-	case ins.Probe != sandbox.NoProbe:
+	case ins.Probe != sandbox.NoProbe, ins.Filtered:
 		return 2*access + branch + call
 	case op == isa.Load, op == isa.LoadSX, op == isa.Store:
 		return access
