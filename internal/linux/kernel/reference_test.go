@@ -31,7 +31,8 @@ const introduction = `<!-- Generated from the table in internal/linux/kernel. Do
 # Helpers and kfuncs
 
 Of Linux's %d helpers, %d are supported, %d are partly supported and %d are absent. This page lists them all, with the kfuncs that are built in.
-A name such as ~Clock~ is a field of ~linux.Options~. [Differences from Linux](linux.md#differences-from-linux) has what applies to them all.
+A name such as ~Clock~ is a field of ~linux.Options~ or ~linux.RunOptions~. A helper that "records" something acts outside the run in Linux;
+here it adds to [the result's effects](tracing.md#effects). [Differences from Linux](linux.md#differences-from-linux) has what applies to them all.
 
 An object that names an absent helper, or a kfunc that is not here, still loads. A call of it faults with its name, and ~bpfvm inspect~ lists it
 as missing. ~Options.Helpers~ supplies or replaces any function by name, and ~linux.Builtin~ returns ours for wrapping. On the command line,
@@ -52,24 +53,10 @@ func support(h *Helper) string {
 	switch {
 	case !h.IsBuiltIn():
 		return absent
-	case h.Lacks != "" || withoutPacket(h) != "":
+	case h.Lacks != "":
 		return partly
 	}
 	return supported
-}
-
-// withoutPacket names the types that may call a helper, but cannot give it the packet that it needs.
-func withoutPacket(h *Helper) string {
-	var names []string
-	for t := range h.Only.All {
-		if h.IsBuiltIn() && h.packets() != 0 && !t.Family.HasPacket() {
-			names = append(names, "~"+t.Name()+"~")
-		}
-	}
-	if names == nil {
-		return ""
-	}
-	return "Faults in programs that get no packet here: " + strings.Join(names, ", ")
 }
 
 func reference() string {
@@ -103,7 +90,7 @@ func referenceRow(h *Helper) string {
 		native = cmp.Or(h.NativeFor, "Yes")
 	}
 	var notes []string
-	for _, note := range []string{h.Lacks, withoutPacket(h), h.Note} {
+	for _, note := range []string{h.Lacks, h.Note} {
 		if note != "" {
 			notes = append(notes, note)
 		}

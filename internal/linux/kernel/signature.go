@@ -76,11 +76,11 @@ func param(name string, kind proof.ArgKind, shown notation) Param {
 }
 
 // A privileged program may pass a pointer for a number.
-func i32(name string) Param    { return param(name, proof.ArgAnything, asInt32) }
-func u32(name string) Param    { return param(name, proof.ArgAnything, asUint32) }
-func word(name string) Param   { return param(name, proof.ArgAnything, asHex) }
-func vararg(name string) Param { return param(name, proof.ArgUnused, asHex) }
-func constant(p Param) Param   { return param(p.Name, proof.ArgConstant, p.shown) }
+func i32(name string) Param       { return param(name, proof.ArgAnything, asInt32) }
+func u32(name string) Param       { return param(name, proof.ArgAnything, asUint32) }
+func word(name string) Param      { return param(name, proof.ArgAnything, asHex) }
+func unchecked(name string) Param { return param(name, proof.ArgUnused, asHex) }
+func constant(p Param) Param      { return param(p.Name, proof.ArgConstant, p.shown) }
 
 // These three point to as many bytes as the next argument says, unless they are given a size.
 func in(name string) Param    { return param(name, proof.ArgMemory, asBytes) }

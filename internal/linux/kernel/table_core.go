@@ -145,7 +145,7 @@ var coreHelpers = []subject{
 		{Name: "bpf_copy_from_user_task_str_dynptr", Params: fillsFrom, Traits: Unverified, Func: fillsDynptr(userSpace.fillWithString)},
 	}},
 	{Title: "Text", Note: "Messages go to `Printk`.", Helpers: []Helper{
-		{Name: "bpf_trace_printk", Params: takes(format(in("format")), size, vararg("a"), vararg("b"), vararg("c")), Traits: GPLOnly, Func: tracePrintk,
+		{Name: "bpf_trace_printk", Params: takes(format(in("format")), size, unchecked("a"), unchecked("b"), unchecked("c")), Traits: GPLOnly, Func: tracePrintk,
 			Lacks: rawPointers},
 		{Name: "bpf_trace_vprintk", Params: takes(format(in("format")), size, in("args").with(orNull), size0.named("args_size")), Traits: GPLOnly,
 			Func: traceVprintk, Lacks: rawPointers},

@@ -1,12 +1,16 @@
 package kernel
 
 import (
+	"os"
 	"reflect"
+	"regexp"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/internal/proof"
+	"github.com/bpfvm/bpfvm/internal/testing/testenv"
 )
 
 func TestEachHelperHasOneRow(t *testing.T) {
@@ -40,6 +44,29 @@ func TestRowsAreWellFormed(t *testing.T) {
 			if has {
 				t.Errorf("%s %s", name, flaw)
 			}
+		}
+	}
+}
+
+// Compiled code passes only the arguments that a row has.
+func TestRowsHaveTheParametersThatLibbpfDeclares(t *testing.T) {
+	header, err := os.ReadFile("/usr/include/bpf/bpf_helper_defs.h")
+	if err != nil {
+		testenv.Missing(t, "libbpf's headers")
+	}
+	declarations := regexp.MustCompile(`(bpf_\w+)\)\((.*)\) = \(void \*\) \d+;`).FindAllStringSubmatch(string(header), -1)
+	if len(declarations) < 200 {
+		t.Fatalf("the header has only %d helpers", len(declarations))
+	}
+	for _, d := range declarations {
+		h, want := Helpers()[d[1]], strings.Count(d[2], ",")+1
+		if d[2] == "void" {
+			want = 0
+		} else if strings.HasSuffix(d[2], "...") {
+			want = 5
+		}
+		if got := max(len(h.Params), len(h.Variant.Params)); got != want {
+			t.Errorf("%s has %d parameters, but takes (%s)", h.Name, got, d[2])
 		}
 	}
 }

@@ -77,7 +77,7 @@ var tracingHelpers = []subject{
 		{Name: "bpf_perf_prog_read_value", Params: takes(ctx, out("buf"), size), Traits: GPLOnly, Only: perfEvent, Func: perfProgReadValue},
 		{Name: "bpf_read_branch_records", Params: takes(ctx, out("buf").with(orNull), size0, flags), Traits: GPLOnly, Only: perfEvent,
 			Func: readBranchRecords, Note: "From `RunOptions.Branches`"},
-		{Name: "bpf_get_branch_snapshot", Params: takes(out("entries"), size0), Traits: GPLOnly, Func: getBranchSnapshot},
+		{Name: "bpf_get_branch_snapshot", Params: takes(out("entries"), size0, unchecked("flags")), Traits: GPLOnly, Func: getBranchSnapshot},
 	}},
 	{Title: "Files and iterators", Helpers: []Helper{
 		{Name: "bpf_d_path", Params: takes(address("path"), out("buf"), size0), Traits: Unverified, Only: tracing | lsm,
