@@ -162,6 +162,7 @@ func TestNestedWalksAreBounded(t *testing.T) {
 func heapSize() int64 {
 	var stats runtime.MemStats
 	runtime.GC()
+	runtime.GC() // The second collection frees what is in pools.
 	runtime.ReadMemStats(&stats)
 	return int64(stats.HeapAlloc)
 }
@@ -188,7 +189,6 @@ func TestMemoryFollowsUse(t *testing.T) {
 				t.Errorf("the empty map takes %d bytes", grown)
 			}
 			wantFault(t, p, bpfvm.HelperFailed, "memory is used up")
-			runtime.GC() // The second collection frees the pooled machine.
 			if grown := heapSize() - before; grown > limit*3/2 || grown < limit/4 {
 				t.Errorf("the full map takes %d bytes, under a limit of %d", grown, limit)
 			}
