@@ -32,7 +32,7 @@ type Collection struct {
 // Load creates the maps of spec and compiles its programs. options may be nil.
 func Load(spec *bpfvm.Spec, options *Options) (*Collection, error) {
 	options = cmp.Or(options, &Options{})
-	m, err := prepare(spec, options.placed())
+	m, err := prepare(spec, options)
 	if err != nil {
 		return nil, err
 	}
@@ -47,16 +47,10 @@ func LoadCollectionSpec(spec *ebpf.CollectionSpec, options *Options) (*Collectio
 	if err != nil {
 		return nil, err
 	}
-	if err := options.placed().apply(m); err != nil {
+	if err := options.apply(m); err != nil {
 		return nil, err
 	}
 	return load(m, options)
-}
-
-func (o *Options) placed() *Options {
-	own := *o
-	own.Symbols = kernel.PlaceVariables(o.Symbols)
-	return &own
 }
 
 func load(m *loader.Manifest, options *Options) (*Collection, error) {

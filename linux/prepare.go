@@ -9,6 +9,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/kernel"
 	"github.com/bpfvm/bpfvm/internal/linux/loader"
 	"github.com/bpfvm/bpfvm/internal/object"
 )
@@ -59,7 +60,7 @@ func (o *Options) complete(m *loader.Manifest) error {
 	}
 	m.Relocate(o.KernelTypes)
 	o.resolveKfuncs(m)
-	if err := errors.Join(m.SetGlobals(o.Globals), m.SetKconfig(o.Kconfig), m.SetSymbols(o.Symbols)); err != nil {
+	if err := errors.Join(m.SetGlobals(o.Globals), m.SetKconfig(o.Kconfig), m.SetSymbols(kernel.PlaceVariables(o.Symbols))); err != nil {
 		return err
 	}
 	return m.Isolate()

@@ -52,6 +52,8 @@ type Effect struct {
 // A Result is laid out as the kernel package's, which a test checks. That lets Run be inlined.
 var _ [unsafe.Sizeof(Result{})]byte = [unsafe.Sizeof(kernel.Result{})]byte{}
 
+func publicResult(r *kernel.Result) *Result { return (*Result)(unsafe.Pointer(r)) }
+
 // A Redirect is a request to send a packet somewhere.
 type Redirect struct {
 	Helper    string // the one that made it, such as "bpf_redirect_map"

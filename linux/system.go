@@ -7,7 +7,6 @@ import (
 	"maps"
 	"slices"
 	"time"
-	"unsafe"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/heap"
@@ -72,6 +71,6 @@ func (o *Options) sharedHeap() (shared *heap.Heap, _ error) {
 // and returns what each left. Nothing else ever calls them. Each finds the clock at the time that it
 // was due, so a timer that starts itself again fires as often as it would have. A fault ends the call.
 func (c *Collection) RunTimers(ctx context.Context) (results []*Result, err error) {
-	err = c.system.RunTimers(ctx, func(r *kernel.Result) { results = append(results, (*Result)(unsafe.Pointer(r)).clone()) })
+	err = c.system.RunTimers(ctx, func(r *kernel.Result) { results = append(results, publicResult(r).clone()) })
 	return results, err
 }

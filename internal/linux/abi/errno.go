@@ -30,6 +30,7 @@ const (
 	EDEADLK         Errno = 35
 	ENAMETOOLONG    Errno = 36
 	ENOMSG          Errno = 42
+	ENONET          Errno = 64
 	EPROTO          Errno = 71
 	EBADFD          Errno = 77
 	EPROTOTYPE      Errno = 91
@@ -64,6 +65,7 @@ var errnos = map[Errno]struct {
 	EDEADLK:         {"EDEADLK", []error{syscall.EDEADLK}},
 	ENAMETOOLONG:    {"ENAMETOOLONG", []error{syscall.ENAMETOOLONG}},
 	ENOMSG:          {"ENOMSG", []error{syscall.ENOMSG}},
+	ENONET:          {"ENONET", nil}, // which only Linux has
 	EPROTO:          {"EPROTO", []error{syscall.EPROTO}},
 	EBADFD:          {"EBADFD", []error{errors.New("the socket is of another group")}},
 	EPROTOTYPE:      {"EPROTOTYPE", []error{syscall.EPROTOTYPE}},

@@ -22,7 +22,7 @@ type subject struct {
 	Helpers     []Helper
 }
 
-var table = slices.Concat(coreHelpers, networkHelpers, tracingHelpers)
+var table = slices.Concat(coreHelpers, networkHelpers, connectionHelpers, tracingHelpers)
 
 // Helpers returns the rows by name. Do not change them.
 var Helpers = sync.OnceValue(func() map[string]*Helper {

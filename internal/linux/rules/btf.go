@@ -167,33 +167,6 @@ func (r *rules) shapeOf(t btf.Type) proof.Shape {
 	return proof.AnyNumber()
 }
 
-// prototype returns the type of the kernel function that the program attaches to.
-func (p *programRules) prototype() (*btf.FuncProto, error) {
-	if p.Attach == ebpf.AttachTraceRawTp {
-		var typedef *btf.Typedef
-		if err := p.vmlinux.TypeByName("btf_trace_"+p.Target, &typedef); err != nil {
-			return nil, err
-		}
-		if pointer, ok := btf.As[*btf.Pointer](typedef); ok {
-			if proto, ok := btf.As[*btf.FuncProto](pointer.Target); ok && len(proto.Params) > 0 {
-				return &btf.FuncProto{Return: proto.Return, Params: proto.Params[1:]}, nil
-			}
-		}
-		return nil, btf.ErrNotFound
-	}
-	name, function := p.Target, (*btf.Func)(nil)
-	if p.Type == ebpf.LSM {
-		name = "bpf_lsm_" + name
-	}
-	if err := p.vmlinux.TypeByName(name, &function); err != nil {
-		return nil, err
-	}
-	if proto, ok := function.Type.(*btf.FuncProto); ok {
-		return proto, nil
-	}
-	return nil, btf.ErrNotFound
-}
-
 // functionContext describes a program whose context is the arguments of a kernel function.
 func (p *programRules) functionContext() (*proof.Type, *proof.Refusal) {
 	switch {
@@ -205,7 +178,7 @@ func (p *programRules) functionContext() (*proof.Type, *proof.Refusal) {
 	case p.vmlinux == nil:
 		return nil, proof.NotModelled(core.GiveTypes, "the arguments of %s are known only from the kernel's types", p.Target)
 	}
-	proto, err := p.prototype()
+	proto, err := p.Prototype(p.vmlinux)
 	if errors.Is(err, btf.ErrNotFound) {
 		return nil, proof.NotModelled("check the name in the program's section; a module's function or another program needs its own BTF",
 			"the kernel's types have no %q to attach to", p.Target)

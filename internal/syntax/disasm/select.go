@@ -44,7 +44,9 @@ func choose(o *object.Object, name string) (selection, error) {
 			w.reach(f.Start)
 		}
 	}
-	if len(w.pending) == 0 {
+	if len(o.Functions) == 0 {
+		return selection{}, object.ErrNoCode
+	} else if len(w.pending) == 0 {
 		return selection{}, fmt.Errorf("%w named %q: choose from %s", ErrNoFunction, name, strings.Join(all, ", "))
 	}
 	for ref := range o.Refs {
