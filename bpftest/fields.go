@@ -51,8 +51,12 @@ func (o *Object) structOf(name string, fields linux.Fields, size int) (btf.Type,
 	} else if len(fitting) == 1 {
 		return fitting[0], nil
 	}
-	return nil, fmt.Errorf("%d of the structs in the object's BTF could be meant by %s: name one in a linux.Object, and have a global or a map refer to it",
-		len(fitting), strings.TrimSpace(name+" {"+strings.Join(names, ", ")+"}"))
+	wanted := strings.TrimSpace(name + " {" + strings.Join(names, ", ") + "}")
+	if len(fitting) > 1 {
+		return nil, fmt.Errorf("%d structs in the object's BTF could be meant by %s: name one in a linux.Object", len(fitting), wanted)
+	}
+	return nil, fmt.Errorf("no struct in the object's BTF is %s. BTF has only those that a map or a global refers to: "+
+		"add one such as `const struct event *unused;`, or compare with a Go struct", wanted)
 }
 
 // compareFields checks the fields that want names, in some bytes of a type. That may be nil, or be no struct, if it is not known.

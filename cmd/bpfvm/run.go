@@ -104,7 +104,7 @@ type result struct {
 	Data    *string         `json:"data,omitempty"`
 	Events  []runner.Effect `json:"events,omitempty"`
 
-	text string
+	text, dataName string
 }
 
 func (c *runCommand) runOnce(t runner.Target, input *capture.Packet) (result, error) {
@@ -120,9 +120,9 @@ func (c *runCommand) runOnce(t runner.Target, input *capture.Packet) (result, er
 	}
 	r := result{R0: hexR0(r0), Events: c.effects(t), text: describeResult(r0, t.Verdict(r0))}
 	if isPacket && !bytes.Equal(input.Data, original) {
-		r.Data = new(hex.EncodeToString(input.Data))
+		r.Data, r.dataName = new(hex.EncodeToString(input.Data)), "packet"
 	} else if isLinux && loaded.ChangedData() != nil {
-		r.Data = new(hex.EncodeToString(loaded.ChangedData()))
+		r.Data, r.dataName = new(hex.EncodeToString(loaded.ChangedData())), "data"
 	}
 	return r, nil
 }
@@ -133,7 +133,7 @@ func (c *runCommand) print(r result) error {
 	}
 	_, err := fmt.Println(r.text)
 	if r.Data != nil {
-		fmt.Println("    the packet is now", *r.Data)
+		fmt.Println("    the", r.dataName, "is now", *r.Data)
 	}
 	printEffects(os.Stdout, r.Events)
 	return err

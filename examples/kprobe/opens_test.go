@@ -7,36 +7,18 @@ import (
 	"github.com/bpfvm/bpfvm/linux"
 )
 
-// registers is struct pt_regs.
-type registers struct {
-	_      [13]uint64
-	SI, DI uint64
-}
-
-// event is struct event.
-type event struct {
-	PID, UID uint32
-	Comm     [16]byte
-	Path     [64]byte
-}
-
-// opening describes a user's call to open a path.
+// opening describes a user's call to open a path. The kernel's function is given a pointer into the process.
 func opening(uid uint32, path string) *linux.RunOptions {
-	const address = 0x7ffc_0000_1000
 	return &linux.RunOptions{
-		Context: registers{SI: address},
-		Memory:  map[uint64][]byte{address: []byte(path + "\x00")},
-		Task:    linux.Task{PID: 42, UID: uid, Comm: "cat"},
+		Args: []any{-100, linux.Object{User: true, Value: path}},
+		Task: linux.Task{PID: 42, UID: uid, Comm: "cat"},
 	}
 }
 
 func TestReportsAnOpen(t *testing.T) {
-	want := event{PID: 42, UID: 1000}
-	copy(want.Comm[:], "cat")
-	copy(want.Path[:], "/etc/hosts")
-
 	probe := bpftest.Load(t, "bpf/opens.o", &linux.Options{Verify: true})
-	probe.Run(t, "on_open", nil, opening(1000, "/etc/hosts")).WantEvents("events", want)
+	result := probe.Run(t, "on_open", nil, opening(1000, "/etc/hosts"))
+	result.WantEvents("events", linux.Fields{"pid": 42, "uid": 1000, "comm": "cat", "path": "/etc/hosts"})
 }
 
 func TestIgnoresOtherOpens(t *testing.T) {
@@ -52,7 +34,7 @@ func TestIgnoresOtherOpens(t *testing.T) {
 
 func TestCountsABadPointer(t *testing.T) {
 	call := opening(1000, "/etc/hosts")
-	call.Context = registers{SI: 0}
+	call.Args[1] = 0
 
 	result := bpftest.Load(t, "bpf/opens.o", nil).Run(t, "on_open", nil, call)
 	result.WantEvents("events")

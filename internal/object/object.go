@@ -62,6 +62,7 @@ type Function struct {
 	Start, End int
 	Program    bool // whether it can be run by name
 	Global     bool // whether its symbol is global or weak, rather than static
+	Added      bool // whether it is a platform's, rather than the user's
 	Hidden     bool // whether it is global only for a static linker's sake
 }
 

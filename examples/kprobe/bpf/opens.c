@@ -14,6 +14,9 @@ struct event {
 	char comm[16], path[64];
 };
 
+// BTF has a type only if a map, a global or a function's signature refers to it.
+const struct event *event_type;
+
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, 1 << 16);

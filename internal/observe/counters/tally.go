@@ -85,6 +85,11 @@ func (s *Set) Unit(o *object.Object, loaded func(index int) bool) *Unit {
 	for index := range u.loaded {
 		u.loaded[index] = u.loaded[index] || loaded(index)
 	}
+	for _, f := range o.Functions {
+		if f.Added {
+			clear(u.loaded[f.Start:f.End])
+		}
+	}
 	return u
 }
 

@@ -71,6 +71,12 @@ func (f *File) Configure(options *linux.Options, t Types) (err error) {
 	options.Random = rand.New(rand.NewPCG(uint64(f.Seed), 0)).Uint32
 	options.Globals, options.Kconfig, options.Symbols = map[string]any{}, map[string]any{}, map[string]any{}
 	options.Helpers = map[string]linux.HelperFunc{}
+	f.apply(options)
+	for _, name := range sorted(options.MapSpecs) { // which can resize a global
+		if err := t.Amend(name, options.MapSpecs[name]); err != nil {
+			return err
+		}
+	}
 	for _, name := range sorted(f.Globals) {
 		if options.Globals[name], err = t.global(name, f.Globals[name]); err != nil {
 			return err
@@ -95,7 +101,6 @@ func (f *File) Configure(options *linux.Options, t Types) (err error) {
 	}
 	options.Routes, options.MTUs = each(f.Routes, route.convert), f.MTUs
 	options.Sockets = each(f.Sockets, func(s socket) linux.Socket { return linux.Socket(s) })
-	f.apply(options)
 	return nil
 }
 
