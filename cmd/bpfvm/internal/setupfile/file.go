@@ -102,8 +102,16 @@ type Word uint64
 
 // UnmarshalJSON implements [json.Unmarshaler].
 func (w *Word) UnmarshalJSON(data []byte) (err error) {
-	*w, err = ParseWord(strings.Trim(string(data), `"`))
-	return err
+	if *w, err = ParseWord(strings.Trim(string(data), `"`)); err != nil {
+		return badValue{err, string(data)}
+	}
+	return nil
+}
+
+// A badValue quotes the source, since package json does not say where it was.
+type badValue struct {
+	error
+	source string
 }
 
 // ParseWord returns the Word that a string or a json.Number spells.
@@ -145,6 +153,9 @@ func explain(source string, err error) error {
 			want = "a " + mismatch.Type.String()
 		}
 		return mistakeAt(source, int(mismatch.Offset)-1, strings.TrimPrefix(fmt.Sprintf("%s: this needs %s, not a JSON %s", strings.NewReplacer("Circumstances.", "", "loading.", "").Replace(mismatch.Field), want, mismatch.Value), ": "))
+	}
+	if bad, ok := errors.AsType[badValue](err); ok {
+		return mistakeAt(source, strings.Index(source, bad.source), bad.Error())
 	}
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return errors.New("the JSON ends too soon")
