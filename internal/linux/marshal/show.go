@@ -53,6 +53,9 @@ func separator(depth int) string { return ","[:min(depth, 1)] }
 func (s *shower) label(m btf.Member) string {
 	var name, keyword, stars, arrays, bracket string
 	t := m.Type
+	if btf.QualifiedType(t) != t { // Linux looks past a qualifier only inside another type.
+		return s.cast(m.Name, "", "")
+	}
 	for range maxDepth {
 		switch inner := btf.QualifiedType(t).(type) {
 		case *btf.Typedef:
@@ -90,11 +93,24 @@ func (s *shower) cast(member, typ, bracket string) string {
 	case member != "":
 		member = "." + member + " = "
 	}
-	return member + "(" + typ + ")" + bracket
+	const longest = 79
+	label := member + "(" + typ + ")" + bracket
+	return label[:min(len(label), longest)]
 }
 
 // value shows a member whose bytes data starts with, unless it is zero. It reports whether it did.
 func (s *shower) value(m btf.Member, data []byte, depth int) bool {
+	start, wasInArray := len(s.out), s.inArray
+	shown := s.visit(m, data, depth)
+	// Linux walks a value once to see whether it is zero. An array that ends in that walk brings the labels back for the next.
+	if shown && wasInArray && !s.inArray && s.Style&WithZeros == 0 {
+		s.out = s.out[:start]
+		return s.visit(m, data, depth)
+	}
+	return shown
+}
+
+func (s *shower) visit(m btf.Member, data []byte, depth int) bool {
 	size := sizeOf(m.Type)
 	if s.steps--; s.steps < 0 || depth > maxDepth || m.BitfieldSize == 0 && (size < 0 || size > len(data)) {
 		s.steps = -1
@@ -112,6 +128,9 @@ func (s *shower) value(m btf.Member, data []byte, depth int) bool {
 		s.line(depth, s.label(m))
 		isWanted = s.elements(t, data[:size], depth+1) || isWanted
 		s.line(depth, "]", separator(depth))
+	case *btf.Float:
+		s.out = append(s.out, "<unsupported kind:16>"...)
+		return false
 	default:
 		text, isZero := s.scalar(m, t, data)
 		s.line(depth, s.label(m), text, separator(depth))
@@ -125,19 +144,23 @@ func (s *shower) value(m btf.Member, data []byte, depth int) bool {
 
 func (s *shower) elements(t *btf.Array, data []byte, depth int) (shown bool) {
 	integer, isInteger := btf.As[*btf.Int](t.Type)
-	size := max(sizeOf(t.Type), 1)
-	for ; len(data) >= size && s.steps >= 0; data = data[size:] {
-		s.inArray = true
-		if isText := isInteger && integer.Size == 1; isText && data[0] == 0 {
+	stride, isText := max(sizeOf(t.Type), 0), isInteger && integer.Size == 1
+	switch btf.UnderlyingType(t.Type).(type) {
+	case *btf.Pointer, *btf.Array: // BTF gives these no size, so Linux shows the first for each.
+		stride = 0
+	}
+	for i := uint32(0); i < t.Nelems && len(data) >= stride && s.steps >= 0; i, data = i+1, data[stride:] {
+		if s.inArray = false; isText && data[0] == 0 {
 			break
 		} else if isText && ' ' <= data[0] && data[0] != 0x7f && (data[0] < 0x80 || data[0] >= 0xa0) {
 			s.line(depth, "'", string(data[:1]), "',")
 			shown = true
 			continue
 		}
+		s.inArray = true
 		shown = s.value(btf.Member{Type: t.Type}, data, depth) || shown
+		s.inArray = false
 	}
-	s.inArray = false
 	return shown
 }
 
