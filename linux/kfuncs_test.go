@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cilium/ebpf/btf"
+
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/testing/enginetest"
 	"github.com/bpfvm/bpfvm/linux"
@@ -42,7 +44,34 @@ func TestStringsAsLinux(t *testing.T) {
 			}
 		}
 		tr.ask("search", "", of(0, 4), of('a'), of(0, 0x7ffc0000, -4096))
+		tr.ask("search", "a\xc9", of(4), of(0xc9-0x100, 0x100, 0x100+'a', 1<<32+'a'), of(1))
+		tr.askAsTask("copy_nothing", "", of(0, 0x7ffc0000, -4096), of(0, 1, 2))
 	})
+}
+
+// The rules that Linux prints these by are odd: see the tests of marshal.Show.
+func TestOddTypesAgreeWithLinux(t *testing.T) {
+	inLinux := loadInLinux(t, objectPath("kfuncs"))
+	types, err := btf.LoadKernelSpec()
+	if err != nil {
+		t.Skip("needs the kernel's BTF:", err)
+	}
+	var ids []int64
+	for name := range strings.FieldsSeq(`tap_filter kset_uevent_ops nft_rhash_ctx ms_hyperv_tsc_page netns_bpf mmu_page_path latch_tree_node
+		net_device_path_ctx OpenLogicalChannel_forwardLogicalChannelParameters double`) {
+		if found, err := types.AnyTypesByName(name); err == nil { // Which there are depends on the kernel's configuration.
+			ids = append(ids, int64(must(types.TypeID(found[0]))(t)))
+		}
+	}
+	observe := func(m machine) []string {
+		tr := &transcript{machine: m, T: t}
+		for _, text := range []string{"", strings.Repeat("\x01\x00\x00\x00\x00\x00\x00\x00\x02\x00\x00\x00ab\x00\x00", 5)} {
+			tr.ask("typed", text, ids, of(4, 5, 7, 13))
+		}
+		return tr.lines
+	}
+	want := observe(inLinux)
+	onEachEngine(t, "kfuncs", linux.Options{KernelTypes: types}, func(b bench) { reportDifferences(b.T, observe(ours{b.Collection, b.T}), want) })
 }
 
 func TestFormatsAsLinux(t *testing.T) {

@@ -73,17 +73,18 @@ func TestArgumentsGoWhereEachHookHasThem(t *testing.T) {
 
 func TestFilesAndFunctions(t *testing.T) {
 	const function = 0xffffffff81234560
+	atBothEnds := func(name string) string { return name + string(make([]byte, 79-2*len(name))) + name }
 	onEachEngine(t, "tools", linux.Options{Symbols: map[string]any{"vfs_read": uint64(function)}}, func(b bench) {
 		file := fields{"f_flags": 2, "f_path": "/etc/ssh/config", "private_data": 77}
 		a := b.ask("read", io{A: 80, B: 2}, nil, linux.RunOptions{Args: []any{file, 0, 4096, 0}, Return: -5, Cookie: 6})
-		equal(b, "by name", []any{a.R0, a.Out, a.Text, a.Results}, []any{int32(2), "/etc/ssh/config", "ssh", of(16, 4, 0, 4096, -5, 6, function-1<<64, 77)})
+		equal(b, "by name", []any{a.R0, a.Out, a.Text, a.Results}, []any{int32(2), atBothEnds("/etc/ssh/config"), "ssh", of(16, 4, 0, 4096, -5, 6, function-1<<64, 77)})
 
 		dentry := fields{"d_name": "b", "d_parent": fields{"d_name": fields{"name": "a"}}}
 		a = b.ask("read", io{A: 80, B: 1}, nil, linux.RunOptions{Args: []any{fields{"f_path": fields{"dentry": dentry}}}, Function: 8})
-		equal(b, "by its entries", []any{a.Out, a.Text, a.Results}, []any{"/a/b", "a", of(5, 1, -22, 0, 0, 0, 8)})
+		equal(b, "by its entries", []any{a.Out, a.Text, a.Results}, []any{atBothEnds("/a/b"), "a", of(5, 1, -22, 0, 0, 0, 8)})
 
 		a = b.ask("read", io{A: 4}, nil, linux.RunOptions{Args: []any{linux.Object{Type: "file", Value: "/a/b"}}})
-		equal(b, "too long", a.Results[0], -36)
+		equal(b, "too long", []any{a.Results[0], a.Out}, []any{int64(-36), "a/b"})
 		equal(b, "through null", b.ask("read", io{A: 4}, nil, linux.RunOptions{Args: []any{0}}).Results[0], -14)
 	})
 }

@@ -3,6 +3,8 @@ package kernel
 import (
 	"slices"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/linux/memory"
@@ -14,7 +16,7 @@ const rootCgroup = 1
 
 // lineage returns the IDs of the cgroups from the root down to the task's.
 func (t *Task) lineage() []uint64 {
-	if t.CgroupAncestors == nil && t.CgroupID > rootCgroup {
+	if len(t.CgroupAncestors) == 0 && t.CgroupID != rootCgroup {
 		return []uint64{rootCgroup, t.CgroupID}
 	}
 	return append(slices.Clip(t.CgroupAncestors), t.CgroupID)
@@ -109,9 +111,23 @@ var (
 	skbUnderCgroup         = ofFullSocket(abi.ENOENT, func(c call) (uint64, error) { return underSlot(c, uint32(c.Arg(2))) })
 )
 
-func getRetval(c call) (uint64, error) { return uint64(c.run.state().retval), nil }
+// inCgroupChain reports whether a hook's programs share a result that they can get and set.
+func inCgroupChain(h abi.Hook) bool { return h.CanRefuse() && notPlainLSM(h) }
+
+// notPlainLSM leaves out the LSM programs that belong to no cgroup.
+func notPlainLSM(h abi.Hook) bool { return !h.At(ebpf.AttachLSMMac) }
+
+// getRetval reads the context of a getsockopt program, whose field retval is that same result.
+func getRetval(c call) (uint64, error) {
+	if c.run.program.At(ebpf.AttachCGroupGetsockopt) {
+		return uint64(int32(c.run.number("retval"))), nil
+	}
+	return uint64(c.run.state().retval), nil
+}
 
 func setRetval(c call) (uint64, error) {
-	c.run.state().retval = int32(c.Arg(0))
+	if c.run.state().retval = int32(c.Arg(0)); c.run.program.At(ebpf.AttachCGroupGetsockopt) {
+		c.run.setNumber("retval", c.Arg(0))
+	}
 	return c.record(nil, c.int32(0))
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
@@ -105,8 +107,12 @@ func ringbufQuery(c call) (uint64, error) {
 // currentCPU stands for its index in a perf event array.
 const currentCPU = 1<<32 - 1
 
+// maxPacketBytes is the most that the flags of an event can ask for.
+const maxPacketBytes = 1<<20 - 1
+
 func perfEventOutput(c call, data []byte) (uint64, error) {
-	if c.Arg(2)>>32 > 0 && !c.run.family.HasPacket() && c.run.setup.Data == nil {
+	// Other programs that have Data, such as sockops and sk_msg, cannot add it to an event.
+	if c.Arg(2)>>32 > 0 && !c.run.family.HasPacket() && c.run.program.Type != ebpf.SkSKB {
 		return errno(abi.EINVAL)
 	}
 	return sample(c, data, c.run.packet.data())
@@ -116,9 +122,12 @@ func perfEventOutput(c call, data []byte) (uint64, error) {
 func outputsPacket(name string) func(call, []byte) (uint64, error) {
 	return func(c call, data []byte) (_ uint64, err error) {
 		var packet []byte
-		if c.Arg(0) == 0 {
+		switch packetBytes := c.Arg(2) >> 32; {
+		case packetBytes > maxPacketBytes:
+			return errno(abi.EINVAL)
+		case c.Arg(0) == 0:
 			return errno(abi.EFAULT)
-		} else if c.Arg(2)>>32 > 0 {
+		case packetBytes > 0:
 			if packet, err = tracedPacket(c, name); err != nil {
 				return 0, err
 			}
@@ -145,7 +154,6 @@ func tracedPacket(c call, name string) ([]byte, error) {
 
 // sample sends data and the start of a packet, as if the host were reading every CPU's buffer.
 func sample(c call, data, packet []byte) (uint64, error) {
-	const maxPacketBytes = 1<<20 - 1
 	r, index, packetBytes := c.run, uint32(c.Arg(2)), c.Arg(2)>>32
 	if index == currentCPU {
 		index = uint32(r.setup.CPU)

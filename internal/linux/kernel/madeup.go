@@ -81,7 +81,7 @@ func (r *Run) kernelContext() []byte {
 			fields["sk"] = viewOf(socket, "sock")
 		}
 	}
-	data := make([]byte, r.types.SizeOf(name))
+	data := make([]byte, min(r.types.SizeOf(name), memory.PageSize)) // Each load builds it anew, at a fixed price.
 	r.memory.Describe(data, name, fields)
 	return data
 }

@@ -44,7 +44,7 @@ func (c call) print(message []byte) error {
 	if err := c.Charge(printCost); err != nil {
 		return err
 	}
-	c.run.Printk(strings.TrimSuffix(string(message[:min(len(message), maxMessage)]), "\n"))
+	c.run.Printk(strings.TrimSuffix(string(untilNUL(message[:min(len(message), maxMessage)])), "\n"))
 	return nil
 }
 
@@ -210,7 +210,11 @@ func (v *verb) append(out []byte, c call, arg uint64) []byte {
 }
 
 func (s *System) appendSymbol(text []byte, address uint64, verb string) []byte {
-	switch found, size, ok := s.symbolAt(address); {
+	within := address
+	if verb == "pB" { // A return address may be just past the end of the function that made the call.
+		within--
+	}
+	switch found, size, ok := s.symbolAt(within); {
 	case !ok:
 		return fmt.Appendf(text, "%#x", address)
 	case verb == "ps":

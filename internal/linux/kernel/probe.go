@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -206,40 +207,56 @@ func terminate[Text string | []byte](to []byte, text Text) int {
 	return n
 }
 
-func copyFromUserTask(c call, to []byte) (uint64, error) {
-	if c.Arg(4) != 0 {
-		return errno(abi.EINVAL)
-	}
+// copyFromUser differs from a probe in that it copies nothing from any address.
+func copyFromUser(c call, to []byte) (uint64, error) {
 	if len(to) == 0 {
 		return 0, nil
 	}
 	return userSpace.read(c, to)
 }
 
-// copiesUserString returns a kfunc whose flags are some argument.
-func copiesUserString(flagsArg int) func(call, []byte) (uint64, error) {
-	const padZeros = 1
-	return func(c call, to []byte) (uint64, error) {
-		flags := c.Arg(flagsArg)
-		if flags&^padZeros != 0 {
-			return errno(abi.EINVAL)
-		} else if len(to) == 0 {
-			return 0, nil
-		}
-		text, e := userSpace.probeString(c, c.Arg(2), len(to)-1)
-		if flags == padZeros {
-			clear(to)
-		}
-		if e != abi.OK && len(to) > 1 {
-			return errno(e)
-		}
-		return uint64(terminate(to, text) + 1), nil
+func copyFromUserTask(c call, to []byte) (uint64, error) {
+	if c.Arg(4) != 0 {
+		return errno(abi.EINVAL)
 	}
+	return copyFromUser(c, to)
+}
+
+func copyFromUserString(c call, to []byte) (uint64, error) {
+	return copyUserString(c, to, c.Arg(3), false)
+}
+
+func copyFromTaskString(c call, to []byte) (uint64, error) {
+	return copyUserString(c, to, c.Arg(4), true)
+}
+
+// copyUserString serves both. For a task that is named, Linux empties the buffer first, and needs the page even for no bytes.
+func copyUserString(c call, to []byte, flags uint64, ofTask bool) (uint64, error) {
+	const padZeros = 1
+	if flags&^padZeros != 0 {
+		return errno(abi.EINVAL)
+	} else if len(to) == 0 {
+		return 0, nil
+	}
+	text, e := userSpace.probeString(c, c.Arg(2), max(len(to)-1, 1))
+	if len(to) == 1 && !ofTask {
+		e = abi.OK
+	}
+	n := 0
+	if e == abi.OK || ofTask {
+		n = terminate(to, text)
+	}
+	if flags == padZeros {
+		clear(to[n:])
+	}
+	return cmp.Or(e.R0(), uint64(n+1)), nil
 }
 
 func probeWriteUser(c call, from []byte) (uint64, error) {
 	r, address := c.run, c.Arg(0)
-	if memory.InKernel(address) {
+	if r.lacksProcess(taskOf(c).address()) {
+		return errno(abi.EPERM)
+	} else if memory.InKernel(address) {
 		return errno(abi.EFAULT)
 	}
 	r.state()

@@ -25,8 +25,19 @@ const (
 	buildIDValid, buildIDAddress             = 1, 2
 )
 
-// frames returns the kernel's stack or the process's. Stack may hold both, and then their addresses tell them apart.
-func (r *Run) frames(flags uint64) []uint64 {
+// maxFrames is the default of kernel.perf_event_max_stack. Frames that are skipped count too.
+const maxFrames = 127
+
+// frames returns as much of a stack as Linux walks, and pays for finding it.
+func (c call) frames(flags uint64) []uint64 {
+	all := c.run.wholeStack(flags)
+	all = all[:min(len(all), maxFrames)]
+	_ = c.charge(len(taskOf(c).Stack)) // An error ends the run by itself.
+	return all
+}
+
+// wholeStack returns the kernel's or the process's. Stack may hold both, and then their addresses tell them apart.
+func (r *Run) wholeStack(flags uint64) []uint64 {
 	t := &r.setup.Task
 	split := slices.IndexFunc(t.Stack, func(address uint64) bool { return !memory.InKernel(address) })
 	switch user := flags&stackUser != 0; {
@@ -43,14 +54,14 @@ func (r *Run) frames(flags uint64) []uint64 {
 }
 
 // writeFrames fills out with as many frames as fit, and returns how many bytes they took.
-func (r *Run) writeFrames(out []byte, frames []uint64, each int, user bool) int {
-	order := r.Order.Binary()
+func (c call) writeFrames(out []byte, frames []uint64, each int, user bool) int {
+	r, order := c.run, c.run.Order.Binary()
 	frames = frames[:min(len(frames), len(out)/each)]
 	clear(out)
 	for i, address := range frames {
 		if entry := out[each*i:]; each != buildIDSize {
 			order.PutUint64(entry, address)
-		} else if at := r.mappingAt(address); user && at >= 0 && r.setup.Mappings[at].BuildID != nil {
+		} else if at := c.mappingAt(address); user && at >= 0 && r.setup.Mappings[at].BuildID != nil {
 			m := &r.setup.Mappings[at]
 			order.PutUint32(entry, buildIDValid)
 			copy(entry[buildIDBytes:buildIDOffset], m.BuildID)
@@ -63,26 +74,27 @@ func (r *Run) writeFrames(out []byte, frames []uint64, each int, user bool) int 
 	return each * len(frames)
 }
 
-func getStack(c call, to []byte) (uint64, error) {
+func getStack(c call, to []byte) (uint64, error) { return copyStack(c, to, true) }
+
+func getTaskStack(c call, to []byte) (uint64, error) {
+	return copyStack(c, to, c.Arg(0) == taskOf(c).address())
+}
+
+func copyStack(c call, to []byte, isCurrent bool) (uint64, error) {
 	flags, each := c.Arg(3), 8
 	if flags&stackBuildID != 0 {
 		each = buildIDSize
 	}
-	frames, skip := c.run.frames(flags), int(flags&stackSkip)
+	frames, skip := c.frames(flags), int(flags&stackSkip)
 	switch {
 	case flags&^(stackSkip|stackUser|stackBuildID) != 0, flags&(stackUser|stackBuildID) == stackBuildID, len(to)%each != 0:
 		return failZeroed(abi.EINVAL, to)
+	case flags&stackUser != 0 && !isCurrent:
+		return failZeroed(abi.EOPNOTSUPP, to)
 	case skip > len(frames):
 		return failZeroed(abi.EFAULT, to)
 	}
-	return uint64(c.run.writeFrames(to, frames[skip:], each, true)), nil
-}
-
-func getTaskStack(c call, to []byte) (uint64, error) {
-	if c.Arg(3)&stackUser != 0 && c.Arg(0) != taskOf(c).address() {
-		return failZeroed(abi.EOPNOTSUPP, to)
-	}
-	return getStack(c, to)
+	return uint64(c.writeFrames(to, frames[skip:], each, true)), nil
 }
 
 func getStackID(c call) (uint64, error) {
@@ -90,7 +102,7 @@ func getStackID(c call) (uint64, error) {
 	if c.m.Spec.Flags&abi.StackBuildID != 0 {
 		each = buildIDSize
 	}
-	frames, skip := r.frames(flags), int(flags&stackSkip)
+	frames, skip := c.frames(flags), int(flags&stackSkip)
 	switch {
 	case flags&^(stackSkip|stackUser|stackFast|stackReuse) != 0:
 		return errno(abi.EINVAL)
@@ -101,10 +113,10 @@ func getStackID(c call) (uint64, error) {
 		return 0, err
 	}
 	r.scratch = resize(r.scratch, c.m.ValueSize)
-	addresses := r.scratch[:r.writeFrames(r.scratch[:c.m.ValueSize/each*8], frames[skip:], 8, false)]
+	addresses := r.scratch[:c.writeFrames(r.scratch[:c.m.ValueSize/each*8], frames[skip:], 8, false)]
 	// The ID is a bucket, which two stacks may want.
 	id := r.jenkins(addresses) & uint32(1<<bits.Len32(c.m.MaxEntries-1)-1)
-	r.writeFrames(r.scratch, frames[skip:], each, flags&stackUser != 0)
+	c.writeFrames(r.scratch, frames[skip:], each, flags&stackUser != 0)
 	switch old, e := c.m.Hash.Lookup(r.key32(id), 0); {
 	case e == abi.OK && bytes.Equal(old, r.scratch):
 		return uint64(id), nil

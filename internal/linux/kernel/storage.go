@@ -5,12 +5,19 @@ import "github.com/bpfvm/bpfvm/internal/linux/abi"
 // This file has the maps that keep a value for each socket, task, inode or cgroup.
 
 // owner returns the key for the one in the second argument: its address, or the cookie of a socket that is ours.
+// It is 0 for a socket that is not a full one, which has nowhere to keep a value.
 func owner(c call) uint64 {
 	address := c.pointer(1)
-	if isSocket(address) && c.run.socketAt(address) != nil {
-		return c.run.socketAt(address).Cookie
+	if !isSocket(address) {
+		return address
 	}
-	return address
+	switch s := c.run.socketAt(address); {
+	case s == nil:
+		return address
+	case s.IsFull():
+		return s.Cookie
+	}
+	return 0
 }
 
 // storageGet finds a socket's, a task's or another owner's own value.

@@ -3,6 +3,7 @@ package kernel
 import (
 	"bytes"
 	"cmp"
+	"math"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 )
@@ -68,6 +69,14 @@ func findsByte(arg int, index func([]byte, byte) int) func(call, []byte, bool) i
 		}
 		return len(text)
 	}
+}
+
+// lastIndex is for the one kfunc that takes its byte as an int, and so finds none for a char that was sign-extended.
+func lastIndex(c call, text []byte, isWhole bool) int {
+	if c.uint32(1) > math.MaxUint8 {
+		return position(-1)
+	}
+	return findsByte(1, bytes.LastIndexByte)(c, text, isWhole)
 }
 
 func indexOrEnd(text []byte, wanted byte) int {

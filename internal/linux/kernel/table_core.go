@@ -5,16 +5,17 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/heap"
 	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/proof"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-const unhashedFields = "Pointers are printed as with `BTF_F_PTR_RAW`"
+const sharesResult = cgroupSock | sockAddr | cgroupDevice | sysctl | sockopt | lsm
 
-const rawPointers = "`%p` and `%pK` print the address, where Linux prints a secret hash of it"
+const unhashedFields = "Pointers are printed as with `BTF_F_PTR_RAW`, and a type that has no size gives `EINVAL`"
+
+const rawPointers = "`%p` and `%pK` print the address, where Linux prints a secret hash of it. A width over 4096 counts as that"
 
 var (
 	fillsFrom  = takes(dynptr, u32("offset"), u32("size"), address("from"))
@@ -56,7 +57,7 @@ var coreHelpers = []subject{
 			Result: valueOrNull, Func: storageGet},
 		{Name: "bpf_cgrp_storage_delete", Params: takes(mapOf(ebpf.CgroupStorage), cgroup.with(orNull)), Func: storageDelete},
 		{Name: "bpf_get_local_storage", Params: takes(mapOf(ebpf.CGroupStorage, ebpf.PerCPUCGroupStorage), constant(flags)), Result: aValue,
-			Only: cgroups, Func: getLocalStorage},
+			Only: cgroups | lsm, At: notPlainLSM, Func: getLocalStorage, Note: "Programs at different hooks share a value, even if the map's key has the hook"},
 	}},
 	{Title: "Locks", Note: "A run gives back its spin lock however it ends. Waiting costs one instruction of the budget for each nanosecond.", Helpers: []Helper{
 		{Name: "bpf_spin_lock", Params: takes(aLock), Result: nothing, Effects: proof.Locks, Func: spinLock, Native: (*body).spinLock,
@@ -87,8 +88,8 @@ var coreHelpers = []subject{
 		{Name: "bpf_iter_num_next", Params: takes(iterator), Result: nextNumber, Effects: proof.WhileLocked, Func: iterNumNext, Native: (*body).iterNumNext},
 		{Name: "bpf_iter_num_destroy", Params: takes(iterator.releases(numIterator)), Result: nothing, Effects: proof.WhileLocked,
 			Func: iterNumDestroy, Native: (*body).iterNumDestroy},
-		{Name: "bpf_get_retval", Only: cgroupSock | sockAddr | cgroupDevice | sysctl | sockopt, At: abi.Hook.CanRefuse, Func: getRetval},
-		{Name: "bpf_set_retval", Params: takes(i32("retval")), Only: cgroupSock | sockAddr | cgroupDevice | sysctl | sockopt, At: abi.Hook.CanRefuse,
+		{Name: "bpf_get_retval", Only: sharesResult, At: inCgroupChain, Func: getRetval},
+		{Name: "bpf_set_retval", Params: takes(i32("retval")), Only: sharesResult, At: inCgroupChain,
 			Func: setRetval, Note: "Records the value"},
 		{Name: "bpf_override_return", Params: takes(ctx, word("rc")), Traits: GPLOnly, Only: kprobe,
 			Func: recordsArguments(1), Note: "Records the value"},
@@ -106,9 +107,9 @@ var coreHelpers = []subject{
 		{Name: "bpf_ringbuf_query", Params: takes(ringMap, flags), Func: ringbufQuery},
 		{Name: "bpf_perf_event_output", Params: takes(ctx, perfMap, flags, in("data"), size0.of64()), Traits: GPLOnly, Only: network | cgroups | tracers,
 			Func: perfEventOutput, Lacks: "Events have their exact size, where Linux pads them"},
-		{Name: "bpf_skb_output", Params: takes(pointerTo("ctx", "sk_buff"), perfMap, flags, in("data"), size0), Traits: GPLOnly, Only: tracing | lsm | syscall,
+		{Name: "bpf_skb_output", Params: takes(pointerTo("ctx", "sk_buff"), perfMap, flags, in("data"), size0.of64()), Traits: GPLOnly, Only: tracing | lsm | syscall,
 			Func: outputsPacket("sk_buff")},
-		{Name: "bpf_xdp_output", Params: takes(pointerTo("ctx", "xdp_buff"), perfMap, flags, in("data"), size0), Traits: GPLOnly, Only: tracing | lsm | syscall,
+		{Name: "bpf_xdp_output", Params: takes(pointerTo("ctx", "xdp_buff"), perfMap, flags, in("data"), size0.of64()), Traits: GPLOnly, Only: tracing | lsm | syscall,
 			Func: outputsPacket("xdp_buff")},
 		{Name: "bpf_user_ringbuf_drain", Params: takes(mapOf(ebpf.UserRingbuf), address("callback"), address("data"), flags), Traits: Unverified,
 			Func: userRingbufDrain, Note: "`Map.Put` adds a sample"},
@@ -158,13 +159,13 @@ var coreHelpers = []subject{
 		{Name: "bpf_strtol", Params: takes(in("text"), size.of64(), u32("base"), integer("result", 8)), Func: strtol},
 		{Name: "bpf_strtoul", Params: takes(in("text"), size.of64(), u32("base"), integer("result", 8)), Func: strtoul},
 	}},
-	{Title: "Strings", Note: "They read the kernel's memory or the program's own. A string that runs off the end of the program's gives `EFAULT`.", Helpers: []Helper{
+	{Title: "Strings", Note: "They read the kernel's memory or the program's own. A string that runs off the end of the program's gives `EFAULT`, and one of 64 KiB `E2BIG`, even where Linux would have had its answer sooner.", Helpers: []Helper{
 		{Name: "bpf_strlen", Params: takes(address("text")), Traits: Unverified, Func: onString(0, lengthOf)},
 		{Name: "bpf_strnlen", Params: takes(address("text"), word("limit")), Traits: Unverified, Func: onString(1, lengthOf)},
 		{Name: "bpf_strchr", Params: takes(address("text"), u32("byte")), Traits: Unverified, Func: onString(0, findsByte(1, bytes.IndexByte))},
 		{Name: "bpf_strnchr", Params: takes(address("text"), word("limit"), u32("byte")), Traits: Unverified, Func: onString(1, findsByte(2, bytes.IndexByte))},
 		{Name: "bpf_strchrnul", Params: takes(address("text"), u32("byte")), Traits: Unverified, Func: onString(0, findsByte(1, indexOrEnd))},
-		{Name: "bpf_strrchr", Params: takes(address("text"), u32("byte")), Traits: Unverified, Func: onString(0, findsByte(1, bytes.LastIndexByte))},
+		{Name: "bpf_strrchr", Params: takes(address("text"), i32("byte")), Traits: Unverified, Func: onString(0, lastIndex)},
 		{Name: "bpf_strcmp", Params: twoStrings, Traits: Unverified | compares, Func: onStrings(0, bytes.Compare)},
 		{Name: "bpf_strcasecmp", Params: twoStrings, Traits: Unverified | compares, Func: onStrings(0, compareFolded)},
 		{Name: "bpf_strspn", Params: twoStrings, Traits: Unverified, Func: onStrings(0, spans(true))},
@@ -197,7 +198,7 @@ var coreHelpers = []subject{
 		{Name: "memset", Params: takes(address("to"), u32("byte"), u32("size")), Traits: Unverified, Func: memset},
 		{Name: "memcmp", Params: takes(address("a"), in("b"), size0.of64()), Traits: Unverified | compares, Func: memcmp},
 	}},
-	{Title: "Time", Note: "Every clock reads `Clock`. Timers and work wait for `Collection.RunTimers`.", Helpers: []Helper{
+	{Title: "Time", Note: "Every clock reads `Clock`. Timers and work wait for `Collection.RunTimers`, which runs them on CPU 0.", Helpers: []Helper{
 		{Name: "bpf_ktime_get_ns", Func: ktimeGetNs},
 		{Name: "bpf_ktime_get_boot_ns", Func: ktimeGetNs},
 		{Name: "bpf_ktime_get_coarse_ns", Only: network | flowDissector | cgroupSock | reuseport | sysctl, Func: ktimeGetNs},

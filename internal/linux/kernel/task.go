@@ -137,11 +137,22 @@ func currentIf(c call, tid uint32) (uint64, error) {
 	return getCurrentTask(c)
 }
 
-// signal records one for a thread of a process. As in Linux, init gets none.
-func signal(c call, pid uint32, number int64, more ...int64) (uint64, error) {
+// lacksProcess reports whether the flags of the task at an address say that it is the kernel's own, or is exiting.
+func (r *Run) lacksProcess(task uint64) bool {
+	const exiting, kernelThread = 1 << 2, 1 << 21
+	data := r.outside(task)
+	if data == nil {
+		return false
+	}
+	flags, _ := r.types.Number(data, "task_struct", "flags")
+	return flags&(exiting|kernelThread) != 0
+}
+
+// signal records one for a task of a process. As in Linux, init gets none.
+func signal(c call, task uint64, pid uint32, number int64, more ...int64) (uint64, error) {
 	const last = 64
 	switch {
-	case pid == 1:
+	case pid == 1, c.run.lacksProcess(task):
 		return errno(abi.EPERM)
 	case number < 0 || number > last:
 		return errno(abi.EINVAL)
@@ -149,7 +160,9 @@ func signal(c call, pid uint32, number int64, more ...int64) (uint64, error) {
 	return c.record(nil, slices.Insert(more, 0, number)...)
 }
 
-func sendSignal(c call) (uint64, error) { return signal(c, taskOf(c).PID, c.uint32(0)) }
+func sendSignal(c call) (uint64, error) {
+	return signal(c, taskOf(c).address(), taskOf(c).PID, c.uint32(0))
+}
 
 func sendSignalTask(c call) (uint64, error) {
 	const thread, process = 0, 1
@@ -160,7 +173,7 @@ func sendSignalTask(c call) (uint64, error) {
 	if c.Arg(0) == taskOf(c).address() {
 		pid = uint64(taskOf(c).PID)
 	}
-	return signal(c, uint32(pid), c.int32(1), int64(c.Arg(0)), c.int32(2), int64(c.Arg(3)))
+	return signal(c, c.Arg(0), uint32(pid), c.int32(1), int64(c.Arg(0)), c.int32(2), int64(c.Arg(3)))
 }
 
 // A Mapping is a range of the process's memory. The public type explains it.
@@ -170,13 +183,14 @@ type Mapping struct {
 	BuildID                   []byte
 }
 
-func (r *Run) mappingAt(address uint64) int {
-	return slices.IndexFunc(r.setup.Mappings, func(m Mapping) bool { return m.Start <= address && address < m.End })
+// mappingAt returns the index of the one that holds an address, or -1, and pays for the search.
+func (c call) mappingAt(address uint64) int {
+	_ = c.Charge(uint64(len(c.run.setup.Mappings))) // An error ends the run by itself.
+	return slices.IndexFunc(c.run.setup.Mappings, func(m Mapping) bool { return m.Start <= address && address < m.End })
 }
 
 func findVMA(c call) (uint64, error) {
-	r := c.run
-	i := r.mappingAt(c.Arg(1))
+	i := c.mappingAt(c.Arg(1))
 	switch {
 	case c.Arg(4) != 0:
 		return errno(abi.EINVAL)

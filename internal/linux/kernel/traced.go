@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"strconv"
+	"strings"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
@@ -19,11 +21,35 @@ import (
 // functionAddress returns that of the traced function. Unless the caller has said, it follows from the name.
 func (r *Run) functionAddress() uint64 {
 	const spread, alignment = 1 << 24, 16
-	name := r.program.Target
-	return cmp.Or(r.setup.Function, r.addressOf(name), memory.Text+uint64(crc32.ChecksumIEEE([]byte(name)))%spread&^(alignment-1))
+	name, offset := r.program.probed()
+	start := cmp.Or(r.addressOf(name), memory.Text+uint64(crc32.ChecksumIEEE([]byte(name)))%spread&^(alignment-1))
+	return cmp.Or(r.setup.Function, start+offset)
 }
 
-func getFuncIP(c call) (uint64, error)       { return c.run.functionAddress(), nil }
+// probed returns the traced function, and how far into it a section such as kprobe/vfs_read+0x10 puts the probe.
+func (p *Program) probed() (name string, offset uint64) {
+	if name, number, ok := strings.Cut(p.Target, "+"); ok && p.hook() == "kprobe" {
+		offset, _ = strconv.ParseUint(number, 0, 32)
+		return name, offset
+	}
+	return p.Target, 0
+}
+
+// hasTrampoline reports whether a hook is one of those at a function whose arguments Linux lays out as words.
+func hasTrampoline(h abi.Hook) bool {
+	return h.At(ebpf.AttachTraceFEntry, ebpf.AttachTraceFExit, ebpf.AttachModifyReturn, abi.AttachFunctionSession, ebpf.AttachLSMMac)
+}
+
+func atFunction(h abi.Hook) bool { return h.Type == ebpf.Kprobe || hasTrampoline(h) }
+func hasCookie(h abi.Hook) bool  { return !h.At(ebpf.AttachTraceIter, ebpf.AttachLSMCgroup) }
+
+func getFuncIP(c call) (uint64, error) {
+	if _, offset := c.run.program.probed(); offset != 0 { // Linux knows the function only at its entry.
+		return 0, nil
+	}
+	return c.run.functionAddress(), nil
+}
+
 func getAttachCookie(c call) (uint64, error) { return c.run.setup.Cookie, nil }
 
 func getFuncArgCount(c call) (uint64, error) {
@@ -51,7 +77,7 @@ func getFuncArg(c call, to []byte) (uint64, error) {
 }
 
 func getFuncRet(c call, to []byte) (uint64, error) {
-	if p := c.run.program; !p.At(ebpf.AttachTraceFExit, ebpf.AttachModifyReturn, abi.AttachFunctionSession) {
+	if !c.run.program.seesResult() {
 		return errno(abi.EOPNOTSUPP)
 	}
 	count, err := getFuncArgCount(c)
@@ -151,10 +177,11 @@ func readBranchRecords(c call, to []byte) (uint64, error) {
 }
 
 func getBranchSnapshot(c call, to []byte) (uint64, error) {
+	n := c.run.putBranches(to) // before the flags, whose test would be a branch of its own
 	if c.Arg(2) != 0 {
 		return errno(abi.EINVAL)
 	}
-	return cmp.Or(c.run.putBranches(to), abi.ENOENT.R0()), nil
+	return cmp.Or(n, abi.ENOENT.R0()), nil
 }
 
 func dPath(c call, to []byte) (uint64, error) {
@@ -166,13 +193,17 @@ func dPath(c call, to []byte) (uint64, error) {
 		return errno(abi.EFAULT)
 	}
 	name, ok := c.run.memory.PathOf(path)
-	switch {
-	case !ok:
+	if !ok {
 		return 0, errors.New(`the path has no name: give the file or its f_path as text, such as "/etc/passwd"`)
-	case len(name) >= len(to):
+	} else if err := c.Charge(missCost + uint64(len(name))); err != nil {
+		return 0, err
+	}
+	// Linux builds the name backwards from the buffer's end, and leaves it there too. That spoils a buffer as a map's key.
+	fits := min(len(name), len(to)-1)
+	if terminate(to[len(to)-1-fits:], name[len(name)-fits:]); fits < len(name) {
 		return errno(abi.ENAMETOOLONG)
 	}
-	return uint64(terminate(to, name) + 1), c.Charge(missCost + uint64(len(name)))
+	return uint64(terminate(to, name) + 1), nil
 }
 
 func pathToName(c call, to []byte) (uint64, error) {

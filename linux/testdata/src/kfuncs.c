@@ -159,6 +159,20 @@ PROGRAM(compare)
 	return 0;
 }
 
+struct task_struct { int pid; };
+extern int bpf_copy_from_user_task_str(void *, __u32, const void *, struct task_struct *, __u64) __ksym;
+
+// Nothing is mapped at a, so these copy nothing. b has the flags.
+PROGRAM_AT("syscall", copy_nothing, void, ids)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	__builtin_memset(io->out, '.', 16);
+	io->results[0] = bpf_copy_from_user(io->out, 0, (void *)io->a);
+	io->results[1] = bpf_copy_from_user_task_str(io->out, 1, (void *)io->a, task, io->b);
+	io->results[2] = bpf_copy_from_user_task_str(io->out + 8, 4, (void *)io->a, task, io->b);
+	return 0;
+}
+
 char big[401] = {[0 ... 399] = 'a'};
 __u8 ip[16] = {0x20, 1, 0x0d, 0xb8, [15] = 1};
 
