@@ -157,16 +157,16 @@ func (o *Object) loaded(t testing.TB, err error) *Object {
 func (o *Object) SetClock(now time.Duration) { o.now.Store(int64(now)) }
 
 // Advance moves the clock on, and runs the timers and the work that come due. The result has what
-// they left, apart from their steps and calls. A fault fails the test at once.
+// they all did. A fault fails the test at once.
 func (o *Object) Advance(t testing.TB, by time.Duration) *Result {
 	t.Helper()
 	o.turn.Lock()
 	defer o.turn.Unlock()
 	o.now.Add(int64(by))
 	r := &Result{Events: map[string][]linux.Event{}, t: t, object: o, name: "timers"}
-	results, err := o.RunTimers(t.Context())
+	results, err := o.RunTimers(t.Context(), r.record)
 	if o.collect(r); err != nil {
-		t.Fatalf("a timer faulted: %+v", err)
+		t.Fatalf("a timer faulted: %+v%s", err, r.history())
 	}
 	for _, result := range results {
 		r.Effects = append(r.Effects, result.Effects...)

@@ -127,7 +127,7 @@ func (ours) open(sockets []linux.Socket) (cookies []uint64) {
 
 func (m ours) wait() {
 	time.Sleep(shortWait)
-	must(m.RunTimers(m.t.Context()))(m.t)
+	must(m.RunTimers(m.t.Context(), nil))(m.t)
 }
 
 const shortWait = 10 * time.Millisecond

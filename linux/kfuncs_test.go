@@ -198,7 +198,7 @@ func TestTimersKeepToTheClock(t *testing.T) {
 		}{{time.Minute - 1, -time.Hour, 0}, {time.Minute, time.Minute, 1}, {time.Hour, time.Minute + 2*time.Second, 2}} {
 			var last time.Duration
 			now = time.Hour + step.now
-			equal(t, "calls", len(must(owner.RunTimers(t.Context()))(t)), step.fired)
+			equal(t, "calls", len(must(owner.RunTimers(t.Context(), nil))(t)), step.fired)
 			check(t, c.Maps["times"].Lookup(uint32(0), &last))
 			equal(t, "the time of the last", last-time.Hour, step.last)
 		}

@@ -336,10 +336,11 @@ func TestRoutes(t *testing.T) {
 	check(t, must(c.Global("route"))(t).Set([64]byte{2, 8: 1}))
 	_, err := c.Programs["forward"].Run(tcp4, nil)
 	wantError(t, err, "no routing table")
-	options.Routes = append(routes,
+	routes = append(routes,
 		linux.Route{Prefix: netip.MustParsePrefix("11.0.0.0/8"), Type: "prohibit"},
 		linux.Route{Prefix: netip.MustParsePrefix("11.0.0.0/8"), Table: 7, Interface: 4},
 		linux.Route{Prefix: netip.MustParsePrefix("10.0.0.0/8"), Metric: 1, Interface: 5})
+	options.Routes = routes
 	c = loadFile(t, objectPath("externs"), options)
 	for _, test := range []struct {
 		query, answer [64]byte

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/heap"
 	"github.com/bpfvm/bpfvm/internal/linux/kernel"
@@ -70,7 +71,8 @@ func (o *Options) sharedHeap() (shared *heap.Heap, _ error) {
 // RunTimers calls the functions of the timers and work queues that are due by [Options.Clock], in order,
 // and returns what each left. Nothing else ever calls them. Each finds the clock at the time that it
 // was due, so a timer that starts itself again fires as often as it would have. A fault ends the call.
-func (c *Collection) RunTimers(ctx context.Context) (results []*Result, err error) {
-	err = c.system.RunTimers(ctx, func(r *kernel.Result) { results = append(results, publicResult(r).clone()) })
+// trace, which may be nil, is as for [Runner.SetTrace].
+func (c *Collection) RunTimers(ctx context.Context, trace func(*bpfvm.Step)) (results []*Result, err error) {
+	err = c.system.RunTimers(ctx, trace, func(r *kernel.Result) { results = append(results, publicResult(r).clone()) })
 	return results, err
 }

@@ -215,7 +215,7 @@ func TestAbsoluteTimers(t *testing.T) {
 			equal(b, "starting", b.ask("arm", test.io, tcp4, linux.RunOptions{}).R0, 0)
 			for calls := range 2 {
 				now = test.due - 1 + time.Duration(calls)
-				equal(b, "calls", len(must(b.RunTimers(b.Context()))(b)), calls)
+				equal(b, "calls", len(must(b.RunTimers(b.Context(), nil))(b)), calls)
 			}
 		}
 	})

@@ -18,9 +18,7 @@ import (
 // This file builds a context from the names of its fields, and from the arguments of what is traced.
 
 // Traces reports whether p watches a function or an event, rather than traffic.
-func (p *Program) Traces() bool {
-	return (tracers | structOps).Has(p.Type) || p.Type == ebpf.RawTracepointWritable
-}
+func (p *Program) Traces() bool { return (tracers | structOps).Has(p.Type) }
 
 // seesResult reports whether the function's result follows its arguments in the context.
 func (p *Program) seesResult() bool {

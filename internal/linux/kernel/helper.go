@@ -116,7 +116,7 @@ const (
 	network      = findsSockets | lwt | socketFilter | skMsg | skLookup | sockOps
 	hasSockets   = network | flowDissector | tracing | lsm | syscall
 	cgroups      = cgroupSKB | cgroupSock | cgroupDevice | sockAddr | sockOps | sockopt | sysctl
-	tracers      = kprobe | 1<<ebpf.TracePoint | 1<<ebpf.RawTracepoint | perfEvent | tracing | lsm | syscall
+	tracers      = kprobe | 1<<ebpf.TracePoint | 1<<ebpf.RawTracepoint | 1<<ebpf.RawTracepointWritable | perfEvent | tracing | lsm | syscall
 )
 
 func connects(h abi.Hook) bool {

@@ -45,7 +45,7 @@ func (s *System) AddDispatcher(host *bpfvm.Options) *Program {
 	}
 	o.Code = append(o.Code, isa.Instruction{Opcode: object.OpcodeCall, Src: object.SrcCallBTF, Imm: int32(len(o.Refs))}, isa.Instruction{Opcode: object.OpcodeExit})
 	o.Refs, m.Maps = append(slices.Clip(o.Refs), object.Ref{Kind: object.ExternFunction, Name: Dispatcher}), append(m.Maps, nil)
-	function := object.Function{Name: Dispatcher, Section: ".text", Start: start, End: len(o.Code), Program: true}
+	function := object.Function{Name: Dispatcher, Section: ".text", Start: start, End: len(o.Code), Program: true, Added: true}
 	o.Functions = append(slices.Clip(o.Functions), function)
 	host.Externs[Dispatcher] = bpfvm.Helper{Name: Dispatcher, Func: func(from *bpfvm.Call) (uint64, error) { return dispatch(newCall(from)) }}
 	s.callbacks = new(Program)
@@ -158,7 +158,7 @@ func dispatch(c call) (uint64, error) {
 const maxExpiries = 1 << 20
 
 // RunTimers calls the functions of the timers that are due. The public method explains it.
-func (s *System) RunTimers(ctx context.Context, ran func(*Result)) error {
+func (s *System) RunTimers(ctx context.Context, trace func(*bpfvm.Step), ran func(*Result)) error {
 	r, until := new(Run), s.Clock()
 	for range maxExpiries {
 		timer, callback, due := s.Heap.NextDue(until)
@@ -168,6 +168,13 @@ func (s *System) RunTimers(ctx context.Context, ran func(*Result)) error {
 		to := callback.(timerCallback)
 		if err := r.Configure(to.through, Setup{}); err != nil {
 			return err
+		}
+		if trace != nil {
+			r.SetTrace(func(step *bpfvm.Step) {
+				if step.Function != Dispatcher {
+					trace(step)
+				}
+			})
 		}
 		stopped := *to.through.System
 		stopped.Clock = func() time.Duration { return due }

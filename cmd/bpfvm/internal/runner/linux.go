@@ -165,7 +165,7 @@ func (t *Linux) Wait() error {
 
 func (t *Linux) runTimers() (err error) {
 	if t.results = t.results[:0]; t.hasTimers {
-		t.results, err = t.RunTimers(context.Background())
+		t.results, err = t.RunTimers(context.Background(), t.trace)
 	}
 	return err
 }
