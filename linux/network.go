@@ -7,7 +7,7 @@ type Route struct {
 	Prefix    netip.Prefix
 	Gateway   netip.Addr // the zero Addr if the destination is on the link
 	Interface uint32
-	MTU       uint16 // 0 for that of the interface, or without [Options.MTUs] for no limit
+	MTU       uint16 // as if locked; 0 for that of the interface, or without [Options.MTUs] for no limit
 	// A zero DestinationMAC is a neighbour whose address is not known.
 	SourceMAC, DestinationMAC [6]byte
 

@@ -122,7 +122,7 @@ func redirectMap(c call) (uint64, error) {
 
 func cloneRedirect(c call) (uint64, error) {
 	r, flags := c.run, c.Arg(2)
-	if flags&^redirectIngress != 0 {
+	if flags&^redirectIngress != 0 || r.mtuOf(uint32(c.Arg(1))) == 0 {
 		return errno(abi.EINVAL)
 	}
 	data, _ := r.packet.whole()

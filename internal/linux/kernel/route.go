@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/sockets"
 )
 
 // A Route is an entry of a routing table. The public type explains it.
@@ -38,7 +40,7 @@ const (
 
 // The flags and results of bpf_fib_lookup.
 const (
-	fibDirect, fibSkipNeighbour, fibTable, fibFindSource, fibFlags = 1, 1 << 2, 1 << 3, 1 << 4, 1<<6 - 1
+	fibDirect, fibOutput, fibSkipNeighbour, fibTable, fibFindSource, fibFlags = 1, 1 << 1, 1 << 2, 1 << 3, 1 << 4, 1<<6 - 1
 
 	fibSuccess, fibNotForwarded, fibNoNeighbour, fibFragmentationNeeded = 0, 4, 7, 8
 )
@@ -59,21 +61,34 @@ func (r *Route) Check() error {
 
 const mainTable = 254
 
-// routeTo returns the best route in a table, or nil.
-func (s *System) routeTo(destination netip.Addr, table uint32) (best *Route) {
+// routeTo returns the best route in a table, or nil. Unless through is 0, IPv4 insists on that interface, and IPv6 prefers it among equals.
+func (s *System) routeTo(destination netip.Addr, table, through uint32) (best *Route) {
 	for i := range s.Routes {
 		route := &s.Routes[i]
-		if route.Prefix.Contains(destination) && cmp.Or(route.Table, mainTable) == cmp.Or(table, mainTable) &&
-			(best == nil || cmp.Or(cmp.Compare(best.Prefix.Bits(), route.Prefix.Bits()), cmp.Compare(route.Metric, best.Metric)) < 0) {
+		if !route.Prefix.Contains(destination) || cmp.Or(route.Table, mainTable) != cmp.Or(table, mainTable) ||
+			destination.Is4() && through != 0 && route.Interface != through && route.hasInterface() {
+			continue
+		}
+		order := -1
+		if best != nil {
+			order = cmp.Or(cmp.Compare(best.Prefix.Bits(), route.Prefix.Bits()), cmp.Compare(route.Metric, best.Metric))
+		}
+		if order < 0 || order == 0 && destination.Is6() && route.Interface == through && best.Interface != through {
 			best = route
 		}
 	}
 	return best
 }
 
+// hasInterface reports whether it leads somewhere, rather than refusing.
+func (r *Route) hasInterface() bool {
+	return routeTypes[r.Type] == fibSuccess || routeTypes[r.Type] == fibNotForwarded
+}
+
+const loopbackMTU, ethernetMTU = 1 << 16, 1500
+
 // mtuOf returns that of an interface, or 0 if there is no such interface.
 func (s *System) mtuOf(index uint32) uint32 {
-	const loopbackMTU, ethernetMTU = 1 << 16, 1500
 	switch mtu, declared := s.MTUs[index]; {
 	case declared:
 		return cmp.Or(mtu, ethernetMTU)
@@ -108,7 +123,11 @@ func fibLookup(c call, query []byte) (uint64, error) {
 		table = get32(query[fibVLAN:], r.Order)
 		clear(query[fibVLAN:fibSourceMAC])
 	}
-	return r.follow(r.routeTo(destination, table), query, flags), c.Charge(uint64(len(r.Routes)))
+	var through uint32
+	if flags&fibOutput != 0 || destination.Is6() {
+		through = get32(query[fibIfindex:], r.Order)
+	}
+	return r.follow(r.routeTo(destination, table, through), query, flags), c.Charge(uint64(len(r.Routes)))
 }
 
 // isScoped reports whether an address is one of IPv6's that mean nothing without an interface.
@@ -126,12 +145,16 @@ func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 	} else if refusal := routeTypes[route.Type]; refusal != fibSuccess {
 		return refusal
 	}
-	order, mtu := r.Order.Binary(), int(route.MTU)
-	isLimited := mtu != 0 || r.MTUs != nil
-	if mtu == 0 {
-		mtu = int(r.mtuOf(route.Interface))
+	order := r.Order.Binary()
+	length, isLimited := int(order.Uint16(query[fibLength:])), route.MTU != 0 || r.MTUs != nil
+	// Given no length, Linux tries the packet itself, on the interface, after all the rest.
+	triesPacket := length == 0 && r.family == abi.SKB
+	mtu := int(cmp.Or(r.mtuOf(route.Interface), ethernetMTU))
+	if route.MTU != 0 && (!triesPacket || r.MTUs == nil) {
+		mtu = int(route.MTU)
+	} else if !triesPacket && query[fibFamily] == familyInet {
+		mtu = min(mtu, math.MaxUint16)
 	}
-	length := int(order.Uint16(query[fibLength:]))
 	if isLimited && length > mtu {
 		order.PutUint16(query[fibLength:], uint16(mtu))
 		return fibFragmentationNeeded
@@ -155,8 +178,7 @@ func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 	}
 	clear(query[fibVLAN:fibSourceMAC])
 	order.PutUint16(query[fibLength:], uint16(mtu))
-	// Given no length, Linux tries the packet itself, after all the rest.
-	if length == 0 && isLimited && r.family == abi.SKB && r.packet.len() > mtu+ethernetSize+vlanSize && r.field(abi.SKBGSOSize) == 0 {
+	if triesPacket && isLimited && r.packet.len() > mtu+ethernetSize+vlanSize && r.field(abi.SKBGSOSize) == 0 {
 		return fibFragmentationNeeded
 	}
 	return fibSuccess
@@ -183,8 +205,13 @@ func checkMTU(c call, length []byte) (uint64, error) {
 	case r.family != abi.SKB || r.field(abi.SKBGSOSize) == 0:
 		return tooLong, nil
 	}
-	_, headers := transportIn(r.protocol(), r.networkBytes())
-	if headers += len(tcpHeader(r.networkBytes()[headers:])); flags != 0 && uint64(r.field(abi.SKBGSOSize))+uint64(headers) > uint64(mtu) {
+	transport, headers := transportIn(r.protocol(), r.networkBytes())
+	if transport == sockets.UDP {
+		headers += udpSize
+	} else {
+		headers += len(tcpHeader(r.networkBytes()[headers:]))
+	}
+	if flags != 0 && uint64(r.field(abi.SKBGSOSize))+uint64(headers) > uint64(mtu) {
 		return segmentsTooLong, nil
 	}
 	return fits, nil
@@ -193,7 +220,7 @@ func checkMTU(c call, length []byte) (uint64, error) {
 func getRouteRealm(c call) (uint64, error) {
 	r := c.run
 	if header := r.networkBytes(); r.protocol() == etherIPv4 && len(header) >= ipv4Size {
-		if route := r.routeTo(netip.AddrFrom4([4]byte(header[16:])), mainTable); route != nil {
+		if route := r.routeTo(netip.AddrFrom4([4]byte(header[16:])), mainTable, 0); route != nil {
 			return uint64(route.Realm), c.Charge(uint64(len(r.Routes)))
 		}
 	}

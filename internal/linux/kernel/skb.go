@@ -11,7 +11,7 @@ import (
 
 // Headers and their numbers.
 const (
-	ethernetSize, vlanSize, ipv4Size, ipv6Size = 14, 4, 20, 40
+	ethernetSize, vlanSize, ipv4Size, ipv6Size, udpSize = 14, 4, 20, 40, 8
 
 	etherIPv4, etherIPv6, ether8021Q, ether8021AD = 0x0800, 0x86dd, 0x8100, 0x88a8
 	etherMin, ether8023, ether8022                = 0x0600, 1, 4

@@ -119,7 +119,10 @@ func skbGetTunnelKey(c call, to []byte) (uint64, error) {
 	address(key[tunnelRemote:], remote)
 	address(key[tunnelLocal:], local)
 	key[tunnelTOS], key[tunnelTTL] = t.TOS, t.TTL
-	if put32(key[tunnelLabel:], t.Label, r.Order); flags&tunnelWithFlags != 0 {
+	if t.Remote.Is6() {
+		put32(key[tunnelLabel:], t.Label, r.Order)
+	}
+	if flags&tunnelWithFlags != 0 {
 		binary.BigEndian.PutUint16(key[tunnelExt:], r.tunnelBits())
 	}
 	copy(to, key[:])
@@ -180,7 +183,7 @@ func skbGetXfrmState(c call, to []byte) (uint64, error) {
 }
 
 func lwtPushEncap(c call, header []byte) (uint64, error) {
-	const inIP, longest, ipv4Checksum, udpSize = 2, 256, 10, 8
+	const inIP, longest, ipv4Checksum = 2, 256, 10
 	r := c.run
 	if kind := c.uint32(1); kind < inIP && r.program.Type == ebpf.LWTIn {
 		return 0, errors.New("segment routing is not modelled")
@@ -201,7 +204,9 @@ func lwtPushEncap(c call, header []byte) (uint64, error) {
 	if copy(outer, r.scratch); protocol == etherIPv4 && outer[ipv4Checksum]|outer[ipv4Checksum+1] == 0 {
 		r.Order.Binary().PutUint16(outer[ipv4Checksum:], ^fold(sum(outer[:size], 0, r.Order)))
 	}
-	r.skb.network, r.skb.encapsulated = 0, true
+	if r.skb.network, r.skb.encapsulated = 0, true; transport == sockets.UDP {
+		r.skb.transport = size
+	}
 	r.setProtocol(protocol)
 	r.setField(abi.SKBHash, 0)
 	return r.moved(c, r.packet.len())
