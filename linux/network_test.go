@@ -57,6 +57,7 @@ func TestSocketsAsLinux(t *testing.T) {
 			tr.ask("listener_cookie", headers(5, flags), of(0), of(40))
 		}
 		tr.ask("listener_cookie", headers(6, 2), of(0, 1), of(39, 40))
+		tr.ask("listener_cookie", headers(5, 2, 1, 1, 1, 1), of(0), of(40))
 		tr.ask("copy", "", of(0, 2, 3, 4, 7), of(7, 8, 6, 5), of(2, 1, 0, 3))
 		for range 2 {
 			tr.note("%s", showError(tr.table("sockets").Delete(uint32(7))))
@@ -101,6 +102,10 @@ func TestSYNCookiesAsLinux(t *testing.T) {
 		for _, mss := range []uint16{0, 100, 1299, 1300, 1440, 1460, 9000} {
 			text := headers(4, 2, 1, 1, 1, 1, 2, 4, byte(mss>>8), byte(mss))
 			tr.ask("cookie", text, of(0, 20, 28), of(0, 100, 1<<26), of(0, 1))
+		}
+		for _, second := range [][]byte{{2, 4, 5, 180}, {2, 4, 0, 0}, {2, 3, 5, 1}, {2, 9, 5, 180}} {
+			tr.ask("cookie", headers(4, 2, slices.Concat([]byte{2, 4, 5, 20}, second)...), of(28))
+			tr.ask("cookie", headers(4, 2, slices.Concat(second, []byte{2, 4, 5, 20})...), of(28))
 		}
 		tr.ask("cookie", headers(4, 2), of(20), of(0), of(0, 1))
 	})

@@ -102,11 +102,30 @@ func (r *Run) describeSocket() {
 	if given := r.number("sk"); given == 0 || isSocket(given) {
 		r.setNumber("sk", r.ownSocket)
 	}
-	if i, ok := r.Sockets.Position(r.setup.Socket); ok {
+	i, isDeclared := r.Sockets.Position(r.setup.Socket)
+	if isDeclared {
 		r.Sockets.Declared[i].Describe(p.context, r.context, r.Order)
-	} else if p.Type == ebpf.SockOps && r.ownSocket != 0 {
-		r.fillIn("is_fullsock", 1)
 	}
+	switch {
+	case p.Type == ebpf.SkSKB && isDeclared:
+		r.fillIn("protocol", uint64(r.swap16(etherTypeOf(r.Sockets.Declared[i]))))
+	case p.Type != ebpf.SockOps || r.ownSocket == 0:
+	case r.number("state") != sockets.Requested && r.number("state") != sockets.TimeWait:
+		r.fillIn("is_fullsock", 1)
+	case r.number("sk") == r.ownSocket:
+		r.setNumber("sk", 0)
+	}
+}
+
+// etherTypeOf returns that of the packets that a socket gets.
+func etherTypeOf(s *sockets.Socket) uint16 {
+	switch {
+	case s.Family == sockets.Unix:
+		return 0
+	case s.Family == sockets.Inet, s.Local.Addr().Is4In6():
+		return etherIPv4
+	}
+	return etherIPv6
 }
 
 // beginContext readies a program that is given a context, and returns its input.
@@ -147,6 +166,13 @@ func (r *Run) beginData() {
 		r.fillIn("eth_protocol", uint64(r.swap16(protocol)))
 		r.fillIn("ip_protocol", uint64(transport))
 		r.fillIn("hash", uint64(flowHash(protocol, p.frame[network:])))
+	case kind.Type == ebpf.SkSKB:
+		r.skb.network = -tcpSize // The headers that have been taken off do not keep it from being cut short.
+	case kind.Type == ebpf.CGroupSockopt:
+		r.fillIn("optlen", uint64(p.len()))
+		if r.program.At(ebpf.AttachCGroupSetsockopt) {
+			p.setLen(max(p.len(), leastOption))
+		}
 	case kind.Type == ebpf.FlowDissector:
 		const networkOffset, transportOffset, etherType = 0, 2, 10
 		keys, order := r.context[abi.SKBSize:], r.Order.Binary()
@@ -155,13 +181,22 @@ func (r *Run) beginData() {
 		binary.BigEndian.PutUint16(keys[etherType:], protocol)
 		r.setNumber("flow_keys", bpfvm.ContextAddress+abi.SKBSize)
 	}
-	if r.shown = (span{0, p.len()}); kind.Type == ebpf.SockOps {
+	switch r.shown = (span{end: p.len()}); kind.Type {
+	case ebpf.CGroupSockopt:
+		r.shown.end = min(p.len(), mostOption)
+	case ebpf.SockOps:
 		if r.shown.end = len(tcpHeader(p.data())); r.shown.end > 0 {
 			r.fillIn("skb_tcp_flags", uint64(p.data()[tcpFlags]))
+		}
+		if r.number("op") == opHeaderLength { // The header is yet to be written.
+			r.shown.end = 0
 		}
 	}
 	r.publishData()
 }
+
+// A program that filters setsockopt has room to lengthen a short value. None is shown more of one than a page.
+const leastOption, mostOption = 16, 4096
 
 // transportIn returns the protocol that an IP packet carries, and the size of its header.
 func transportIn(protocol uint16, packet []byte) (transport byte, size int) {
@@ -174,8 +209,11 @@ func transportIn(protocol uint16, packet []byte) (transport byte, size int) {
 	return 0, 0
 }
 
-// A span is a part of the packet.
-type span struct{ start, end int }
+// A span is the part of the packet that a program is shown.
+type span struct {
+	start, end int
+	cuts       []int // where each piece of a message after the first starts, in order
+}
 
 // publishData has the context say where the part of the packet is that the program is shown, and how long the whole is.
 func (r *Run) publishData() {
@@ -188,7 +226,7 @@ func (r *Run) publishData() {
 			r.setNumber(f.Name, bpfvm.InputAddress+uint64(r.shown.start))
 		case f.Points == abi.ToPacketEnd:
 			r.setNumber(f.Name, bpfvm.InputAddress+uint64(r.shown.end))
-		case f.Name == "len", f.Name == "size", f.Name == "skb_len", f.Name == "optlen":
+		case f.Name == "len", f.Name == "size", f.Name == "skb_len":
 			r.setNumber(f.Name, uint64(r.packet.len()))
 		}
 	}

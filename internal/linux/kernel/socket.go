@@ -11,6 +11,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/linux/memory"
 	"github.com/bpfvm/bpfvm/internal/linux/sockets"
 )
@@ -126,15 +127,26 @@ func (r *Run) layOutView(s *sockets.Socket, address uint64) []byte {
 	}
 	// Programs also cast by themselves, so a view has every struct that the socket is. Its own comes last, in case the layouts clash.
 	data := make([]byte, 2*memory.PageSize)
+	i, isDeclared := r.Sockets.Position(s.Cookie)
+	if !isDeclared {
+		r.describeAs(data, view, s.InKernel)
+		return data
+	}
+	// What its fields point to is built only once, so the view outlasts the run, and must start as it was declared.
+	r.describeAs(data, view, r.Sockets.Declared[i].InKernel)
+	if r.memory.Add(address, data) != nil {
+		return data
+	}
+	r.refreshView(s, address, view)
+	return r.memory.From(address)
+}
+
+func (r *Run) describeAs(data []byte, view int, fieldsOf func(name string) (marshal.Optional, bool)) {
 	for _, name := range append(slices.Clone(sockets.KernelStructs), sockets.KernelStructs[view]) {
-		if fields, ok := s.InKernel(name); ok {
+		if fields, ok := fieldsOf(name); ok {
 			r.memory.Describe(data, name, fields)
 		}
 	}
-	if _, isDeclared := r.Sockets.Position(s.Cookie); isDeclared {
-		_ = r.memory.Add(address, data) // What its fields point to is built only once.
-	}
-	return data
 }
 
 // pointer returns the address of the socket that an argument stands for. A context stands for its own.
@@ -142,7 +154,7 @@ func (c call) pointer(arg int) uint64 {
 	switch r, address := c.run, c.Arg(arg); {
 	case address != bpfvm.ContextAddress || r.program.context == nil || r.program.Traces():
 		return address
-	case r.named("sk") != nil:
+	case r.named("sk") != nil && (r.program.Type != ebpf.SockOps || r.number("sk") != 0): // Sockops hides one that is not full.
 		return r.number("sk")
 	default:
 		return r.ownSocket
@@ -151,6 +163,26 @@ func (c call) pointer(arg int) uint64 {
 
 // socketCost pays for copying a socket, or for laying out a view of it.
 const socketCost = 512
+
+// chargeSearch pays for going through the declared sockets.
+func (c call) chargeSearch() error { return c.Charge(4 * uint64(len(c.run.Sockets.Declared))) }
+
+// fullSocket is Sockets.Full, paid for.
+func (c call) fullSocket(s *sockets.Socket) (*sockets.Socket, error) {
+	if s == nil || s.IsFull() {
+		return s, nil
+	}
+	return c.run.Sockets.Full(s), c.chargeSearch()
+}
+
+// plainPointer is pointer for a socket that is to be read as a struct bpf_sock, whatever it has been cast to.
+func (c call) plainPointer(arg int) uint64 {
+	address := c.pointer(arg)
+	if isSocket(address) {
+		return withView(address, sockView)
+	}
+	return address
+}
 
 // socket returns the one that an argument stands for, or nil for null.
 func (c call) socket(arg int) (*sockets.Socket, error) {
@@ -219,7 +251,7 @@ func looksUpSocket(protocol uint32, wantsAny bool) func(call, []byte) (uint64, e
 		if !wantsAny {
 			s = r.Sockets.Full(s)
 		}
-		if err := c.Charge(4 * uint64(len(r.Sockets.Declared))); err != nil || s == nil {
+		if err := c.chargeSearch(); err != nil || s == nil {
 			return 0, err
 		}
 		return r.addressFor(s.Cookie), nil
@@ -257,11 +289,14 @@ var (
 
 func getListenerSock(c call) (uint64, error) {
 	s, err := c.someSocket(0)
-	switch full := c.run.Sockets.Full(s); {
-	case full == nil || full.State != sockets.Listening:
+	if err != nil {
+		return 0, err
+	}
+	switch full, err := c.fullSocket(s); {
+	case err != nil || full == nil || full.State != sockets.Listening:
 		return 0, err
 	case full == s:
-		return c.pointer(0), nil
+		return c.plainPointer(0), nil
 	default:
 		return c.run.addressFor(full.Cookie), nil
 	}
@@ -293,7 +328,10 @@ func getSocketCookie(c call) (uint64, error) {
 func getSocketUID(c call) (uint64, error) {
 	const nobody = 65534
 	s, err := c.socket(0)
-	if s = c.run.Sockets.Full(s); s == nil {
+	if err == nil {
+		s, err = c.fullSocket(s)
+	}
+	if err != nil || s == nil {
 		return nobody, err
 	}
 	return uint64(s.UID), nil
@@ -306,13 +344,13 @@ func skAssign(c call) (uint64, error) {
 	case err != nil:
 		return 0, err
 	case r.program.Type == ebpf.SkLookup:
-		return errno(r.assignLookedUp(c.pointer(1), s, c.Arg(2)))
+		return errno(r.assignLookedUp(c.plainPointer(1), s, c.Arg(2)))
 	case s == nil || c.Arg(2) != 0:
 		return errno(abi.EINVAL)
-	case r.family != abi.SKB || r.program.At(ebpf.AttachTCXEgress) || !s.IsHashed():
+	case r.family != abi.SKB || r.program.At(ebpf.AttachTCXEgress, ebpf.AttachNetkitPrimary, ebpf.AttachNetkitPeer) || !s.IsHashed():
 		return errno(abi.EOPNOTSUPP)
 	}
-	r.setNumber("sk", c.pointer(1))
+	r.setNumber("sk", c.plainPointer(1))
 	r.state().chosen = Redirect{Helper: "bpf_sk_assign", Socket: s.Cookie}
 	return 0, nil
 }
@@ -350,7 +388,7 @@ func (r *Run) confirmSocket(r0 uint64) {
 	if r.program.Type == ebpf.SkLookup {
 		r.setNumber("sk", chosen.Socket) // where a test run leaves the cookie
 	}
-	if abi.Program(r.program.Type).Verdict(r0).Keep && (r.family != abi.SKB || r0 != abi.TCRedirect) {
+	if isTC := r.family == abi.SKB; !isTC && r0 == skPass || isTC && r0 != abi.TCRedirect && abi.Program(r.program.Type).Verdict(r0).Keep {
 		r.Result.Redirects = append(r.Result.Redirects, chosen)
 	}
 }

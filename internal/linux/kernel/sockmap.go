@@ -131,19 +131,42 @@ func skSelectReuseport(c call, key []byte) (uint64, error) {
 	switch isKnown := isDeclared && r.setup.Socket != 0; {
 	case err != nil:
 		return 0, err
-	case isDeclared && !s.ReusesPort() && c.m.Type == ebpf.ReusePortSockArray:
+	case isDeclared && !s.IsInGroup() && c.m.Type == ebpf.ReusePortSockArray:
 		return errno(abi.ENOENT)
-	case isDeclared && !s.ReusesPort():
+	case isDeclared && !s.IsInGroup():
 		return errno(abi.EINVAL)
 	case isKnown && s.Protocol != own.Protocol:
 		return errno(abi.EPROTOTYPE)
 	case isKnown && s.Family != own.Family:
 		return errno(abi.EAFNOSUPPORT)
-	case isKnown && s.Local != own.Local:
+	case isKnown && !s.SharesGroup(own):
 		return errno(abi.EBADFD)
 	}
 	c.choose(s, key, 0)
 	return 0, nil
+}
+
+// A message is in pieces, which helpers cut and join. After a change, a program is shown only the first.
+const (
+	maxPieces = 17
+	// maxSocketMessage is how long helpers may make a message.
+	maxSocketMessage = 1 << 20
+)
+
+// cutMessage has a piece start at each of some offsets.
+func (r *Run) cutMessage(offsets ...int) {
+	cuts := slices.Concat(r.shown.cuts, offsets)
+	slices.Sort(cuts)
+	r.shown.cuts = slices.DeleteFunc(slices.Compact(cuts), func(cut int) bool { return cut == 0 || cut == r.packet.len() })
+}
+
+// showFirstPiece ends a change to the message.
+func showFirstPiece(c call) (uint64, error) {
+	r := c.run
+	if r.shown.start, r.shown.end = 0, r.packet.len(); len(r.shown.cuts) > 0 {
+		r.shown.end = r.shown.cuts[0]
+	}
+	return r.moved(c, r.packet.len())
 }
 
 func msgPullData(c call) (uint64, error) {
@@ -151,48 +174,57 @@ func msgPullData(c call) (uint64, error) {
 	if c.Arg(3) != 0 || end <= start || end > int64(r.packet.len()) {
 		return errno(abi.EINVAL)
 	}
-	r.shown = span{int(start), int(end)}
+	r.shown = span{int(start), int(end), slices.DeleteFunc(r.shown.cuts, func(cut int) bool { return int(start) < cut && cut < int(end) })}
 	r.publishData()
 	return 0, nil
 }
 
-// maxSocketMessage is how long helpers may make a message.
-const maxSocketMessage = 1 << 20
-
-// splitMessage ends a change at an offset. As in Linux, the program is left with only the message's first piece.
-func splitMessage(c call, offset, firstPiece int) (uint64, error) {
-	r := c.run
-	if offset > 0 {
-		firstPiece = offset
-	}
-	r.shown = span{0, firstPiece}
-	return r.moved(c, r.packet.len())
-}
-
 func msgPushData(c call) (uint64, error) {
-	p, start, n := &c.run.packet, c.uint32(1), c.uint32(2)
+	r, start, n := c.run, c.uint32(1), c.uint32(2)
 	switch {
 	case c.Arg(3) == 0 && n == 0:
 		return 0, nil
-	case c.Arg(3) != 0 || start > int64(p.len()):
+	case c.Arg(3) != 0 || start > int64(r.packet.len()):
 		return errno(abi.EINVAL)
-	case int64(p.len())+n > maxSocketMessage:
+	case int64(r.packet.len())+n > maxSocketMessage:
 		return errno(abi.ENOMEM)
 	}
-	p.insert(int(start), int(n))
-	return splitMessage(c, int(start), int(n))
+	at, cuts, needed := int(start), r.shown.cuts, 2
+	if at == 0 || slices.Contains(cuts, at) {
+		needed = 1
+	}
+	for i := range cuts {
+		if cuts[i] > at {
+			cuts[i] += int(n)
+		}
+	}
+	// With no room for more pieces, the one that is there grows.
+	if r.packet.insert(at, int(n)); 1+len(cuts)+needed <= maxPieces {
+		r.cutMessage(at, at+int(n))
+	}
+	return showFirstPiece(c)
 }
 
 func msgPopData(c call) (uint64, error) {
-	p, start, n := &c.run.packet, c.uint32(1), c.uint32(2)
+	r, start, n := c.run, c.uint32(1), c.uint32(2)
 	switch {
 	case c.Arg(3) == 0 && n == 0:
 		return 0, nil
-	case c.Arg(3) != 0 || start+n > int64(p.len()):
+	case c.Arg(3) != 0 || start+n > int64(r.packet.len()):
 		return errno(abi.EINVAL)
 	}
-	p.remove(int(start), int(n))
-	return splitMessage(c, int(start), p.len())
+	at, cuts := int(start), r.shown.cuts
+	for i := range cuts {
+		if cuts[i] > at {
+			cuts[i] = max(cuts[i]-int(n), at)
+		}
+	}
+	if r.packet.remove(at, int(n)); 1+len(cuts) < maxPieces {
+		r.cutMessage(at)
+	} else {
+		r.cutMessage()
+	}
+	return showFirstPiece(c)
 }
 
 // recordsCount is for the helpers that say how much of a stream a verdict is about.

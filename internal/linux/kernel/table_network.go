@@ -8,6 +8,9 @@ import (
 	"github.com/bpfvm/bpfvm/internal/proof"
 )
 
+// passesSocket has the types that name a socket, rather than their context, to get or set its options.
+const passesSocket = sockopt | lsm | tracing | structOps
+
 var networkHelpers = []subject{
 	{Title: "XDP", Helpers: []Helper{
 		{Name: "bpf_xdp_adjust_head", Params: takes(ctx, i32("delta")), Traits: resizes, Only: xdp, Func: xdpAdjustHead, Native: (*body).xdpAdjustHead,
@@ -69,11 +72,12 @@ var networkHelpers = []subject{
 		{Name: "bpf_redirect_neigh", Params: takes(u32("ifindex"), in("next_hop").with(orNull), size0, flags), Traits: onPacket, Only: tc,
 			Func: redirectNeigh, Native: (*body).redirectNeigh, NativeFor: "Without a next hop", Note: "A next hop is recorded as an effect"},
 		{Name: "bpf_clone_redirect", Params: takes(ctx, u32("ifindex"), flags), Effects: invalidates, Traits: onPacket, Only: tc | lwtXmit,
-			Func: cloneRedirect},
+			Func: cloneRedirect, Note: "The interface must be one of `MTUs`, if they are given"},
 	}},
 	{Title: "Routes and tunnels", Helpers: []Helper{
 		{Name: "bpf_fib_lookup", Params: takes(ctx, inOut("query"), size, flags), Traits: GPLOnly | onPacket, Only: xdp | tc, Func: fibLookup,
-			Note: "From `Routes`, and faults without them", Lacks: "There are no rules and no multipath routes, and every interface forwards"},
+			Note:  "From `Routes`, and faults without them. A route's MTU is locked, and without `MTUs` is its interface's too",
+			Lacks: "There are no rules and no multipath routes, and every interface forwards"},
 		{Name: "bpf_check_mtu", Params: takes(ctx, u32("ifindex"), integer("mtu_len", 4), i32("len_diff"), flags), Traits: GPLOnly | onPacket, Only: xdp | tc,
 			Func: checkMTU, Note: "From `MTUs`"},
 		{Name: "bpf_get_route_realm", Params: takes(ctx), Traits: onPacket, Only: tc | lwt, Func: getRouteRealm, Note: "From `Routes`"},
@@ -88,7 +92,7 @@ var networkHelpers = []subject{
 		{Name: "bpf_skb_get_xfrm_state", Params: takes(ctx, u32("index"), out("xfrm_state"), size, flags), Traits: onPacket, Only: tc,
 			Func: skbGetXfrmState, Note: "From `RunOptions.Transforms`"},
 		{Name: "bpf_lwt_push_encap", Params: takes(ctx, u32("type"), in("hdr"), size), Traits: resizes, Only: lwtIn | lwtXmit,
-			Func: lwtPushEncap, Lacks: "Faults if asked for segment routing"},
+			Func: lwtPushEncap, Lacks: "Faults if asked for segment routing, and treats a GSO packet as any other"},
 		{Name: "bpf_lwt_seg6_store_bytes", Params: takes(ctx, u32("offset"), in("from"), size), Effects: invalidates, Traits: onPacket, Only: seg6Local,
 			Lacks: "It needs the state that segment routing keeps for a packet, and its routes"},
 		{Name: "bpf_lwt_seg6_adjust_srh", Params: takes(ctx, u32("offset"), i32("delta")), Traits: resizes, Only: seg6Local,
@@ -128,13 +132,13 @@ var networkHelpers = []subject{
 		{Name: "bpf_get_socket_uid", Params: takes(ctx), Only: tc | socketFilter | cgroupSKB | skSKB, Func: getSocketUID},
 		{Name: "bpf_get_netns_cookie", Params: takes(ctx.with(orNull)), Only: tc | socketFilter | cgroupSKB | cgroupSock | sockAddr | sockOps | skMsg | sockopt,
 			Func: getNetnsCookie, Note: "From `Task.NetNamespace`"},
-		{Name: "bpf_setsockopt", Params: takes(ctx, i32("level"), i32("optname"), in("optval"), size), Only: sockAddr | sockOps | sockopt, At: notGetsockopt,
-			Variant: Variant{sockopt, takes(socket, i32("level"), i32("optname"), in("optval"), size)},
-			Func:    setsockopt, Note: "Records the level, the name and the value"},
-		{Name: "bpf_getsockopt", Params: takes(ctx, i32("level"), i32("optname"), out("optval"), size), Only: sockAddr | sockOps | sockopt, At: notGetsockopt,
-			Variant: Variant{sockopt, takes(socket, i32("level"), i32("optname"), out("optval"), size)},
-			Func:    getsockopt, Note: "An option that the run has not set has Linux's default"},
-		{Name: "bpf_bind", Params: takes(ctx, in("addr"), size), Only: sockAddr, At: connects, Func: bind, Note: "Records the address"},
+		{Name: "bpf_setsockopt", Params: takes(ctx, i32("level"), i32("optname"), in("optval"), size), Only: sockAddr | sockOps | passesSocket, At: setsOptions,
+			Variant: Variant{passesSocket, takes(socket, i32("level"), i32("optname"), in("optval"), size)},
+			Func:    setsockopt, Note: "Records the level, the name and the value. `SO_BINDTODEVICE` takes any name, but knows only the index of `lo`"},
+		{Name: "bpf_getsockopt", Params: takes(ctx, i32("level"), i32("optname"), out("optval"), size), Only: sockAddr | sockOps | passesSocket, At: setsOptions,
+			Variant: Variant{passesSocket, takes(socket, i32("level"), i32("optname"), out("optval"), size)},
+			Func:    getsockopt, Note: "An option that the run has not set has Linux's default. The saved SYN is a sockops program's segment, if that is one"},
+		{Name: "bpf_bind", Params: takes(ctx, in("addr"), size), Only: sockAddr, At: connects, Func: bind, Note: "Records the address. Any is taken to be local, and any port to be allowed"},
 		{Name: "bpf_sock_addr_set_sun_path", Params: takes(ctx, in("path"), size0), Traits: Unverified, Func: setUnixPath, Note: "Records the path"},
 		{Name: "bpf_sock_destroy", Params: takes(socket), Traits: Unverified, Func: sockDestroy, Note: "Records the cookie"},
 	}},
@@ -150,19 +154,20 @@ var networkHelpers = []subject{
 		{Name: "bpf_msg_apply_bytes", Params: takes(ctx, u32("bytes")), Only: skMsg, Func: recordsCount, Note: "Records the count"},
 		{Name: "bpf_msg_cork_bytes", Params: takes(ctx, u32("bytes")), Only: skMsg, Func: recordsCount, Note: "Records the count"},
 		{Name: "bpf_msg_pull_data", Params: takes(ctx, u32("start"), u32("end"), flags), Only: skMsg, Traits: resizes, Func: msgPullData},
-		{Name: "bpf_msg_push_data", Params: takes(ctx, u32("start"), u32("len"), flags), Only: skMsg, Traits: resizes, Func: msgPushData},
+		{Name: "bpf_msg_push_data", Params: takes(ctx, u32("start"), u32("len"), flags), Only: skMsg, Traits: resizes, Func: msgPushData,
+			Note: "A message starts in one piece, and may grow to 1 MiB"},
 		{Name: "bpf_msg_pop_data", Params: takes(ctx, u32("start"), u32("len"), flags), Only: skMsg, Traits: resizes, Func: msgPopData},
 	}},
 	{Title: "TCP", Note: "The segment of a sockops program is `RunOptions.Data`. Cookies are made as Linux makes them, with a key of our own.", Helpers: []Helper{
 		{Name: "bpf_sock_ops_cb_flags_set", Params: takes(ctx, i32("argval")), Only: sockOps, Func: sockOpsSetFlags, Note: "Records the flags"},
 		{Name: "bpf_load_hdr_opt", Params: takes(ctx, out("searchby_res"), size, flags), Only: sockOps, Func: loadHeaderOption},
 		{Name: "bpf_store_hdr_opt", Params: takes(ctx, in("from"), size, flags), Effects: invalidates, Only: sockOps,
-			Func: storeHeaderOption, Note: "Records the option, and leaves the segment as it is"},
+			Func: storeHeaderOption, Note: "Records the option, and leaves the segment as it is. It may fill the header, whatever another run has reserved"},
 		{Name: "bpf_reserve_hdr_opt", Params: takes(ctx, u32("len"), flags), Only: sockOps, Func: reserveHeaderOption, Note: "Records the length"},
 		{Name: "bpf_tcp_send_ack", Params: takes(address("tp"), u32("rcv_nxt")), Traits: Unverified, Only: structOps,
 			Func: recordsCount, Note: "Records the number"},
 		{Name: "bpf_tcp_check_syncookie", Params: takes(socket, in("iph").with(orPacket), size.named("iph_len"), in("th").with(orPacket), size.named("th_len")),
-			Traits: GPLOnly, Only: xdp | tc, Func: tcpCheckSyncookie},
+			Traits: GPLOnly, Only: xdp | tc, Func: tcpCheckSyncookie, Note: "As if the listener had just been flooded"},
 		{Name: "bpf_tcp_gen_syncookie", Params: takes(socket, in("iph").with(orPacket), size.named("iph_len"), in("th").with(orPacket), size.named("th_len")),
 			Traits: GPLOnly, Only: xdp | tc, Func: tcpGenSyncookie, Note: "As with `net.ipv4.tcp_syncookies=2`"},
 		{Name: "bpf_tcp_raw_gen_syncookie_ipv4", Params: takes(in("iph").with(orPacket).ofSize(20), in("th").with(orPacket), size0), Traits: GPLOnly, Only: xdp | tc,

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"slices"
@@ -58,11 +59,14 @@ func findOption(options []byte, kind byte, magic []byte) (option []byte, ended b
 
 func isExperiment(kind byte) bool { return kind == optionExperiment1 || kind == optionExperiment2 }
 
-// tcpOptions returns those of the run's segment, and then those that the program has written.
-func (r *Run) tcpOptions() []byte {
+// givenOptions returns those that the run's segment came with.
+func (r *Run) givenOptions() []byte {
 	header := tcpHeader(r.packet.data())
-	return slices.Concat(header[min(tcpSize, len(header)):], r.state().options)
+	return header[min(tcpSize, len(header)):]
 }
+
+// tcpOptions returns those, and then the ones that the program has written.
+func (r *Run) tcpOptions() []byte { return slices.Concat(r.givenOptions(), r.state().options) }
 
 func (r *Run) hasSYN() bool {
 	header := tcpHeader(r.packet.data())
@@ -70,15 +74,28 @@ func (r *Run) hasSYN() bool {
 }
 
 // The options of getsockopt that give a SYN's headers, from some layer on.
-const synFromTCP, synFromIP, synFromLink = 1005, 1006, 1007
+const savedSYN, synFromTCP, synFromIP, synFromLink = 28, 1005, 1006, 1007
+
+func (r *Run) synHeaders(name int64) []byte {
+	p := &r.packet
+	start := [...]int{p.start, p.start + r.skb.network, p.lead}[name-synFromTCP]
+	return p.frame[start : p.start+len(tcpHeader(p.data()))]
+}
 
 func (r *Run) copySYN(to []byte, name int64) (uint64, error) {
 	if clear(to); !r.hasSYN() {
 		return errno(abi.ENOENT)
 	}
-	p := &r.packet
-	start := [...]int{p.start, p.start + r.skb.network, p.lead}[name-synFromTCP]
-	return copyAll(to, p.frame[start:p.start+len(tcpHeader(p.data()))])
+	return copyAll(to, r.synHeaders(name))
+}
+
+// copySavedSYN is for the older option, which gives as much as is asked for, or nothing.
+func (r *Run) copySavedSYN(to []byte) (uint64, error) {
+	if !r.hasSYN() || len(to) == 0 || len(to) > len(r.synHeaders(synFromIP)) {
+		return failZeroed(abi.EINVAL, to)
+	}
+	copy(to, r.synHeaders(synFromIP))
+	return 0, nil
 }
 
 // copyAll returns how many bytes there are, unless it could copy only some.
@@ -92,7 +109,9 @@ func copyAll(to, from []byte) (uint64, error) {
 func loadHeaderOption(c call, wanted []byte) (uint64, error) {
 	const fromSYN = 1
 	r, flags := c.run, c.Arg(3)
-	if len(wanted) < 2 || flags&^fromSYN != 0 {
+	if r.reportsTimestamp() {
+		return errno(abi.EOPNOTSUPP)
+	} else if len(wanted) < 2 || flags&^fromSYN != 0 {
 		return errno(abi.EINVAL)
 	}
 	kind, size, op := wanted[0], int(wanted[1]), r.number("op")
@@ -104,7 +123,11 @@ func loadHeaderOption(c call, wanted []byte) (uint64, error) {
 	case flags == 0 && (op == opHeaderLength || r.setup.Data == nil && op != opWriteHeader):
 		return errno(abi.EPERM)
 	}
-	option, _, e := findOption(r.tcpOptions(), kind, wanted[2:max(size, 2)])
+	options := r.givenOptions()
+	if flags != fromSYN {
+		options = r.tcpOptions()
+	}
+	option, _, e := findOption(options, kind, wanted[2:max(size, 2)])
 	if e != abi.OK {
 		return errno(e)
 	}
@@ -176,16 +199,27 @@ func connectionHash(ip, tcp []byte, salt uint32) uint32 {
 
 func (r *Run) minute() uint32 { return uint32(r.Clock() / time.Minute) }
 
+// offeredSize returns the last size of segment that some options name, or 0.
+func offeredSize(options []byte) (size uint16) {
+	for {
+		option, _, e := findOption(options, optionMSS, nil)
+		if e != abi.OK {
+			return size
+		}
+		if len(option) == 4 {
+			size = cmp.Or(binary.BigEndian.Uint16(option[2:]), size)
+		}
+		options = options[cap(options)-cap(option)+len(option):]
+	}
+}
+
 // generateCookie takes an IP header without options.
 func generateCookie(c call, ip, tcp []byte) (uint64, error) {
 	if len(tcp) < tcpSize || len(tcp) != tcpHeaderSize(tcp) {
 		return errno(abi.EINVAL)
 	}
 	sizes := segmentSizes[len(ip)]
-	wanted, choice := sizes[0], len(sizes)-1
-	if option, _, _ := findOption(tcp[tcpSize:], optionMSS, nil); len(option) == 4 && option[2]|option[3] != 0 {
-		wanted = binary.BigEndian.Uint16(option[2:])
-	}
+	wanted, choice := cmp.Or(offeredSize(tcp[tcpSize:]), sizes[0]), len(sizes)-1
 	for choice > 1 && sizes[choice] > wanted {
 		choice--
 	}
@@ -227,6 +261,9 @@ func forListener(c call, ip, tcp []byte, flags byte, wrongFlags abi.Errno) ([]by
 }
 
 func tcpGenSyncookie(c call, ip, tcp []byte) (uint64, error) {
+	if len(tcp) >= tcpSize && len(tcp) != tcpHeaderSize(tcp) {
+		return errno(abi.EINVAL)
+	}
 	ip, e, err := forListener(c, ip, tcp, tcpSYN, abi.EINVAL)
 	if e != abi.OK {
 		return e.R0(), err

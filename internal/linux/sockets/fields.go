@@ -107,6 +107,9 @@ func (s *Socket) valueOf(of *abi.Struct, name string) uint64 {
 	if member := s.number(of, name); member != nil {
 		return uint64(*member)
 	}
+	if flags, isSet := s.options[callbackFlags]; isSet && name == "bpf_sock_ops_cb_flags" {
+		return uint64(flags)
+	}
 	if given, err := marshal.Word(s.Fields[name]); err == nil && of.Name != "__sk_buff" {
 		return given
 	}
@@ -115,12 +118,12 @@ func (s *Socket) valueOf(of *abi.Struct, name string) uint64 {
 		return uint64(s.Local.Port())
 	case name == "rx_queue_mapping":
 		return None
-	case name == "is_fullsock" && s.IsFull():
+	case name == "is_fullsock" && s.IsFull(), name == "bind_inany" && isAny(s.Local.Addr()):
 		return 1
+	case name == "user_family":
+		return uint64(s.Family)
 	case name == "snd_cwnd" && s.IsTCP():
 		return initialWindow
-	case name == "bpf_sock_ops_cb_flags":
-		return uint64(s.options[callbackFlags])
 	}
 	return 0
 }
@@ -199,6 +202,17 @@ func (s *Socket) InKernel(name string) (fields marshal.Optional, ok bool) {
 	maps.Copy(fields, common)
 	maps.Copy(fields, s.Fields)
 	return fields, s.Is(name)
+}
+
+// ChangeableInKernel is InKernel for just the fields that helpers change.
+func (s *Socket) ChangeableInKernel(name string) (marshal.Optional, bool) {
+	fields, ok := s.InKernel(name)
+	maps.DeleteFunc(fields, func(field string, _ any) bool { return !slices.Contains(changeable, field) })
+	return fields, ok
+}
+
+var changeable = []string{
+	"skc_bound_dev_if", "skc_rcv_saddr", "skc_v6_rcv_saddr", "skc_num", "inet_saddr", "inet_sport", "sk_mark", "sk_priority", "snd_cwnd", "snd_ssthresh",
 }
 
 // Is reports whether s is, or starts with, one of KernelStructs.

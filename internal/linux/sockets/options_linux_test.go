@@ -37,7 +37,9 @@ func TestOptionsAgreeWithLinux(t *testing.T) {
 			s, _ := (&Declaration{Local: netip.AddrPortFrom(local, 0)}).socket()
 			value := binary.LittleEndian.AppendUint32(nil, uint32(n))
 			e := s.SetOption(o.level, o.name, value, isa.LittleEndian)
-			s.GetOption(o.level, o.name, value, isa.LittleEndian)
+			if e := s.GetOption(o.level, o.name, value, isa.LittleEndian); e != abi.OK {
+				t.Errorf("getting %v: %v", o, e)
+			}
 			// What is left after a refusal is a setting of the system's.
 			if got := int32(binary.LittleEndian.Uint32(value)); refused != (e != abi.OK) || !refused && got != int32(want) {
 				t.Errorf("%v set to %d: we give %d (%v), and Linux %d (refused: %v)", o, n, got, e, want, refused)

@@ -15,9 +15,15 @@ import (
 
 // Families, types and protocols.
 const (
-	Unix, Inet, Inet6 = 1, 2, 10
-	Stream, Datagram  = 1, 2
-	TCP, UDP          = 6, 17
+	Unix  = 1
+	Inet  = 2
+	Inet6 = 10
+
+	Stream   = 1
+	Datagram = 2
+
+	TCP = 6
+	UDP = 17
 )
 
 // The states that helpers tell apart.
@@ -58,6 +64,7 @@ type Socket struct {
 	Local, Remote                  netip.AddrPort // an address that is not valid is any
 	Interface, Mark, Priority, UID uint32
 	Multipath                      bool
+	Changed                        bool // by the run whose copy it is
 	// Fields has more of its state, by the names of the kernel's structs.
 	Fields map[string]any
 
@@ -129,6 +136,19 @@ func (s *Socket) IsIPv6Only() bool {
 
 // ReusesPort reports whether it has SO_REUSEPORT.
 func (s *Socket) ReusesPort() bool { return s.options[reusePort] != 0 }
+
+// IsInGroup reports whether it is one of those among which a port's packets are shared out.
+func (s *Socket) IsInGroup() bool {
+	return s.ReusesPort() && (s.Protocol != TCP || s.State == Listening)
+}
+
+// SharesGroup reports whether two such sockets of one family and protocol are in the same group.
+func (s *Socket) SharesGroup(other *Socket) bool {
+	a, b := s.Local.Addr(), other.Local.Addr()
+	return (a == b || isAny(a) && isAny(b)) && s.Local.Port() == other.Local.Port() && s.Interface == other.Interface && s.UID == other.UID
+}
+
+func isAny(a netip.Addr) bool { return !a.IsValid() || a.IsUnspecified() }
 
 // FitsInMap reports whether a socket map may hold it.
 func (s *Socket) FitsInMap() bool {

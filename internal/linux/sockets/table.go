@@ -79,7 +79,7 @@ func (t *Table) Find(protocol uint32, from, to netip.AddrPort, iface uint32) (be
 // score is 0 if s does not match. Otherwise it is higher for a socket that Linux prefers.
 func (s *Socket) score(from, to netip.AddrPort, iface uint32) int {
 	local, isConnected := s.Local.Addr().Unmap(), s.Remote.Addr().IsValid() && s.State != Listening
-	isWild := !local.IsValid() || local.IsUnspecified()
+	isWild := isAny(local)
 	switch {
 	case !s.IsHashed(), s.Local.Port() != to.Port(), s.Interface != 0 && s.Interface != iface,
 		to.Addr().Is6() && (s.Family == Inet || local.Is4()), !isWild && local != to.Addr(),
