@@ -6,6 +6,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/linux"
 )
 
@@ -121,5 +122,14 @@ func TestTasksAsLinux(t *testing.T) {
 		tr.askAsTask("stack", "", of(7), of(0))
 		tr.askAsTask("stack", "", of(8, 32), of(1<<11, 1<<9, 1<<12))
 		tr.askAsTask("symbols", "no_such", of(0, 1, 7, 8), of(0, 1))
+	})
+}
+
+func TestResizingSegmentedPacketsAsLinux(t *testing.T) {
+	compare(t, objectPath("network"), func(tr *transcript) {
+		for _, size := range []uint32{0, 1000} {
+			context := encode(tr, [48]uint32{abi.SKBGSOSegs / 4: 3, abi.SKBGSOSize / 4: size})
+			tr.askOn(tcp4, context, "segmented", "", of(10, 60, 20000), of(0, 1))
+		}
 	})
 }

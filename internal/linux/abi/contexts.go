@@ -30,6 +30,7 @@ const (
 	SKBWireLen       = 160
 	SKBTimestamp     = 152
 	SKBSocket        = 168
+	SKBGSOSegs       = 164
 	SKBGSOSize       = 176
 	SKBTimestampType = 180
 	SKBSize          = 192
@@ -79,7 +80,7 @@ var (
 		u32("tc_index", SKBTCIndex, Narrow), array("cb", 48, 20, 4, AnyWidth), u32("hash", SKBHash, Narrow), u32("tc_classid", SKBTCClassID, Narrow),
 		pointer("data", SKBData, 4, ToPacket), pointer("data_end", SKBDataEnd, 4, ToPacketEnd), u32("napi_id", 84, Narrow),
 		pointer("data_meta", SKBDataMeta, 4, ToMetadata), pointer("flow_keys", 144, 8, ToFlowKeys), u64("tstamp", SKBTimestamp, 0),
-		u32("wire_len", SKBWireLen, Narrow), u32("gso_segs", 164, Narrow), pointer("sk", SKBSocket, 8, ToCommonSocket).orNull(),
+		u32("wire_len", SKBWireLen, Narrow), u32("gso_segs", SKBGSOSegs, Narrow), pointer("sk", SKBSocket, 8, ToCommonSocket).orNull(),
 		u32("gso_size", SKBGSOSize, Narrow), array("tstamp_type", SKBTimestampType, 1, 1, 0), u64("hwtstamp", 184, 0),
 	})
 	plainSkBuff = skBuff.without("tc_classid data_meta flow_keys wire_len tstamp_type")

@@ -34,6 +34,7 @@ const (
 	EPROTO          Errno = 71
 	EBADFD          Errno = 77
 	EPROTOTYPE      Errno = 91
+	ENOPROTOOPT     Errno = 92
 	EPROTONOSUPPORT Errno = 93
 	ESOCKTNOSUPPORT Errno = 94
 	EOPNOTSUPP      Errno = 95
@@ -69,6 +70,7 @@ var errnos = map[Errno]struct {
 	EPROTO:          {"EPROTO", []error{syscall.EPROTO}},
 	EBADFD:          {"EBADFD", []error{errors.New("the socket is of another group")}},
 	EPROTOTYPE:      {"EPROTOTYPE", []error{syscall.EPROTOTYPE}},
+	ENOPROTOOPT:     {"ENOPROTOOPT", []error{syscall.ENOPROTOOPT}},
 	EPROTONOSUPPORT: {"EPROTONOSUPPORT", []error{syscall.EPROTONOSUPPORT}},
 	ESOCKTNOSUPPORT: {"ESOCKTNOSUPPORT", []error{syscall.ESOCKTNOSUPPORT}},
 	EOPNOTSUPP:      {"EOPNOTSUPP", []error{syscall.EOPNOTSUPP}},

@@ -68,16 +68,6 @@ func (r *Run) connection(tuple, options []byte) (uint64, abi.Errno) {
 	return 0, abi.ENOENT
 }
 
-// endsOf reads either form of struct bpf_sock_tuple.
-func endsOf(tuple []byte) (from, to netip.AddrPort) {
-	n := (len(tuple) - 4) / 2
-	end := func(i int) netip.AddrPort {
-		address, _ := netip.AddrFromSlice(tuple[i*n:][:n])
-		return netip.AddrPortFrom(address, binary.BigEndian.Uint16(tuple[2*n+2*i:]))
-	}
-	return end(0), end(1)
-}
-
 func unmapped(end netip.AddrPort) netip.AddrPort {
 	return netip.AddrPortFrom(end.Addr().Unmap(), end.Port())
 }

@@ -13,6 +13,12 @@ import (
 // skbMaxLen is how long helpers may make a packet.
 const skbMaxLen = 16064
 
+// maxGrownLen stands in for running out of memory, where Linux has no limit.
+const maxGrownLen = 1 << 20
+
+// isGSO reports whether the packet is to be cut into segments.
+func (r *Run) isGSO() bool { return r.family == abi.SKB && r.field(abi.SKBGSOSize) != 0 }
+
 func skbChangeTail(c call) (uint64, error) {
 	r, size := c.run, uint32(c.Arg(1))
 	if c.Arg(2) != 0 || size > skbMaxLen || int(size) < max(r.skb.network, r.skb.transport) {
@@ -21,14 +27,19 @@ func skbChangeTail(c call) (uint64, error) {
 	if r.skb.encapsulated {
 		return errno(abi.ENOTSUPP)
 	}
-	r.packet.setLen(int(size))
+	if r.packet.setLen(int(size)); r.isGSO() {
+		r.setField(abi.SKBGSOSize, 0)
+		r.setField(abi.SKBGSOSegs, 0)
+	}
 	return r.moved(c, r.packet.len())
 }
 
 func skbChangeHead(c call) (uint64, error) {
 	r, room := c.run, int(int32(c.Arg(1)))
-	if c.Arg(2) != 0 || room < 0 || room > skbMaxLen-r.packet.len() {
+	if c.Arg(2) != 0 || room < 0 || room > skbMaxLen-r.packet.len() && !r.isGSO() {
 		return errno(abi.EINVAL)
+	} else if room > maxGrownLen-r.packet.len() {
+		return errno(abi.ENOMEM)
 	}
 	r.packet.insert(0, room)
 	r.skb.network += room
@@ -46,7 +57,7 @@ func (r *Run) shiftTransport(by int) {
 // removes -delta bytes there.
 func (r *Run) splice(offset, delta int) abi.Errno {
 	switch {
-	case offset > r.packet.len()+min(delta, 0), delta > 0 && r.packet.len() > 1<<20:
+	case offset > r.packet.len()+min(delta, 0), delta > 0 && r.packet.len() > maxGrownLen:
 		return abi.ENOMEM
 	case delta < 0:
 		r.packet.remove(offset, -delta)

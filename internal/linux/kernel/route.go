@@ -48,6 +48,14 @@ const (
 // routeTypes has the result for each type of route.
 var routeTypes = map[string]uint64{"": fibSuccess, "unicast": fibSuccess, "blackhole": 1, "unreachable": 2, "prohibit": 3, "local": fibNotForwarded}
 
+// metric is the one that Linux stores.
+func (r *Route) metric() uint32 {
+	if r.Metric == 0 && r.Prefix.Addr().Is6() {
+		return 1024
+	}
+	return r.Metric
+}
+
 // Check refuses a route that Linux could not have.
 func (r *Route) Check() error {
 	if _, ok := routeTypes[r.Type]; !ok {
@@ -71,7 +79,7 @@ func (s *System) routeTo(destination netip.Addr, table, through uint32) (best *R
 		}
 		order := -1
 		if best != nil {
-			order = cmp.Or(cmp.Compare(best.Prefix.Bits(), route.Prefix.Bits()), cmp.Compare(route.Metric, best.Metric))
+			order = cmp.Or(cmp.Compare(best.Prefix.Bits(), route.Prefix.Bits()), cmp.Compare(route.metric(), best.metric()))
 		}
 		if order < 0 || order == 0 && destination.Is6() && route.Interface == through && best.Interface != through {
 			best = route
@@ -160,7 +168,7 @@ func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 		return fibFragmentationNeeded
 	}
 	order.PutUint32(query[fibIfindex:], route.Interface)
-	order.PutUint32(query[fibMetric:], route.Metric)
+	order.PutUint32(query[fibMetric:], route.metric())
 	if flags&fibFindSource != 0 {
 		copy(query[fibSource:], cmp.Or(route.Source, ownAddresses[query[fibFamily]]).AsSlice())
 	}
@@ -178,7 +186,7 @@ func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 	}
 	clear(query[fibVLAN:fibSourceMAC])
 	order.PutUint16(query[fibLength:], uint16(mtu))
-	if triesPacket && isLimited && r.packet.len() > mtu+ethernetSize+vlanSize && r.field(abi.SKBGSOSize) == 0 {
+	if triesPacket && isLimited && r.packet.len() > mtu+ethernetSize+vlanSize && !r.isGSO() {
 		return fibFragmentationNeeded
 	}
 	return fibSuccess
@@ -202,7 +210,7 @@ func checkMTU(c call, length []byte) (uint64, error) {
 	switch {
 	case size+int32(c.Arg(3)) <= int32(mtu)+ethernetSize:
 		return fits, nil
-	case r.family != abi.SKB || r.field(abi.SKBGSOSize) == 0:
+	case !r.isGSO():
 		return tooLong, nil
 	}
 	transport, headers := transportIn(r.protocol(), r.networkBytes())

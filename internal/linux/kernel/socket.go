@@ -219,9 +219,9 @@ func (r *Run) builtSocket(address uint64, object []byte) *sockets.Socket {
 
 var errNoSocket = errors.New("the socket is null")
 
-// someSocket is socket for an argument that may not be null.
-func (c call) someSocket(arg int) (*sockets.Socket, error) {
-	s, err := c.socket(arg)
+// someSocket returns the one that the first argument stands for, which may not be null.
+func (c call) someSocket() (*sockets.Socket, error) {
+	s, err := c.socket(0)
 	if s == nil && err == nil {
 		err = errNoSocket
 	}
@@ -231,6 +231,16 @@ func (c call) someSocket(arg int) (*sockets.Socket, error) {
 // The sizes of the two forms of struct bpf_sock_tuple.
 const tuple4Size, tuple6Size = 12, 36
 
+// endsOf reads either form of struct bpf_sock_tuple.
+func endsOf(tuple []byte) (from, to netip.AddrPort) {
+	n := (len(tuple) - 4) / 2
+	end := func(i int) netip.AddrPort {
+		address, _ := netip.AddrFromSlice(tuple[i*n:][:n])
+		return netip.AddrPortFrom(address, binary.BigEndian.Uint16(tuple[2*n+2*i:]))
+	}
+	return end(0), end(1)
+}
+
 // looksUpSocket returns a helper that finds one for a protocol. Unless it wants any, it gives a request's listener, and no socket in TIME_WAIT.
 func looksUpSocket(protocol uint32, wantsAny bool) func(call, []byte) (uint64, error) {
 	return func(c call, tuple []byte) (uint64, error) {
@@ -238,16 +248,12 @@ func looksUpSocket(protocol uint32, wantsAny bool) func(call, []byte) (uint64, e
 		if len(tuple) != tuple4Size && len(tuple) != tuple6Size || c.Arg(4) != 0 || c.int32(3) >= 0 { // There is one namespace.
 			return 0, nil
 		}
-		n := (len(tuple) - 4) / 2
-		end := func(i int) netip.AddrPort {
-			address, _ := netip.AddrFromSlice(tuple[i*n:][:n])
-			return netip.AddrPortFrom(address, binary.BigEndian.Uint16(tuple[2*n+2*i:]))
-		}
+		from, to := endsOf(tuple)
 		var iface uint32
 		if r.family.HasPacket() {
 			iface = r.field(r.ifindexField())
 		}
-		s := r.Sockets.Find(protocol, end(0), end(1), iface)
+		s := r.Sockets.Find(protocol, from, to, iface)
 		if !wantsAny {
 			s = r.Sockets.Full(s)
 		}
@@ -259,7 +265,7 @@ func looksUpSocket(protocol uint32, wantsAny bool) func(call, []byte) (uint64, e
 }
 
 func skRelease(c call) (uint64, error) {
-	_, err := c.someSocket(0)
+	_, err := c.someSocket()
 	return 0, err
 }
 
@@ -288,7 +294,7 @@ var (
 )
 
 func getListenerSock(c call) (uint64, error) {
-	s, err := c.someSocket(0)
+	s, err := c.someSocket()
 	if err != nil {
 		return 0, err
 	}

@@ -84,7 +84,7 @@ const (
 )
 
 func sockMapUpdate(c call, key []byte) (uint64, error) {
-	s, err := c.someSocket(0)
+	s, err := c.someSocket()
 	if op := c.run.number("op"); err != nil || op != opActiveEstablished && op != opPassiveEstablished && op != opListen {
 		return abi.EOPNOTSUPP.R0(), err
 	}
@@ -124,7 +124,7 @@ func skSelectReuseport(c call, key []byte) (uint64, error) {
 	if address == 0 {
 		return abi.ENOENT.R0(), err
 	}
-	own, err := c.someSocket(0)
+	own, err := c.someSocket()
 	s := r.socketAt(address)
 	_, isDeclared := r.Sockets.Position(s.Cookie)
 	// Sockets of which nothing is known are taken to be of one group.

@@ -56,7 +56,7 @@ func (r *Run) reportsTimestamp() bool {
 
 func setsockopt(c call, value []byte) (uint64, error) {
 	r := c.run
-	s, err := c.someSocket(0)
+	s, err := c.someSocket()
 	if err != nil || r.reportsTimestamp() {
 		return abi.EOPNOTSUPP.R0(), err
 	}
@@ -74,7 +74,7 @@ func setsockopt(c call, value []byte) (uint64, error) {
 
 func getsockopt(c call, value []byte) (uint64, error) {
 	r, level, name := c.run, c.int32(1), c.int32(2)
-	s, err := c.someSocket(0)
+	s, err := c.someSocket()
 	switch isSockOps := r.program.Type == ebpf.SockOps; {
 	case err != nil || r.reportsTimestamp():
 		return abi.EOPNOTSUPP.R0(), err
@@ -90,7 +90,7 @@ func sockOpsSetFlags(c call) (uint64, error) {
 	if c.run.reportsTimestamp() {
 		return errno(abi.EOPNOTSUPP)
 	}
-	s, err := c.someSocket(0)
+	s, err := c.someSocket()
 	if err != nil || !s.IsFull() {
 		return abi.EINVAL.R0(), err
 	}
@@ -103,7 +103,7 @@ func sockOpsSetFlags(c call) (uint64, error) {
 
 func bind(c call, name []byte) (uint64, error) {
 	const size4, size6, scopeSize = 16, 24, 4
-	s, err := c.someSocket(0)
+	s, err := c.someSocket()
 	if err != nil || len(name) < 2 {
 		return abi.EINVAL.R0(), err
 	}
@@ -132,14 +132,14 @@ func bind(c call, name []byte) (uint64, error) {
 
 func setUnixPath(c call, path []byte) (uint64, error) {
 	const longest = 108
-	if s, err := c.someSocket(0); err != nil || s.Family != sockets.Unix || len(path) == 0 || len(path) > longest {
+	if s, err := c.someSocket(); err != nil || s.Family != sockets.Unix || len(path) == 0 || len(path) > longest {
 		return abi.EINVAL.R0(), err
 	}
 	return c.record(path)
 }
 
 func sockDestroy(c call) (uint64, error) {
-	s, err := c.someSocket(0)
+	s, err := c.someSocket()
 	if err != nil || s.Protocol != sockets.TCP && s.Protocol != sockets.UDP {
 		return abi.EOPNOTSUPP.R0(), err
 	}

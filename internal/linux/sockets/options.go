@@ -32,9 +32,6 @@ var (
 	firstWindow, mostWindow   = option{levelTCP, 1001}, option{levelTCP, 1002}
 )
 
-// errNoOption is ENOPROTOOPT.
-const errNoOption abi.Errno = 92
-
 // CallbackFlags has the bits of sockops' flags that Linux knows.
 const CallbackFlags = 0x7f
 
@@ -164,7 +161,7 @@ func (s *Socket) SetOption(level, name int32, value []byte, order isa.ByteOrder)
 	case o == congestion && len(value) >= 2:
 		return s.setCongestion(value)
 	case o == savedSYN && len(value) >= 4:
-		return errNoOption
+		return abi.ENOPROTOOPT
 	case !known || len(value) != 4:
 		return abi.EINVAL
 	}

@@ -171,3 +171,12 @@ PROGRAM(listener_cookie)
 	bpf_sk_release(sk);
 	return 1;
 }
+
+PROGRAM(segmented)
+{
+	io->results[0] = io->b ? bpf_skb_change_head(skb, io->a, 0) : bpf_skb_change_tail(skb, io->a, 0);
+	io->results[1] = skb->gso_size;
+	io->results[2] = skb->gso_segs;
+	io->results[3] = skb->len;
+	return bpf_skb_change_tail(skb, 100, 0);
+}
