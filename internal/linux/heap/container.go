@@ -25,8 +25,11 @@ type Side uint8
 
 // The sides.
 const (
-	Left, Front Side = 0, 0
-	Right, Back Side = 1, 1
+	Left Side = iota
+	Right
+
+	Front = Left
+	Back  = Right
 )
 
 func (h *Heap) containerIn(head []byte) *container {
@@ -36,26 +39,16 @@ func (h *Heap) containerIn(head []byte) *container {
 	return nil
 }
 
-func (c *container) empty(held []*Object) []*Object {
-	for c.root != nil {
-		n := c.root
-		held = append(held, c.take(n).Object)
-	}
-	return held
-}
-
-func (c *container) take(n *node) Node {
-	c.remove(n)
-	delete(n.Object.nodes, n.Offset)
+func (h *Heap) take(n *node) Node {
+	n.owner.remove(n)
+	delete(h.nodes, n.Node)
+	h.limit.Give(nodeCost)
 	return n.Node
 }
 
 // within returns the node of the container at head that at is, or nil.
 func (h *Heap) within(head []byte, at Node) *node {
-	if at.Object == nil {
-		return nil
-	}
-	if n := at.Object.nodes[at.Offset]; n != nil && n.owner == h.containerIn(head) {
+	if n := h.nodes[at]; n != nil && n.owner == h.containerIn(head) {
 		return n
 	}
 	return nil
@@ -104,7 +97,7 @@ func (h *Heap) Remove(head []byte, at Node) bool {
 	defer h.lock.Unlock()
 	n := h.within(head, at)
 	if n != nil {
-		n.owner.take(n)
+		h.take(n)
 	}
 	return n != nil
 }
@@ -113,7 +106,7 @@ func (h *Heap) Remove(head []byte, at Node) bool {
 func (h *Heap) IsLinked(at Node) bool {
 	h.lock.Lock()
 	defer h.lock.Unlock()
-	return at.Object.nodes[at.Offset] != nil
+	return h.nodes[at] != nil
 }
 
 var errChanged = errors.New("the list or tree changed meanwhile: hold its lock")
@@ -130,14 +123,13 @@ func (h *Heap) Insert(head []byte, at, parent Node, side Side) error {
 		}
 		h.order.PutUint64(head, c.token)
 	}
-	o := at.Object
-	if o.nodes[at.Offset] != nil || above == nil && c.root != nil || above != nil && above.child[side] != nil {
+	if h.nodes[at] != nil || above == nil && c.root != nil || above != nil && above.child[side] != nil {
 		return errChanged
 	}
-	if o.nodes == nil {
-		o.nodes = map[int]*node{}
+	if !h.limit.Take(nodeCost) {
+		return abi.ENOMEM
 	}
-	o.nodes[at.Offset] = &node{Node: at, owner: c}
-	c.insert(o.nodes[at.Offset], above, side)
+	h.nodes[at] = &node{Node: at, owner: c}
+	c.insert(h.nodes[at], above, side)
 	return nil
 }

@@ -20,6 +20,8 @@ const (
 	tokenShift = 16
 	// overhead is what anything costs of the Limit, besides its bytes.
 	overhead = 256
+	// nodeCost is that of a place in a container. An object can have one at each of its bytes.
+	nodeCost = 128
 )
 
 // A Heap is safe for concurrent use.
@@ -31,6 +33,7 @@ type Heap struct {
 	last    uint64
 	things  map[uint64]any // by token: each an *Object, a *container or a *Timer
 	byHost  map[uintptr]*Object
+	nodes   map[Node]*node // those that are in a container
 	pending schedule
 	started uint64 // how many timers have ever been
 }
@@ -49,9 +52,11 @@ type Object struct {
 	Size   int
 	PerCPU bool
 
-	fields     []mapstore.Field
-	references int
-	nodes      map[int]*node // those that are in a container, by offset
+	fields []mapstore.Field
+	// references counts those of runs, of containers and of kptrs, and stored the last alone.
+	// A kptr can be copied, so no more are taken out of kptrs than were put in.
+	references, stored int
+	pins               int
 }
 
 // register returns a new token for a thing of some size, or 0 if there is no room.
@@ -60,7 +65,7 @@ func (h *Heap) register(thing any, size int) (token uint64) {
 		return 0
 	}
 	if h.things == nil {
-		h.things, h.byHost = map[uint64]any{}, map[uintptr]*Object{}
+		h.things, h.byHost, h.nodes = map[uint64]any{}, map[uintptr]*Object{}, map[Node]*node{}
 	}
 	for token == 0 || h.things[token] != nil {
 		h.last++
@@ -70,9 +75,10 @@ func (h *Heap) register(thing any, size int) (token uint64) {
 	return token
 }
 
-func (h *Heap) forget(token uint64, size int) {
+// forget undoes register for a thing of no size.
+func (h *Heap) forget(token uint64) {
 	delete(h.things, token)
-	h.limit.Give(overhead + int64(size))
+	h.limit.Give(overhead)
 }
 
 // Allocate returns zeros with one reference, or nil if there is no room. copies is 0 unless it is per CPU.
@@ -113,6 +119,55 @@ func (h *Heap) Acquire(o *Object) bool {
 	return o.references > 0
 }
 
+// Pin keeps an object's memory counted until Unpin, even if it is freed: a run that has been
+// lent that memory keeps it from the collector. It reports false if the object is already freed.
+func (h *Heap) Pin(o *Object) bool {
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	if o.references > 0 {
+		o.pins++
+	}
+	return o.references > 0
+}
+
+// Unpin undoes Pin.
+func (h *Heap) Unpin(o *Object) {
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	o.pins--
+	h.reclaim(o)
+}
+
+func (h *Heap) reclaim(o *Object) {
+	if o.references == 0 && o.pins == 0 {
+		h.limit.Give(overhead + int64(len(o.Data)))
+	}
+}
+
+// Exchange has swap replace a kptr, which takes over the caller's reference to given, unless
+// that is nil. It returns the old pointer, and the object if the kptr held a reference to one.
+func (h *Heap) Exchange(given *Object, swap func() (uint64, error)) (old uint64, taken *Object, err error) {
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	if old, err = swap(); err != nil {
+		return 0, nil, err
+	}
+	if taken = h.unstore(old); given != nil {
+		given.stored++
+	}
+	return old, taken, nil
+}
+
+// unstore returns the object that a kptr held a reference to, or nil.
+func (h *Heap) unstore(pointer uint64) *Object {
+	o, ok := h.things[pointer].(*Object)
+	if !ok || o.stored == 0 {
+		return nil
+	}
+	o.stored--
+	return o
+}
+
 // Drop gives up a reference. With the last go the object and all that it holds.
 func (h *Heap) Drop(o *Object) {
 	h.lock.Lock()
@@ -136,7 +191,8 @@ func (h *Heap) drop(objects []*Object) {
 			continue
 		}
 		delete(h.byHost, sandbox.HostAddress(o.Data))
-		h.forget(o.Address, len(o.Data))
+		delete(h.things, o.Address)
+		h.reclaim(o)
 		for start := 0; start < len(o.Data); start += o.Size {
 			objects = h.empty(objects, o.Data[start:], o.fields)
 		}
@@ -150,14 +206,16 @@ func (h *Heap) empty(held []*Object, value []byte, fields []mapstore.Field) []*O
 			continue
 		}
 		field := value[f.Offset:][:mapstore.TokenSize]
-		if o, ok := h.things[h.order.Uint64(field)].(*Object); ok && f.Kind == mapstore.KernelPointer {
-			held = append(held, o)
-		} else if c := h.containerIn(field); c != nil {
-			held = c.empty(held)
-			h.forget(c.token, 0)
+		if c := h.containerIn(field); c != nil {
+			for c.root != nil {
+				held = append(held, h.take(c.root).Object)
+			}
+			h.forget(c.token)
 		} else if t := h.timerIn(field); t != nil {
 			h.stop(t)
-			h.forget(t.token, 0)
+			h.forget(t.token)
+		} else if o := h.unstore(h.order.Uint64(field)); o != nil {
+			held = append(held, o)
 		}
 		clear(field)
 	}

@@ -54,7 +54,10 @@ func TestALongChainIsFreed(t *testing.T) {
 	h, link := New(isa.LittleEndian, limit), []mapstore.Field{{Kind: mapstore.KernelPointer, Size: 8}}
 	first := make([]byte, 8)
 	for field, o := first, h.Allocate(8, 0, link); o != nil; field, o = o.Data, h.Allocate(8, 0, link) {
-		h.order.PutUint64(field, o.Address)
+		_, _, _ = h.Exchange(o, func() (uint64, error) {
+			h.order.PutUint64(field, o.Address)
+			return 0, nil
+		})
 	}
 	if h.Release(first, link); len(h.things) > 0 || !limit.Take(length*(overhead+8)) {
 		t.Errorf("%d objects are left, or their memory is", len(h.things))
@@ -63,7 +66,9 @@ func TestALongChainIsFreed(t *testing.T) {
 
 func TestACopiedTokenIsNothing(t *testing.T) {
 	h, field := New(isa.LittleEndian, mapstore.NewLimit(1<<20)), make([]byte, 8)
-	h.InitTimer(field, nil)
+	if e := h.InitTimer(field, nil); e != 0 {
+		t.Fatal(e)
+	}
 	if e := h.SetCallback(slices.Clone(field), 1); e == 0 {
 		t.Error("a copy of a timer's field is that timer")
 	}

@@ -22,7 +22,7 @@ const (
 	maxObject, maxPerCPUObject = 4096, 512
 )
 
-// An ownership is the references that a run holds to an object. It gives up those that are left when it ends.
+// An ownership is a run's pin on an object that it has been shown, and the references that it holds. It gives all up when it ends.
 type ownership struct {
 	heap  *heap.Heap
 	count int
@@ -30,18 +30,31 @@ type ownership struct {
 
 // own gives the program a reference, and returns its pointer to the object.
 func (c call) own(o *heap.Object) (uint64, error) {
-	state := c.run.state()
+	c.pin(o) // which the reference keeps from failing
+	owned := c.run.transient.owned
+	owned[o] = ownership{owned[o].heap, owned[o].count + 1}
+	return c.show(heap.Node{Object: o})
+}
+
+// pin reports false if another run has freed the object before this one could see it.
+func (c call) pin(o *heap.Object) bool {
+	state, h := c.run.state(), c.system().Heap
+	if _, pinned := state.owned[o]; pinned {
+		return true
+	} else if !h.Pin(o) {
+		return false
+	}
 	if state.owned == nil {
 		state.owned = map[*heap.Object]ownership{}
 	}
-	state.owned[o] = ownership{c.system().Heap, state.owned[o].count + 1}
-	return c.show(heap.Node{Object: o})
+	state.owned[o] = ownership{heap: h}
+	return true
 }
 
 // show returns the program's pointer to a node, or null.
 func (c call) show(at heap.Node) (uint64, error) {
 	switch err := c.Charge(objectCost); {
-	case at.Object == nil || err != nil:
+	case at.Object == nil || err != nil || !c.pin(at.Object):
 		return 0, err
 	case at.Object.PerCPU:
 		return at.Object.Address, nil
@@ -65,18 +78,18 @@ func (c call) node(arg int) heap.Node {
 	return heap.Node{}
 }
 
-// disown takes a reference from the program.
+// disown takes a reference from the program, unless it fails.
 func (c call) disown(arg int) (heap.Node, error) {
-	at, owned := c.node(arg), c.run.state().owned
-	switch held := owned[at.Object]; held.count {
-	case 0:
-		return at, fmt.Errorf("%#x is not an object that the program owns: it may have been dropped, or be in a list, a tree or a map", c.Arg(arg))
-	case 1:
-		delete(owned, at.Object)
-	default:
-		owned[at.Object] = ownership{held.heap, held.count - 1}
+	if err := c.Charge(objectCost); err != nil {
+		return heap.Node{}, err
 	}
-	return at, c.Charge(objectCost)
+	at, owned := c.node(arg), c.run.state().owned
+	held := owned[at.Object]
+	if held.count == 0 {
+		return at, fmt.Errorf("%#x is not an object that the program owns: it may have been dropped, or be in a list, a tree or a map", c.Arg(arg))
+	}
+	owned[at.Object] = ownership{held.heap, held.count - 1}
+	return at, nil
 }
 
 func (t *transient) dropOwned() {
@@ -84,6 +97,7 @@ func (t *transient) dropOwned() {
 		for range held.count {
 			held.heap.Drop(o)
 		}
+		held.heap.Unpin(o)
 	}
 	t.owned = nil
 }
@@ -135,25 +149,30 @@ func refcountAcquire(c call) (uint64, error) {
 	if o := c.node(0).Object; o != nil && c.system().Heap.Acquire(o) {
 		return c.own(o)
 	}
-	return 0, nil
+	return 0, c.Charge(missCost)
 }
 
 // kptrXchg keeps the address of an object of the program's, and any other pointer as it is.
 func kptrXchg(c call) (uint64, error) {
-	pointer := c.Arg(1)
+	h, pointer := c.system().Heap, c.Arg(1)
 	if _, err := c.Writable(c.Arg(0), mapstore.TokenSize); err != nil {
 		return 0, err
 	}
+	var given *heap.Object
 	if c.node(1).Object != nil {
 		at, err := c.disown(1)
 		if err != nil {
 			return 0, err
 		}
-		pointer = at.Object.Address
+		given, pointer = at.Object, at.Object.Address
 	}
-	old, err := c.machine().Atomic(isa.AtomicXchg, isa.Width64, c.Arg(0), pointer, 0)
-	if o := c.system().Heap.At(old); o != nil && err == nil {
-		return c.own(o)
+	old, taken, err := h.Exchange(given, func() (uint64, error) {
+		return c.machine().Atomic(isa.AtomicXchg, isa.Width64, c.Arg(0), pointer, 0)
+	})
+	if taken != nil {
+		return c.own(taken)
+	} else if err != nil && given != nil {
+		h.Drop(given)
 	}
 	return old, err
 }
