@@ -29,6 +29,8 @@ import (
 type Encoder struct {
 	// Intercept, unless nil, is offered each value first, with its type behind any typedefs.
 	Intercept func(path string, value any, t btf.Type, data []byte) (done bool, err error)
+
+	depth int
 }
 
 // Optional is the value of a struct whose fields are skipped where the type lacks them, or has no room for them.
@@ -41,6 +43,9 @@ func FromJSON(path string, value any, t btf.Type, data []byte, order isa.ByteOrd
 
 // Encode stores value in data. What it leaves out is left alone. The type may be nil. An error starts with path.
 func (e Encoder) Encode(path string, value any, t btf.Type, data []byte, order isa.ByteOrder) error {
+	if e.depth++; e.depth > maxDepth {
+		return fmt.Errorf("%s: values may nest %d deep", path, maxDepth)
+	}
 	t, order = resolve(t, order)
 	if !IsOpen(t) || sizeOf(t) > len(data) {
 		t = orNumber(t, len(data))
@@ -77,6 +82,17 @@ func (e Encoder) Encode(path string, value any, t btf.Type, data []byte, order i
 
 // SizeFor returns how many bytes a value of a type takes: more than the type does if it fills a flexible array. It may return -1.
 func SizeFor(value any, t btf.Type) int {
+	steps := maxDepth // A type can hold itself, and so can a Go map.
+	if size := sizeFor(value, t, &steps); steps >= 0 {
+		return size
+	}
+	return -1
+}
+
+func sizeFor(value any, t btf.Type, steps *int) int {
+	if *steps--; *steps < 0 {
+		return -1
+	}
 	size := sizeOf(t)
 	if array, ok := btf.As[*btf.Array](t); ok && array.Nelems == 0 {
 		if raw, ok, _ := Raw(value); ok {
@@ -91,7 +107,7 @@ func SizeFor(value any, t btf.Type) int {
 		members, _ := fields(t, size)
 		for _, m := range members {
 			if given, ok := object[m.name]; ok && IsOpen(m.typ) {
-				size = max(size, m.offset/8+SizeFor(given, m.typ))
+				size = max(size, m.offset/8+sizeFor(given, m.typ, steps))
 			}
 		}
 	}

@@ -34,10 +34,10 @@ func resolve(t btf.Type, order isa.ByteOrder) (btf.Type, isa.ByteOrder) {
 	return nil, order
 }
 
-// sizeOf returns the size of a type, or -1.
+// sizeOf returns the size of a type, or -1 if it has none that any memory could have.
 func sizeOf(t btf.Type) int {
 	if t != nil {
-		if size, err := btf.Sizeof(t); err == nil {
+		if size, err := btf.Sizeof(t); err == nil && size <= math.MaxInt32 {
 			return size
 		}
 	}
@@ -76,15 +76,17 @@ func Members(t btf.Type) []btf.Member {
 	return nil
 }
 
-// fields returns the fields that lie within size bytes, or false if there are absurdly many.
+// maxMembers is how many members fields looks at. Any more are absurdly many.
+const maxMembers = 1 << 16
+
+// fields returns the fields that lie within size bytes, and how many members it looked at: over maxMembers if it gave up.
 // An array gets as many of its elements as there is room for, and a flexible one all the room that is left.
-func fields(t btf.Type, size int) (found []field, ok bool) {
-	steps := 1 << 16
+func fields(t btf.Type, size int) (found []field, seen int) {
 	var walk func(t btf.Type, base int64, depth int, endsOpen bool)
 	walk = func(t btf.Type, base int64, depth int, endsOpen bool) {
 		for i, m := range Members(t) {
-			if steps--; steps < 0 || depth > maxDepth {
-				steps = -1
+			if seen++; seen > maxMembers || depth > maxDepth {
+				seen = maxMembers + 1
 				return
 			}
 			offset, width := base+int64(m.Offset), int64(m.BitfieldSize)
@@ -107,7 +109,7 @@ func fields(t btf.Type, size int) (found []field, ok bool) {
 		}
 	}
 	walk(t, 0, 0, IsOpen(t))
-	return found, steps >= 0
+	return found, seen
 }
 
 // TypeName returns a type as C would write it, or "" for nil.

@@ -205,8 +205,8 @@ func (f *formatter) array(t *btf.Array, data []byte, order isa.ByteOrder, depth 
 }
 
 func (f *formatter) members(t btf.Type, data []byte, order isa.ByteOrder, depth int) {
-	members, ok := fields(t, len(data))
-	if !ok {
+	members, seen := fields(t, len(data))
+	if f.steps -= (seen - len(members)) / 8; seen > maxMembers {
 		f.steps = -1
 	}
 	for _, m := range members {

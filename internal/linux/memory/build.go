@@ -17,6 +17,8 @@ const (
 	maxObjectSize = 16 << 20
 	maxBuilt      = 128 << 20
 	maxLinks      = 1000
+	// Text stands for a file, which has a path, which has a dentry, which has a name. Odd types could go on for ever.
+	maxTextDepth = 4
 )
 
 // An Object says more about a value than its place does. The public type explains it.
@@ -76,6 +78,7 @@ type Builder struct {
 	total        int
 	inUser       bool // whether what is being built is in the process
 	links        int  // how many pointers lead to it
+	texts        int  // how many of the structs that lead to it were given as text
 	built        map[identity]uint64
 	paths        map[uint64]string // by the address of a dentry
 }
@@ -249,6 +252,11 @@ func (b *Builder) allocate(o sized) (address uint64, data []byte, err error) {
 // intercept takes over the values that stand for other objects.
 func (b *Builder) intercept(path string, value any, t btf.Type, data []byte) (bool, error) {
 	if text, ok := value.(string); ok && marshal.Members(t) != nil {
+		if len(text) >= PageSize || b.texts == maxTextDepth {
+			return true, fmt.Errorf("%s: a file's name must be under %d bytes, and the structs that hold it nested as in Linux", path, PageSize)
+		}
+		b.texts++
+		defer func() { b.texts-- }()
 		return b.describeText(path, text, t, data)
 	}
 	var target btf.Type

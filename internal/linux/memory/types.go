@@ -19,6 +19,7 @@ import (
 type Types struct {
 	manifest *loader.Manifest
 	found    sync.Map
+	located  sync.Map // Helpers ask at every call, and the object chooses how long a search takes.
 }
 
 // NewTypes returns those of an object whose relocations are done.
@@ -110,18 +111,36 @@ func (t *Types) withFields(fields map[string]any) (btf.Type, error) {
 	}
 }
 
-// Locate returns where a field such as "d_name.name" is in the struct with a name, and its size.
+type location struct {
+	offset, size int
+	ok           bool
+}
+
+// Locate returns where a field such as "d_name.name" is in the struct with a name, and its size. It lies within SizeOf.
 func (t *Types) Locate(name, path string) (offset, size int, ok bool) {
-	typ := t.Named(name)
+	key := [2]string{name, path}
+	found, ok := t.located.Load(key)
+	if !ok {
+		found, _ = t.located.LoadOrStore(key, t.locate(name, path))
+	}
+	at := found.(location)
+	return at.offset, at.size, at.ok
+}
+
+func (t *Types) locate(name, path string) location {
+	typ, offset := t.Named(name), 0
 	for field := range strings.SplitSeq(path, ".") {
-		var at int
-		if typ, at, ok = marshal.FieldAt(typ, field); !ok || typ == nil {
-			return 0, 0, false
+		inner, at, ok := marshal.FieldAt(typ, field)
+		if !ok || inner == nil {
+			return location{}
 		}
-		offset += at
+		typ, offset = inner, offset+at
 	}
 	size, err := btf.Sizeof(typ)
-	return offset, size, err == nil
+	if err != nil || size > t.SizeOf(name)-offset {
+		return location{}
+	}
+	return location{offset, size, true}
 }
 
 // Number returns a field of the struct that data starts with, if the layout has it.
