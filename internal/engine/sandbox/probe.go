@@ -37,11 +37,28 @@ func (m *Machine) Load(address, size uint64, probe Probe) (uint64, error) {
 	}
 	if host, ok := m.Host.(Prober); ok && probe != NoProbe {
 		clear(m.probed[:])
-		if into := m.probed[:size:size]; host.Probe(address, into, probe == TypedProbe) {
+		into := m.probed[:size:size]
+		if found, err := m.ask(host, address, into, probe); err != nil {
+			return 0, err
+		} else if found {
 			return Decode(into, m.Layout.Order()), m.Charge(ProbeCost)
 		}
 	}
 	return 0, m.violation(address, size, Read)
+}
+
+var probing = &Helper{Name: "a load from the host's memory"}
+
+// ask calls the Prober as it would a helper, since that too may be slow, or panic.
+func (m *Machine) ask(host Prober, address uint64, into []byte, probe Probe) (found bool, err error) {
+	if err := m.Canceled(); err != nil {
+		return false, err
+	}
+	defer m.Recover(&err)
+	m.helper = probing
+	found = host.Probe(address, into, probe == TypedProbe)
+	m.helper = nil
+	return found, nil
 }
 
 // LoadPacket performs a legacy packet load. Past the packet's end the error is ErrHalt.
