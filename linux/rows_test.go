@@ -96,6 +96,9 @@ func (s stackCall) run(t *testing.T, h *kernel.Helper, engine bpfvm.Engine) (out
 		}
 		before += fmt.Sprintf("r%d = %s\n", i+1, value)
 	}
+	for r := len(h.Params) + 1; r <= 5; r++ { // Compiled code does not pass these.
+		before += fmt.Sprintf("r%d = -1\n", r)
+	}
 	c, p := assemble(t, linux.Options{
 		Engine: engine, Type: kind, Clock: func() time.Duration { return 1 }, Random: func() uint32 { return 1 },
 		Routes: []linux.Route{{Prefix: netip.MustParsePrefix("0.0.0.0/0"), Interface: 7}},
