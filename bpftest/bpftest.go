@@ -50,6 +50,7 @@ import (
 	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/object"
 	"github.com/bpfvm/bpfvm/isa"
 	"github.com/bpfvm/bpfvm/linux"
@@ -190,6 +191,9 @@ func (o *Object) Put(t testing.TB, name string, key, value any) {
 func (o *Object) SetGlobal(t testing.TB, name string, value any) {
 	t.Helper()
 	global, err := o.Global(name)
+	if _, isInt := value.(int); isInt && err == nil {
+		value, err = marshal.Bytes(value, global.Size(), o.order)
+	}
 	if err == nil {
 		err = global.Set(value)
 	}

@@ -2,7 +2,7 @@ package bpftest
 
 import (
 	"bytes"
-	"errors"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -25,38 +25,69 @@ func wantsFields(want any) (fields linux.Fields, typeName string, ok bool) {
 	return fields, typeName, ok
 }
 
-// structOf returns the object's struct with a name, or else the only one that has some fields and could have a size.
-func (o *Object) structOf(name string, fields linux.Fields, size int) (btf.Type, error) {
+// named returns the object's type with a name, or nil.
+func (o *Object) named(name string) btf.Type {
 	if o.types == nil {
-		return nil, errors.New("the object has no BTF: build it with -g")
+		return nil
 	}
-	var fitting, exact []btf.Type
-	names := slices.Sorted(maps.Keys(fields))
+	candidates, _ := o.types.AnyTypesByName(strings.TrimPrefix(name, "struct "))
+	for _, t := range candidates {
+		if size, err := btf.Sizeof(t); err == nil && size > 0 {
+			return t
+		}
+	}
+	return nil
+}
+
+const howToDeclare = `declare it in C, as in linux.Object{Type: "struct { __u32 pid; char comm[16]; }", Value: fields}`
+
+// structOf returns the struct that is named or declared, or else the only one of the object's that suits some fields and a record's size.
+func (o *Object) structOf(name string, fields linux.Fields, size int) (btf.Type, error) {
+	switch t := o.named(name); {
+	case marshal.IsDeclaration(name):
+		return marshal.Declare(name, o.named)
+	case name != "" && t != nil:
+		return t, nil
+	case name != "" || o.types == nil:
+		return nil, fmt.Errorf("the object has no BTF for %s: %s", cmp.Or(name, "it"), howToDeclare)
+	}
+	var whole, partial []btf.Type // by whether they have all the fields
 	for t, err := range o.types.All() {
 		if err != nil {
 			return nil, err
 		}
-		s, ok := t.(*btf.Struct)
-		if ok && name != "" && s.Name == strings.TrimPrefix(name, "struct ") {
-			return s, nil
-		} else if !ok || name != "" || slices.ContainsFunc(names, func(field string) bool { return !marshal.HasField(s, field) }) {
-			continue
+		if s, ok := t.(*btf.Struct); ok && couldHold(s, size) {
+			names := slices.DeleteFunc(slices.Collect(maps.Keys(fields)), func(field string) bool { return marshal.HasField(s, field) })
+			if len(names) == 0 {
+				whole = append(whole, s)
+			} else if len(names) < len(fields) && marshal.Hint(names[0], s) != "" {
+				partial = append(partial, s)
+			}
 		}
-		if fitting = append(fitting, s); int(s.Size) == size {
-			exact = append(exact, s)
+	}
+	switch {
+	case len(whole) == 1:
+		return whole[0], nil
+	case len(whole) > 1:
+		var names []string
+		for _, t := range whole {
+			names = append(names, marshal.TypeName(t))
 		}
+		return nil, fmt.Errorf("it could be %s: name one as the Type of a linux.Object", strings.Join(names, " or "))
+	case len(partial) == 1:
+		return partial[0], nil // whose error names the slip
 	}
-	if len(exact) == 1 {
-		return exact[0], nil
-	} else if len(fitting) == 1 {
-		return fitting[0], nil
+	return nil, fmt.Errorf("no struct in the object's BTF has these fields and %d bytes: %s", size, howToDeclare)
+}
+
+// couldHold reports whether a record is of the size of s, or differs only in the array that s ends in.
+func couldHold(s *btf.Struct, size int) bool {
+	if len(s.Members) == 0 || strings.HasPrefix(s.Name, "trace_event_raw_") || strings.HasPrefix(s.Name, "syscall_trace_") { // which are contexts
+		return false
 	}
-	wanted := strings.TrimSpace(name + " {" + strings.Join(names, ", ") + "}")
-	if len(fitting) > 1 {
-		return nil, fmt.Errorf("%d structs in the object's BTF could be meant by %s: name one in a linux.Object", len(fitting), wanted)
-	}
-	return nil, fmt.Errorf("no struct in the object's BTF is %s. BTF has only those that a map or a global refers to: "+
-		"add one such as `const struct event *unused;`, or compare with a Go struct", wanted)
+	last := s.Members[len(s.Members)-1]
+	_, endsInArray := btf.As[*btf.Array](last.Type)
+	return size == int(s.Size) || endsInArray && size >= int(last.Offset.Bytes()) && (size < int(s.Size) || marshal.IsOpen(s))
 }
 
 // compareFields checks the fields that want names, in some bytes of a type. That may be nil, or be no struct, if it is not known.
@@ -80,6 +111,6 @@ func (r *Result) compareFields(subject string, want any, t btf.Type, got []byte)
 		r.t.Error(err)
 	} else if !bytes.Equal(wanted, padded) {
 		has, _ := marshal.EventToJSON(t, got, r.object.order)
-		r.Errorf("%s is %s, want it to have %v", subject, has, fields)
+		r.Errorf("%s is %s, as a %s; want it to have %v", subject, has, marshal.TypeName(t), fields)
 	}
 }

@@ -33,6 +33,7 @@ type Result struct {
 	object *Object
 	name   string // of the program
 	kind   ebpf.ProgramType
+	cpu    int
 
 	steps   int
 	last    [shownSteps]bpfvm.Step // a ring
@@ -89,7 +90,9 @@ func (o *Object) run(t testing.TB, name string, input []byte, options *linux.Run
 		t.Fatal(err)
 	}
 	r := &Result{Events: map[string][]linux.Event{}, t: t, object: o, name: program.Name(), kind: program.Type()}
-	runner.SetTrace(r.record)
+	if runner.SetTrace(r.record); options != nil {
+		r.cpu = options.CPU
+	}
 
 	o.turn.Lock()
 	defer o.turn.Unlock()

@@ -8,10 +8,12 @@ import (
 	"reflect"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
 
 	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
+	"github.com/bpfvm/bpfvm/linux"
 )
 
 // Errorf is [testing.T.Errorf] with the last steps of the run added, for checks of your own.
@@ -59,7 +61,8 @@ func (r *Result) WantData(want []byte) {
 }
 
 // WantEntry checks what a map holds now for a key, which must be nothing if want
-// is nil. Keys and values are as for [linux.Map]. With [linux.Fields], only the fields named are checked.
+// is nil. Keys and values are as for [linux.Map]. With [linux.Fields], only the fields named are
+// checked. Those, or an int, are compared with the value for the run's CPU if the map is per CPU.
 func (r *Result) WantEntry(name string, key, want any) {
 	r.t.Helper()
 	m, err := r.object.Map(name)
@@ -68,27 +71,46 @@ func (r *Result) WantEntry(name string, key, want any) {
 		return
 	}
 	subject := fmt.Sprintf("%s[%v]", name, key)
-	if _, _, ok := wantsFields(want); ok && !abi.Map(m.Type()).Has(abi.PerCPU) {
-		var value []byte
-		if err := m.Lookup(key, &value); err != nil {
-			r.Errorf("%s: %v, want %v", subject, err, want)
-		} else {
-			r.compareFields(subject, want, m.Spec().Value, value)
-		}
-		return
-	} else if want != nil {
+	got, err := r.entry(m, key)
+	_, _, isFields := wantsFields(want)
+	_, isInt := want.(int)
+	switch missing := errors.Is(err, ebpf.ErrKeyNotExist); {
+	case want == nil && missing:
+	case missing:
+		r.Errorf("%s has no entry, want %+v", subject, want)
+	case want != nil && !isFields && !isInt:
 		r.compare(subject, want, func(out any) error { return m.Lookup(key, out) })
-		return
-	}
-	var value any = new([]byte)
-	if abi.Map(m.Type()).Has(abi.PerCPU) {
-		value = new([][]byte)
-	}
-	switch err := m.Lookup(key, value); {
-	case err == nil:
-		r.Errorf("%s is %x, want no entry", subject, reflect.ValueOf(value).Elem())
-	case !errors.Is(err, ebpf.ErrKeyNotExist):
+	case err != nil:
 		r.Errorf("%s: %v", subject, err)
+	case want == nil:
+		r.Errorf("%s is %x, want no entry", subject, got)
+	case isFields:
+		r.compareFields(subject, want, m.Spec().Value, got)
+	default:
+		r.compareInt(subject, want, m.Spec().Value, got)
+	}
+}
+
+// entry returns the value of a key. Of a per-CPU map it is that of the run's CPU.
+func (r *Result) entry(m *linux.Map, key any) (value []byte, err error) {
+	if !abi.Map(m.Type()).Has(abi.PerCPU) {
+		err = m.Lookup(key, &value)
+		return value, err
+	}
+	var values [][]byte
+	if err := m.Lookup(key, &values); err != nil {
+		return nil, err
+	}
+	return values[min(r.cpu, len(values)-1)], nil
+}
+
+// compareInt checks a number of any size. Its type may be nil.
+func (r *Result) compareInt(subject string, want any, t btf.Type, got []byte) {
+	r.t.Helper()
+	if wanted, err := marshal.Bytes(want, len(got), r.object.order); err != nil {
+		r.t.Errorf("%s: %v", subject, err)
+	} else if !bytes.Equal(got, wanted) {
+		r.Errorf("%s is %s, want %d", subject, marshal.ToJSON(t, got, r.object.order), want)
 	}
 }
 
@@ -100,18 +122,19 @@ func (r *Result) WantGlobal(name string, want any) {
 		r.t.Error(err)
 		return
 	}
-	r.compare(name, want, func(out any) error {
-		data := make([]byte, global.Size())
-		if err := global.Get(data); err != nil {
-			return err
-		}
-		return marshal.Into(out, data, r.object.order)
-	})
+	data := make([]byte, global.Size())
+	if err := global.Get(data); err != nil {
+		r.t.Error(err)
+	} else if _, isInt := want.(int); isInt {
+		r.compareInt(name, want, nil, data)
+	} else {
+		r.compare(name, want, func(out any) error { return marshal.Into(out, data, r.object.order) })
+	}
 }
 
 // WantEvents checks all the records that the run sent through a map. Each of want
 // is a value of fixed size, a []byte, or the [linux.Fields] to check, in a
-// [linux.Object] if their type needs naming. With none, it checks that none was sent.
+// [linux.Object] if their type needs naming, or declaring in C. With none, it checks that none was sent.
 func (r *Result) WantEvents(name string, want ...any) {
 	r.t.Helper()
 	events, ok := r.Events[name]
@@ -145,7 +168,7 @@ func (r *Result) compare(subject string, want any, read func(out any) error) {
 		got.Elem().Set(reflect.MakeSlice(wanted.Type(), wanted.Len(), wanted.Len()))
 	}
 	switch err := read(got.Interface()); {
-	case errors.Is(err, ebpf.ErrKeyNotExist):
+	case errors.Is(err, ebpf.ErrKeyNotExist): // as in a Bloom filter
 		r.Errorf("%s has no entry, want %+v", subject, wanted)
 	case err != nil:
 		r.t.Errorf("%s: %v", subject, err)

@@ -17,7 +17,7 @@ import (
 // A Map is one of Linux's maps. It is safe for concurrent use, by programs and the host at once.
 //
 // As with cilium/ebpf, a key or a value is a []byte, an [encoding.BinaryMarshaler],
-// or anything of fixed size, and is read into a pointer to one. A struct can also be given as [Fields]. The key of a queue
+// an int or anything of fixed size, and is read into a pointer to one. A struct can also be given as [Fields]. The key of a queue
 // or a stack is nil. The value of a per-CPU map is a slice with an element for
 // each CPU; that of a program array is a *Program, and of a map of maps a *Map.
 //

@@ -28,7 +28,7 @@ func TestGoValues(t *testing.T) {
 		B uint64
 	}
 	wantError(t, m.Put(address, padded{}), "spell out the padding")
-	wantError(t, m.Put(1, value), "the key: it needs a value of fixed size")
+	wantError(t, m.Put(uint(1), value), "the key: it needs a value of fixed size")
 	wantError(t, m.Put(address, (*counters)(nil)), "is nil")
 	wantError(t, m.Lookup(address, value), "pass a pointer")
 	wantError(t, m.Lookup(address, &struct{ a, b uint64 }{1, 2}), "export its fields")

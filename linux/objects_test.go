@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
@@ -174,4 +175,40 @@ func TestTheKernelsObjectsWithOddTypes(t *testing.T) {
 			})
 		})
 	}
+}
+
+func timerMap(keySize uint32) ebpf.MapSpec {
+	d := definition(ebpf.Hash, keySize, 16, 1, 0)
+	d.Value = holding("value", 16, &btf.Struct{Name: "bpf_timer", Size: 16}, "timer")
+	return d
+}
+
+// startsTimer is followed by the rest of the timer's function, which has started it again.
+const startsTimer = lookUp + `r9 = r0; r1 = r9; r2 = m0 ll; r3 = 0; call bpf_timer_init; r1 = r9; r2 = fire ll; call bpf_timer_set_callback
+	r1 = r9; r2 = 0; r3 = 0; call bpf_timer_start; exit
+	fire: r1 = r3; r2 = 1; r3 = 0; call bpf_timer_start
+`
+
+func TestTimersAreBounded(t *testing.T) {
+	c, p := assembleTyped(t, linux.Options{}, "r2 = r1; r1 = m0 ll; call bpf_map_lookup_elem; r1 = r0; r2 = m0 ll; r3 = 0; call bpf_timer_init; exit", timerMap(1024), &btf.Int{Size: 4})
+	check(t, c.Maps["m0"].Put([1024]byte{}, [16]byte{}))
+	_, err := p.Run(make([]byte, 1024), nil)
+	wantError(t, err, "keys of up to 512 bytes")
+
+	now := time.Duration(0)
+	c, p = assembleTyped(t, linux.Options{Type: ebpf.Syscall, Clock: func() time.Duration { return now }},
+		startsTimer+"again: r1 = 9; call bpf_send_signal; r6 += 1; if r6 < 50000 goto again; r0 = 0; exit", timerMap(4), &btf.Int{Size: 4})
+	check(t, c.Maps["m0"].Put(0, [16]byte{}))
+	must(p.Run(nil, nil))(t)
+	now = 15
+	_, err = c.RunTimers(t.Context(), nil)
+	wantError(t, err, "over 16 MiB of effects")
+}
+
+func TestATimerFiresOnTheCPUThatStartedIt(t *testing.T) {
+	c, p := assembleTyped(t, linux.Options{Type: ebpf.Syscall, CPUs: 3, Clock: func() time.Duration { return 0 }},
+		startsTimer+"call bpf_get_smp_processor_id; exit", timerMap(4), &btf.Int{Size: 4})
+	check(t, c.Maps["m0"].Put(0, [16]byte{}))
+	must(p.Run(nil, &linux.RunOptions{CPU: 2}))(t)
+	equal(t, "the CPU", must(c.RunTimers(t.Context(), nil))(t)[0].Value, 2)
 }

@@ -8,14 +8,15 @@ package linux
 //
 //	linux.Fields{"real_parent": linux.Fields{"tgid": 1}}
 //
-// The same Fields in two places are one object. A struct file, path or dentry can be given as its name, such as "/etc/passwd".
+// The same Fields in two places are one object, which later runs can still read. A [Task] stands for its
+// struct task_struct, and a struct file, path or dentry can be given as its name, such as "/etc/passwd".
 type Fields = map[string]any
 
 // An Object is what a pointer points to, for when the Value does not say enough.
 type Object struct {
-	// Type names the struct. It is needed only where neither BTF nor the fields of the Value tell.
+	// Type names the struct, or declares it in C. It is needed only where neither BTF nor the fields of the Value tell.
 	Type string
-	// Address is where it lies. By default each gets a place of its own, the same in every run that is given the same objects.
+	// Address is where it lies. By default each gets a place of its own, which an equal one has again in a later run.
 	Address uint64
 	// User puts it in the memory of the process. The arguments of system calls and uprobes are there already.
 	User bool

@@ -14,7 +14,7 @@ struct event {
 	char comm[16], path[64];
 };
 
-// BTF has a type only if a map, a global or a function's signature refers to it.
+// This puts the type in BTF, so that tests need not declare it.
 const struct event *event_type;
 
 struct {

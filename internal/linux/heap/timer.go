@@ -16,9 +16,15 @@ type Timer struct {
 	token    uint64
 	home     uintptr
 	callback any
-	due      time.Duration
-	turn     uint64 // orders those that are due together
-	index    int    // in the schedule, or -1
+	Expiry
+	turn  uint64 // orders those that are due together
+	index int    // in the schedule, or -1
+}
+
+// An Expiry is when and where a timer is to fire.
+type Expiry struct {
+	Due time.Duration
+	CPU int
 }
 
 // A schedule is a priority queue of the timers that have been started.
@@ -27,7 +33,7 @@ type schedule []*Timer
 func (s schedule) Len() int { return len(s) }
 
 func (s schedule) Less(i, j int) bool {
-	return s[i].due < s[j].due || s[i].due == s[j].due && s[i].turn < s[j].turn
+	return s[i].Due < s[j].Due || s[i].Due == s[j].Due && s[i].turn < s[j].turn
 }
 
 func (s schedule) Swap(i, j int) {
@@ -92,7 +98,7 @@ func (h *Heap) SetCallback(field []byte, callback any) abi.Errno {
 
 // StartTimer says when a timer is due. If it is started by its own callback, that is after
 // the time that the callback has, so that a finite span of time holds finitely many calls.
-func (h *Heap) StartTimer(field []byte, due time.Duration, running *Timer) abi.Errno {
+func (h *Heap) StartTimer(field []byte, at Expiry, running *Timer) abi.Errno {
 	h.lock.Lock()
 	defer h.lock.Unlock()
 	t := h.timerIn(field)
@@ -100,10 +106,10 @@ func (h *Heap) StartTimer(field []byte, due time.Duration, running *Timer) abi.E
 		return abi.EINVAL
 	}
 	if h.stop(t); t == running {
-		due = max(due, t.due+1)
+		at.Due = max(at.Due, t.Due+1)
 	}
 	h.started++
-	t.due, t.turn = due, h.started
+	t.Expiry, t.turn = at, h.started
 	heap.Push(&h.pending, t)
 	return abi.OK
 }
@@ -124,12 +130,12 @@ func (h *Heap) CancelTimer(field []byte, running *Timer) (started bool, _ abi.Er
 }
 
 // NextDue stops and returns the first timer that is due by some time, or nil.
-func (h *Heap) NextDue(by time.Duration) (t *Timer, callback any, due time.Duration) {
+func (h *Heap) NextDue(by time.Duration) (t *Timer, callback any, at Expiry) {
 	h.lock.Lock()
 	defer h.lock.Unlock()
-	if len(h.pending) == 0 || h.pending[0].due > by {
-		return nil, nil, 0
+	if len(h.pending) == 0 || h.pending[0].Due > by {
+		return nil, nil, Expiry{}
 	}
 	t = heap.Pop(&h.pending).(*Timer)
-	return t, t.callback, t.due
+	return t, t.callback, t.Expiry
 }

@@ -10,7 +10,9 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/mapstore"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/linux/memory"
 )
@@ -23,6 +25,15 @@ func (p *Program) Traces() bool { return (tracers | structOps).Has(p.Type) }
 // seesResult reports whether the function's result follows its arguments in the context.
 func (p *Program) seesResult() bool {
 	return p.At(ebpf.AttachTraceFExit, ebpf.AttachModifyReturn, ebpf.AttachLSMMac, ebpf.AttachLSMCgroup, abi.AttachFunctionSession)
+}
+
+func (p *Program) seesOnlyResult() bool {
+	return strings.HasPrefix(p.hook(), "kret") || p.hook() == "uretprobe" || p.isSystemCallEvent() && strings.Contains(p.Target, "sys_exit")
+}
+
+// takesArguments reports whether the context is just the words of a function's arguments.
+func (p *Program) takesArguments() bool {
+	return p.Traces() && !(kprobe | perfEvent | syscall | 1<<ebpf.TracePoint).Has(p.Type) && !p.At(ebpf.AttachTraceIter)
 }
 
 // hook returns the word that the section's name starts with.
@@ -59,7 +70,9 @@ func (r *Run) buildContext() (err error) {
 		return nil
 	}
 	s.Context = append(slices.Clone(s.Context), make([]byte, max(blankContextSize-len(s.Context), 0))...)
-	switch {
+	switch r.memory.TakesText = true; {
+	case s.Return == nil && p.seesOnlyResult():
+		return fmt.Errorf("%s runs after its function has returned, so it needs a result rather than arguments", p.Name())
 	case p.Type == ebpf.Kprobe:
 		return r.buildRegisters()
 	case p.isSystemCallEvent():
@@ -71,7 +84,9 @@ func (r *Run) buildContext() (err error) {
 		return fmt.Errorf("%s runs before its function returns, so it is given no result", p.Name())
 	}
 	params, result := r.signature()
-	r.arguments = max(len(s.Args), len(params))
+	if r.arguments = max(len(s.Args), len(params)); result != nil && len(s.Args) > len(params) {
+		return fmt.Errorf("args: %s takes %d, not %d", p.Target, len(params), len(s.Args))
+	}
 	return errors.Join(r.buildWords(0, s.Args, params), r.buildResult(r.arguments, result))
 }
 
@@ -102,6 +117,10 @@ func (r *Run) buildWord(path string, value any, t btf.Type, word []byte) error {
 	if _, isPointer := btf.As[*btf.Pointer](t); !isPointer {
 		if enum, ok := btf.As[*btf.Enum](t); ok {
 			t = &btf.Enum{Name: enum.Name, Size: 8, Signed: enum.Signed, Values: enum.Values}
+		} else if _, isNumber := btf.As[*btf.Int](t); isNumber && marshal.SizeFor(nil, t) < 8 { // too small to be an address
+			n, err := marshal.Word(value)
+			r.Order.Binary().PutUint64(word, n)
+			return marshal.ErrorAt(path, err)
 		} else {
 			t = memory.Word
 		}
@@ -187,7 +206,41 @@ func (r *Run) buildRegisters() error {
 	if order.Uint64(s.Context[c.pc:]) == 0 {
 		order.PutUint64(s.Context[c.pc:], r.functionAddress())
 	}
+	if err == nil && r.program.hook() == "usdt" && s.Args != nil {
+		err = r.describeUSDT(offsets[:len(s.Args)])
+	}
 	return errors.Join(err, r.buildWord("return", s.Return, result, s.Context[c.result:]))
+}
+
+// describeUSDT says which registers the arguments are in, as libbpf does in a map when it attaches. The cookie is the key.
+func (r *Run) describeUSDT(offsets []int) error {
+	const inRegister = 1
+	m := r.mapNamed("__bpf_usdt_specs")
+	if m == nil || m.Array == nil || m.KeySize != 4 {
+		return nil
+	}
+	args := []any{}
+	for _, offset := range offsets {
+		args = append(args, marshal.Optional{"arg_type": inRegister, "reg_off": offset, "arg_bitshift": 0})
+	}
+	key, spec := r.key32(uint32(r.setup.Cookie)), make([]byte, m.EntrySize())
+	if m.Table.Read(key, spec) != abi.OK {
+		return fmt.Errorf("the cookie of a USDT program is an index of %s, so it must be under %d", m.Spec.Name, m.MaxEntries)
+	}
+	err := marshal.FromJSON(m.Spec.Name, map[string]any{"args": args, "arg_cnt": len(args)}, m.Spec.Value, spec, r.Order)
+	if err == nil {
+		_, err = outcome(m.Table.Update(key, spec, mapstore.AllCPUs, 0))
+	}
+	return err
+}
+
+func (r *Run) mapNamed(name string) *Map {
+	for _, bound := range r.machine.Layout.Maps {
+		if m, _ := bound.Host.(*bpfvm.Map).Host.(*Map); m != nil && m.Spec.Name == name {
+			return m
+		}
+	}
+	return nil
 }
 
 // contextType returns the struct that the program takes, or nil.
@@ -213,6 +266,9 @@ func (r *Run) buildFields() ([]byte, error) {
 	fields, _ := value.(map[string]any)
 	if _, isList := value.([]any); isList {
 		t = nil
+	}
+	if _, isObject, _ := memory.AsObject(value, nil); fields != nil && t == nil && !isObject && r.program.takesArguments() {
+		return nil, fmt.Errorf("context: %s is given a function's arguments, not a struct: list them as its args", r.program.Name())
 	}
 	var located []byte
 	for _, name := range slices.Sorted(maps.Keys(fields)) {

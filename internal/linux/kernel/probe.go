@@ -22,10 +22,7 @@ const windowSize = 1 << 20
 func inWindow(address uint64) bool { return address-bpfvm.InputAddress < windowSize }
 
 func (r *Run) setMemory() error {
-	r.memory.Reset(r.types, memory.KernelObjects)
-	if r.memory.SocketAt = nil; len(r.Sockets.Declared) > 0 {
-		r.memory.SocketAt = r.socketInKernel
-	}
+	r.memory.Reset(r.types, r.objects, r)
 	if len(r.setup.Memory)+len(r.setup.Objects) == 0 {
 		return nil
 	}
@@ -69,9 +66,11 @@ func (r *Run) outside(address uint64) []byte {
 			return o.Data[address-o.Address:]
 		}
 	case memory.KernelObjects:
-		return r.madeUp(address)
+		if address >= madeUpStart {
+			return r.madeUp(address)
+		}
 	}
-	return nil
+	return r.memory.Find(address)
 }
 
 // Probe implements sandbox.Prober.
@@ -260,7 +259,7 @@ func probeWriteUser(c call, from []byte) (uint64, error) {
 		return errno(abi.EFAULT)
 	}
 	r.state()
-	copied, ok := r.memory.Write(address, from)
+	copied, ok := r.memory.Change(address, from)
 	if !ok {
 		return errno(abi.EFAULT)
 	}

@@ -191,11 +191,15 @@ func (r *Run) build() error {
 	}
 	// A task that nothing else could lead to can wait until the program asks for it.
 	if r.hasTask = s.Task.Fields != nil || s.Task.Address != 0; r.hasTask {
-		if err := r.buildTask(); err != nil && s.Task.Fields != nil {
+		if err := r.buildTask(&s.Task); err != nil && s.Task.Fields != nil {
 			return err
 		}
 	}
-	return r.buildContext()
+	if err := r.buildContext(); err != nil {
+		return err
+	}
+	r.memory.Publish()
+	return nil
 }
 
 // resize returns n bytes, in buffer if they fit. Their contents are left over.

@@ -10,6 +10,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bpfvm/bpfvm"
+	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 	"github.com/bpfvm/bpfvm/internal/linux/memory"
@@ -47,8 +48,12 @@ func (s *System) declared(cookie uint64) (int, error) {
 	return 1 + i, nil
 }
 
-func (s *System) socketInKernel(cookie uint64) (uint64, error) {
-	index, err := s.declared(cookie)
+// AddressOf implements memory.Owner, for sockets.
+func (s *System) AddressOf(o memory.Object) (uint64, error) {
+	if o.Socket == 0 {
+		return 0, nil
+	}
+	index, err := s.declared(o.Socket)
 	return viewOf(socketAddress(index), "sock"), err
 }
 
@@ -103,7 +108,8 @@ func (r *Run) socketView(address uint64) []byte {
 	state := r.state()
 	data, ok := state.views[start]
 	if !ok {
-		if data = r.layOutView(s, start); state.views == nil {
+		const maxViews = 1024 // A map can lead to half a million sockets.
+		if data = r.layOutView(s, start); state.views == nil || len(state.views) == maxViews {
 			state.views = map[uint64][]byte{}
 		}
 		state.views[start] = data
@@ -197,7 +203,8 @@ func (c call) socket(arg int) (*sockets.Socket, error) {
 		return r.builtSocket(address, object), nil
 	}
 	data, err := c.Readable(address, uint64(abi.Sock.Size))
-	if err != nil {
+	// A row that takes a context tells the compiler of no memory on the stack.
+	if err != nil || sandbox.NearestSlot(address).IsFrame() {
 		return nil, fmt.Errorf("%#x is not a socket", address)
 	}
 	return sockets.DescribedBy(abi.Sock, data, r.Order), nil

@@ -40,9 +40,10 @@ type System struct {
 	types     *memory.Types
 	symbols   []symbol // ordered by address
 	variables *memory.Space
-	managed   *sync.Map // the fields of the structs that have been allocated
-	sessions  *sync.Map // the cookie of each thread
-	callbacks *Program  // or nil, if the code sets none
+	objects   *memory.Store // that runs have been given
+	managed   *sync.Map     // the fields of the structs that have been allocated
+	sessions  *sync.Map     // the cookie of each thread
+	callbacks *Program      // or nil, if the code sets none
 }
 
 // system returns that of the code that made the call, which after a tail call may not be the run's.
@@ -83,8 +84,8 @@ func isBuilt(value any) bool {
 func (s *System) Serve(m *loader.Manifest, symbols map[string]any) error {
 	s.manifest, s.types, s.managed, s.sessions = m, memory.NewTypes(m), new(sync.Map), new(sync.Map)
 	var b memory.Builder
-	b.Reset(s.types, variablesEnd)
-	s.variables = &b.Space
+	b.Reset(s.types, memory.NewStore(variablesEnd), nil)
+	s.variables, s.objects = &b.Space, memory.NewStore(memory.KernelObjects)
 	placed := PlaceVariables(symbols)
 	for _, name := range slices.Sorted(maps.Keys(symbols)) {
 		address, ok := placed[name].(uint64)
@@ -123,8 +124,7 @@ func (s *System) buildVariable(b *memory.Builder, name string, address uint64, v
 // checkSockets refuses fields that no struct of a socket has, since a run leaves out whatever does not fit.
 func (s *System) checkSockets() error {
 	var b memory.Builder
-	b.Reset(s.types, memory.KernelObjects)
-	b.SocketAt = s.socketInKernel
+	b.Reset(s.types, memory.NewStore(memory.KernelObjects), s)
 	for i, socket := range s.Sockets.Declared {
 		for _, field := range slices.Sorted(maps.Keys(socket.Fields)) {
 			path, value := fmt.Sprintf("sockets[%d].fields", i), socket.Fields[field]

@@ -198,7 +198,7 @@ var coreHelpers = []subject{
 		{Name: "memset", Params: takes(address("to"), u32("byte"), u32("size")), Traits: Unverified, Func: memset},
 		{Name: "memcmp", Params: takes(address("a"), in("b"), size0.of64()), Traits: Unverified | compares, Func: memcmp},
 	}},
-	{Title: "Time", Note: "Every clock reads `Clock`. Timers and work wait for `Collection.RunTimers`, which runs them on CPU 0.", Helpers: []Helper{
+	{Title: "Time", Note: "Every clock reads `Clock`. Timers and work wait for `Collection.RunTimers`, and fire on the CPU that started them.", Helpers: []Helper{
 		{Name: "bpf_ktime_get_ns", Func: ktimeGetNs},
 		{Name: "bpf_ktime_get_boot_ns", Func: ktimeGetNs},
 		{Name: "bpf_ktime_get_coarse_ns", Only: network | flowDissector | cgroupSock | reuseport | sysctl, Func: ktimeGetNs},

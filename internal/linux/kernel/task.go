@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"cmp"
+	"reflect"
 	"slices"
 
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
@@ -49,15 +50,27 @@ func (t *Task) address() uint64 {
 	return cmp.Or(t.Address, memory.Tasks+uint64(t.tid())<<idShift%memory.AreaSize)
 }
 
-// buildTask puts the current task in memory, unless something is at its address. Few runs need it.
-func (r *Run) buildTask() error {
-	t := &r.setup.Task
+// AddressOf implements memory.Owner, for tasks too.
+func (r *Run) AddressOf(o memory.Object) (uint64, error) {
+	v, task := reflect.ValueOf(o.Value), reflect.TypeFor[Task]()
+	if v.Kind() != reflect.Struct || !v.CanConvert(task) {
+		return r.System.AddressOf(o)
+	}
+	t := v.Convert(task).Interface().(Task)
+	if r.memory.From(t.address()) != nil {
+		return t.address(), nil
+	}
+	return t.address(), r.buildTask(&t)
+}
+
+// buildTask puts one in memory, unless something is at its address. Few runs need it.
+func (r *Run) buildTask(t *Task) error {
 	address := t.address()
 	if r.memory.From(address) != nil && t.Fields == nil {
 		return nil
 	}
 	data := make([]byte, max(r.types.SizeOf("task_struct"), 8))
-	if err := r.memory.Add(address, data); err != nil {
+	if err := r.memory.AddLasting(address, data); err != nil {
 		return marshal.ErrorAt("the task", err)
 	}
 	type fields = marshal.Optional
@@ -83,7 +96,8 @@ func getCurrentTask(c call) (uint64, error) {
 	r := c.run
 	if !r.hasTask {
 		r.hasTask = true
-		_ = r.buildTask() // It has no fields of the caller's, and other memory may lie where it would go.
+		_ = r.buildTask(&r.setup.Task) // It has no fields of the caller's, and other memory may lie where it would go.
+		r.memory.Publish()
 	}
 	return r.setup.Task.address(), nil
 }

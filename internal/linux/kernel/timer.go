@@ -81,6 +81,10 @@ func initialises(kind mapstore.FieldKind, flags ...uint64) func(call, []byte) (u
 		if !slices.Contains(flags, given) {
 			return errno(abi.EINVAL)
 		}
+		const maxKey = 512 // Each timer keeps a copy, which no limit counts.
+		if c.m.KeySize > maxKey {
+			return 0, fmt.Errorf("a map with timers can have keys of up to %d bytes", maxKey)
+		}
 		key, value, offset, ok := c.m.EntryAt(field)
 		if !ok || !slices.ContainsFunc(c.m.Fields(), func(f mapstore.Field) bool { return f.Kind == kind && f.Offset == offset }) {
 			return 0, errNotManaged
@@ -121,14 +125,14 @@ func timerStart(c call, field []byte) (uint64, error) {
 	} else if due += now; due < now { // Linux takes that for never.
 		due = math.MaxInt64
 	}
-	return errno(c.system().Heap.StartTimer(field, due, c.run.expiry.timer))
+	return errno(c.system().Heap.StartTimer(field, heap.Expiry{Due: due, CPU: c.run.setup.CPU}, c.run.expiry.timer))
 }
 
 func workStart(c call, field []byte) (uint64, error) {
 	if c.uint32(1) != 0 {
 		return errno(abi.EINVAL)
 	}
-	return errno(c.system().Heap.StartTimer(field, c.run.Clock(), c.run.expiry.timer))
+	return errno(c.system().Heap.StartTimer(field, heap.Expiry{Due: c.run.Clock(), CPU: c.run.setup.CPU}, c.run.expiry.timer))
 }
 
 func timerCancel(c call, field []byte) (uint64, error) {
@@ -159,14 +163,14 @@ const maxExpiries = 1 << 20
 
 // RunTimers calls the functions of the timers that are due. The public method explains it.
 func (s *System) RunTimers(ctx context.Context, trace func(*bpfvm.Step), ran func(*Result)) error {
-	r, until := new(Run), s.Clock()
+	r, until, kept := new(Run), s.Clock(), 0
 	for range maxExpiries {
-		timer, callback, due := s.Heap.NextDue(until)
+		timer, callback, at := s.Heap.NextDue(until)
 		if timer == nil {
 			return nil
 		}
 		to := callback.(timerCallback)
-		if err := r.Configure(to.through, Setup{}); err != nil {
+		if err := r.Configure(to.through, Setup{CPU: min(at.CPU, to.through.System.CPUs-1)}); err != nil {
 			return err
 		}
 		if trace != nil {
@@ -177,7 +181,7 @@ func (s *System) RunTimers(ctx context.Context, trace func(*bpfvm.Step), ran fun
 			})
 		}
 		stopped := *to.through.System
-		stopped.Clock = func() time.Duration { return due }
+		stopped.Clock = func() time.Duration { return at.Due }
 		r.System, r.expiry = &stopped, expiry{timer, to.address}
 		result, err := r.RunContext(ctx, nil)
 		if err != nil {
@@ -185,6 +189,9 @@ func (s *System) RunTimers(ctx context.Context, trace func(*bpfvm.Step), ran fun
 		}
 		result.Context = nil
 		ran(result)
+		if kept += r.transient.recorded; kept > maxRecorded {
+			return errors.New("timers have left over 16 MiB of effects and output, and more may be due")
+		}
 	}
 	return fmt.Errorf("timers have expired %d times, and more are due: one may be starting itself again too soon", maxExpiries)
 }

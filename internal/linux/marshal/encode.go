@@ -309,11 +309,15 @@ func (e Encoder) members(path string, value any, t btf.Type, data []byte, order 
 	object, ok := FieldsOf(value)
 	_, optional := value.(Optional)
 	if !ok {
+		const few = 16
+		if len(names) > few {
+			names = append(names[:few], "...")
+		}
 		return fmt.Errorf("%s: it needs an object with some of the fields %s, not %s", path, strings.Join(names, ", "), show(value))
 	}
 	for _, name := range slices.Sorted(maps.Keys(object)) {
 		if !optional && !slices.Contains(names, name) {
-			return fmt.Errorf("%s: %s has no field %q%s", path, TypeName(t), name, usertext.Suggest(name, slices.Values(names)))
+			return fmt.Errorf("%s: %s has no field %q%s", path, TypeName(t), name, Hint(name, t))
 		}
 	}
 	for _, m := range members {

@@ -3,10 +3,12 @@ package marshal
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/bpfvm/bpfvm/internal/base/usertext"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -171,4 +173,20 @@ func FieldAt(t btf.Type, name string) (_ btf.Type, offset int, ok bool) {
 		}
 	}
 	return nil, 0, false
+}
+
+// Hint says what may have been meant by a field that some types lack. It returns "", or text that starts with a space.
+func Hint(name string, types ...btf.Type) string {
+	var names []string
+	for _, t := range types {
+		members, _ := fields(t, sizeOf(t))
+		for _, m := range members {
+			if names = append(names, m.name); HasField(m.typ, name) {
+				return fmt.Sprintf(" (it is in the field %q)", m.name)
+			} else if m.name == "__data_loc_"+name {
+				return fmt.Sprintf(" (did you mean %q?)", m.name)
+			}
+		}
+	}
+	return usertext.Suggest(name, slices.Values(names))
 }

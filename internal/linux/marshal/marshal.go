@@ -15,8 +15,12 @@ import (
 	"github.com/bpfvm/bpfvm/isa"
 )
 
-// Bytes encodes value, which must come to size bytes. The result may share its memory.
+// Bytes encodes value, which must come to size bytes. An int comes to that of any integer. The result may share its memory.
 func Bytes(value any, size int, order isa.ByteOrder) (data []byte, err error) {
+	if _, isInt := value.(int); isInt && orNumber(nil, size) != nil {
+		data = make([]byte, size)
+		return data, parseNumber(value, nil, data, 0, 8*size, order)
+	}
 	if data, err = Any(value, order); err == nil && len(data) != size {
 		return nil, mismatch(value, len(data), size)
 	}

@@ -8,7 +8,6 @@ import (
 
 	"github.com/cilium/ebpf/btf"
 
-	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -44,7 +43,8 @@ func (s *shower) line(depth int, parts ...string) {
 	if s.Style&Compact == 0 {
 		parts = append(append([]string{strings.Repeat(" ", depth)}, parts...), "\n")
 	}
-	s.out = append(s.out, strings.Join(parts, "")...)
+	text := strings.Join(parts, "")
+	s.out, s.steps = append(s.out, text...), s.steps-len(text)/16
 }
 
 func separator(depth int) string { return ","[:min(depth, 1)] }
@@ -169,12 +169,12 @@ func (s *shower) scalar(m btf.Member, t btf.Type, data []byte) (text string, isZ
 	if width == 0 {
 		width = 8 * sizeOf(t)
 	}
-	if width > maxBits || offset+width > 8*len(data) {
+	if width <= 0 || width > maxBits || offset+width > 8*len(data) {
 		return "", true
 	}
 	n := bitsOf(data, offset, width, s.order)
 	if _, isPointer := t.(*btf.Pointer); isPointer {
-		return fmt.Sprintf("0x%016x", sandbox.Decode(data[:8], s.order)), n.Sign() == 0
+		return fmt.Sprintf("0x%016x", n), n.Sign() == 0
 	} else if m.BitfieldSize != 0 || width > 64 {
 		return fmt.Sprintf("%#x", n), n.Sign() == 0
 	}

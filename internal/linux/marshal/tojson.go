@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/cilium/ebpf/btf"
 
@@ -177,7 +179,12 @@ func byteElement(t *btf.Array) *btf.Int {
 func (f *formatter) asText(data []byte, element *btf.Int) (string, bool) {
 	s := string(bytes.TrimRight(data, "\x00"))
 	_, isAddress := parseAddress(s, len(data))
-	isBinary := func(r rune) bool { return r < ' ' && r != '\n' && r != '\t' && (r != 0 || !f.anyLength) || r > '~' }
+	isBinary := func(r rune) bool {
+		if r > '~' {
+			return element.Name != "char" || r == utf8.RuneError || !unicode.IsPrint(r)
+		}
+		return r < ' ' && r != '\n' && r != '\t' && (r != 0 || !f.anyLength)
+	}
 	if isAddress || strings.ContainsFunc(s, isBinary) {
 		return "", false
 	}

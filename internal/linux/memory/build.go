@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
+	"strings"
 
 	"github.com/cilium/ebpf/btf"
 
@@ -70,29 +72,68 @@ func AsObject(value any, expected btf.Type) (o Object, ok bool, err error) {
 type Builder struct {
 	Space
 	*Types
-	// SocketAt returns the address of the socket with a cookie.
-	SocketAt func(cookie uint64) (uint64, error)
+	// TakesText has text be text even if it spells a number, unless that is in hex.
+	TakesText bool
 
-	base         uint64 // of what it builds for the kernel
-	kernel, user uint64 // how much it has built for each
-	total        int
-	inUser       bool // whether what is being built is in the process
-	links        int  // how many pointers lead to it
-	texts        int  // how many of the structs that lead to it were given as text
-	built        map[identity]uint64
-	paths        map[uint64]string // by the address of a dentry
+	store *Store
+	owner Owner
+
+	total   int
+	inUser  bool // whether what is being built is in the process
+	links   int  // how many pointers lead to it
+	texts   int  // how many of the structs that lead to it were given as text
+	built   map[key]uint64
+	repeats map[key]int
+	paths   map[uint64]string // by the address of a dentry
+	fresh   []Piece           // those that the store has yet to get
 }
 
-// An identity makes a Go map that is used twice, or that holds itself, one object.
-type identity struct {
-	fields uintptr
-	typ    btf.Type
+// An Owner has objects of its own, which values can stand for.
+type Owner interface {
+	// AddressOf returns that of one of them, or 0 if o is none.
+	AddressOf(o Object) (uint64, error)
 }
 
-// Reset empties the builder. Objects of the kernel's will lie from base on.
-func (b *Builder) Reset(types *Types, base uint64) {
+// Reset empties the builder. owner may be nil.
+func (b *Builder) Reset(types *Types, store *Store, owner Owner) {
 	b.Clear()
-	*b = Builder{Space: b.Space, Types: types, base: base}
+	*b = Builder{Space: b.Space, Types: types, store: store, owner: owner}
+}
+
+// AddLasting is Add for an object that later runs can read too, once it is published.
+func (b *Builder) AddLasting(address uint64, data []byte) error {
+	err := b.Add(address, data)
+	if err == nil && len(data) > 0 {
+		b.fresh = append(b.fresh, Piece{address, data})
+	}
+	return err
+}
+
+// Publish gives the store what has been built, which must not change any more.
+func (b *Builder) Publish() {
+	if b.fresh != nil {
+		b.store.keep(b.fresh, b.paths)
+		b.fresh = nil
+	}
+}
+
+// Find is From, with the objects of earlier runs behind those of this one.
+func (b *Builder) Find(address uint64) []byte {
+	if data := b.From(address); data != nil {
+		return data
+	}
+	if piece, _ := b.store.find(address); piece.Data != nil {
+		return piece.Data[address-piece.Address:]
+	}
+	return nil
+}
+
+// Change is Write, also for an object of an earlier run.
+func (b *Builder) Change(address uint64, data []byte) (copied int, ok bool) {
+	if piece, _ := b.store.find(address); b.From(address) == nil {
+		_ = b.Add(piece.Address, piece.Data) // or else the write fails
+	}
+	return b.Write(address, data)
 }
 
 // Encode stores a value of a type, which may be nil, in data. inUser says that untyped text and what follows it is the process's.
@@ -151,7 +192,7 @@ func (b *Builder) unwrap(value any, t btf.Type, inUser bool) (sized, error) {
 func (b *Builder) typeFor(value any, t btf.Type) (btf.Type, error) {
 	_, isText := value.(string)
 	_, isRaw, _ := marshal.Raw(value)
-	_, isList := marshal.Elements(value)
+	isList := slices.Contains([]reflect.Kind{reflect.Slice, reflect.Array}, reflect.ValueOf(value).Kind())
 	fields, isStruct := marshal.FieldsOf(value)
 	switch under := btf.UnderlyingType(t).(type) {
 	case *btf.Array:
@@ -200,53 +241,62 @@ func (b *Builder) fill(path string, o sized, data []byte) error {
 // Place builds what a pointer to t is to point to, and returns its address. t may be nil.
 func (b *Builder) Place(path string, value any, t btf.Type, inUser bool) (uint64, error) {
 	o, err := b.unwrap(value, t, inUser)
-	switch {
-	case err != nil:
-		return 0, marshal.ErrorAt(path, err)
-	case o.Socket != 0 && b.SocketAt == nil:
-		return 0, marshal.ErrorAt(path, errors.New("it cannot point to a socket"))
-	case o.Socket != 0:
-		address, err := b.SocketAt(o.Socket)
-		return address, marshal.ErrorAt(path, err)
-	case o.Value == nil:
-		return o.Address, nil
+	var owned uint64
+	if err == nil && b.owner != nil {
+		owned, err = b.owner.AddressOf(o.Object)
+	} else if err == nil && o.Socket != 0 {
+		err = errors.New("it cannot point to a socket")
 	}
-	var id identity
-	if v := reflect.ValueOf(o.Value); v.Kind() == reflect.Map && o.Address == 0 {
-		if id = (identity{v.Pointer(), o.typ}); b.built[id] != 0 {
-			return b.built[id], nil
-		}
+	if err != nil || owned != 0 || o.Value == nil {
+		return cmp.Or(owned, o.Address), marshal.ErrorAt(path, err)
+	}
+	if address := b.built[o.identity()]; address != 0 {
+		return address, nil
 	}
 	address, data, err := b.allocate(o)
 	if err != nil {
 		return 0, marshal.ErrorAt(path, err)
-	}
-	if _, isOurs := o.Value.(marshal.Optional); id.fields != 0 && !isOurs { // ours may be collected, and their addresses reused
-		if b.built == nil {
-			b.built = map[identity]uint64{}
-		}
-		b.built[id] = address
 	}
 	b.links++
 	defer func() { b.links-- }()
 	return address, b.fill(path, o, data)
 }
 
+// identity makes a Go map that is used twice, or that holds itself, one object. Other values have none.
+func (o *sized) identity() key {
+	if _, ok := o.Value.(map[string]any); !ok || o.Address != 0 {
+		return key{}
+	}
+	return key{fields: reflect.ValueOf(o.Value).Pointer(), contents: digest(marshal.TypeName(o.typ), nil), size: o.padded(), user: o.User}
+}
+
+func (o *sized) padded() int { return (o.size + PageSize) &^ (PageSize - 1) }
+
 func (b *Builder) allocate(o sized) (address uint64, data []byte, err error) {
 	size := o.size
-	if address = o.Address; address == 0 {
-		next, base := &b.kernel, b.base
-		if o.User {
-			next, base = &b.user, UserObjects
-		}
-		size = (size + PageSize) &^ (PageSize - 1)
-		address, *next = base+*next+PageSize, *next+PageSize+uint64(size)
+	if o.Address == 0 {
+		size = o.padded()
 	}
 	if b.total += size; b.total > maxBuilt || b.links > maxLinks {
 		return 0, nil, fmt.Errorf("objects may take %d MiB together, and be linked %d deep", maxBuilt>>20, maxLinks)
 	}
-	data = make([]byte, size)
-	return address, data, b.Add(address, data)
+	if address, data = o.Address, make([]byte, size); address == 0 {
+		address = b.addressFor(o)
+	}
+	return address, data, b.AddLasting(address, data)
+}
+
+func (b *Builder) addressFor(o sized) uint64 {
+	if b.built == nil {
+		b.built, b.repeats = map[key]uint64{}, map[key]int{}
+	}
+	id, alike := o.identity(), key{contents: digest(marshal.TypeName(o.typ), o.Value), size: o.padded(), user: o.User}
+	b.repeats[alike]++
+	if alike.repeat = b.repeats[alike] - 1; id.fields == 0 {
+		return b.store.addressFor([]key{alike}, nil, &b.Space)
+	}
+	b.built[id] = b.store.addressFor([]key{id, alike}, o.Value, &b.Space)
+	return b.built[id]
 }
 
 // intercept takes over the values that stand for other objects.
@@ -271,7 +321,9 @@ func (b *Builder) intercept(path string, value any, t btf.Type, data []byte) (bo
 	}
 	raw, isRaw, _ := marshal.Raw(value)
 	_, isBytes := value.([]byte)
-	if _, err := marshal.Integer(value); err == nil || len(data) != 8 || isRaw && !isBytes && len(raw) == len(data) {
+	text, isText := value.(string)
+	isText = isText && !strings.HasPrefix(text, "0x") && (b.TakesText && (t == Word || target != nil) || t == Word && b.links > 0)
+	if _, err := marshal.Integer(value); err == nil && !isText || len(data) != 8 || isRaw && !isBytes && len(raw) == len(data) {
 		return false, nil
 	}
 	address, err := b.Place(path, value, target, inUser)

@@ -29,7 +29,7 @@ func newBuilder(t *testing.T, types ...btf.Type) *Builder {
 		t.Fatal(err)
 	}
 	b := new(Builder)
-	b.Reset(NewTypes(manifest), KernelObjects)
+	b.Reset(NewTypes(manifest), NewStore(KernelObjects), nil)
 	return b
 }
 

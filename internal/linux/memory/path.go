@@ -2,6 +2,8 @@ package memory
 
 import (
 	"bytes"
+	"cmp"
+	"hash/crc32"
 	"path"
 	"strings"
 
@@ -24,7 +26,8 @@ func (b *Builder) describeText(at, text string, t btf.Type, data []byte) (bool, 
 		}
 		fields = marshal.Optional{"d_name": path.Base(text), "d_iname": path.Base(text), "d_parent": parent}
 	case "file":
-		fields = marshal.Optional{"f_path": text}
+		const regular = 0o100644
+		fields = marshal.Optional{"f_path": text, "f_inode": marshal.Optional{"i_mode": regular, "i_ino": crc32.ChecksumIEEE([]byte(text))}}
 	case "path":
 		dentry, err := b.dentry(at, path.Join("/", text))
 		if err != nil {
@@ -50,7 +53,7 @@ func (b *Builder) dentry(at, name string) (address uint64, err error) {
 			return 0, err
 		}
 	}
-	address, data, err := b.blank("dentry")
+	address, data, err := b.blank("dentry", name)
 	if err != nil {
 		return 0, marshal.ErrorAt(at, err)
 	}
@@ -72,7 +75,7 @@ func (b *Builder) rootMount(at string) uint64 {
 		}
 	}
 	root, _ := b.dentry(at, "/") // The caller has built it.
-	address, data, err := b.blank("mount")
+	address, data, err := b.blank("mount", name)
 	if err != nil {
 		return 0
 	}
@@ -89,9 +92,9 @@ func (b *Builder) remember(address uint64, name string) {
 	b.paths[address] = name
 }
 
-// blank adds zeros with room for the struct of a name, whether or not the object has a layout for it.
-func (b *Builder) blank(name string) (uint64, []byte, error) {
-	return b.allocate(sized{size: b.SizeOf(name)})
+// blank adds zeros with room for a kind of struct, whether or not the object has a layout for it.
+func (b *Builder) blank(kind, path string) (uint64, []byte, error) {
+	return b.allocate(sized{Object: Object{Value: []string{kind, path}}, size: b.SizeOf(kind)})
 }
 
 // SizeOf returns the size of the struct with a name, or 0.
@@ -117,16 +120,17 @@ func (b *Builder) PathOf(data []byte) (name string, ok bool) {
 		dentry = sandbox.Decode(data[usualOffset:][:8], b.order())
 	}
 	for len(name) < PageSize {
-		if known := b.paths[dentry]; known != "" {
+		_, earlier := b.store.find(dentry)
+		if known := cmp.Or(b.paths[dentry], earlier); known != "" {
 			return path.Join(known, name), true
 		}
-		text, ok := b.Number(b.From(dentry), "dentry", "d_name.name")
+		text, ok := b.Number(b.Find(dentry), "dentry", "d_name.name")
 		if !ok {
 			return "", false
 		}
-		part := b.From(text)
+		part := b.Find(text)
 		part, _, _ = bytes.Cut(part[:min(len(part), maxName)], []byte{0})
-		parent, _ := b.Number(b.From(dentry), "dentry", "d_parent")
+		parent, _ := b.Number(b.Find(dentry), "dentry", "d_parent")
 		if parent == dentry {
 			break
 		}

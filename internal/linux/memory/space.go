@@ -9,9 +9,9 @@ import (
 )
 
 // Where the things that a run makes up lie, as far apart as no index reaches. The first is
-// below every region of the sandbox's that it shares a slot with.
+// above any region of the sandbox's that it shares a slot with.
 const (
-	UserObjects   = 0x0000_7f00_0000_0000
+	UserObjects   = 0x0000_7f01_0000_0000
 	Tasks         = 0xffff_9000_0000_0000
 	Cgroups       = 0xffff_a000_0000_0000
 	KernelObjects = 0xffff_b000_0000_0000
@@ -66,6 +66,19 @@ func (s *Space) Add(address uint64, data []byte) error {
 	}
 	s.pieces = slices.Insert(s.pieces, i+1, added)
 	return nil
+}
+
+// replace is Add in place of the pieces that are in the way. It returns their size, counting each as at least a page.
+func (s *Space) replace(p Piece) (removed int) {
+	first, end := s.before(p.Address), s.before(p.Address+uint64(len(p.Data))-1)+1
+	if s.From(p.Address) == nil {
+		first++
+	}
+	for _, old := range s.pieces[first:max(first, end)] {
+		removed += max(len(old.Data), PageSize)
+	}
+	s.pieces = slices.Replace(s.pieces, first, max(first, end), p)
+	return removed
 }
 
 func overlap(first, second Piece) error {

@@ -1,6 +1,7 @@
 package memory
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -56,12 +57,15 @@ func (t *Types) search(name string) btf.Type {
 	return integer
 }
 
-// Require is Named for a name that the user has given.
+// Require is Named for a name that the user has given, or a declaration in C.
 func (t *Types) Require(name string) (btf.Type, error) {
+	if marshal.IsDeclaration(name) {
+		return marshal.Declare(name, t.Named)
+	}
 	if typ := t.Named(name); typ != nil {
 		return typ, nil
 	}
-	return nil, fmt.Errorf("BTF has no type named %q: build the object with -g, and have a global or a map refer to the type", name)
+	return nil, fmt.Errorf(`BTF has no type named %q: build the object with -g, or give the type in place of its name, such as "struct { __u32 pid; char comm[16]; }"`, name)
 }
 
 // Own is Require for a type that the object defines for itself, and that the kernel may have another of.
@@ -89,7 +93,7 @@ func (t *Types) Complete(typ btf.Type) btf.Type {
 // withFields returns the only struct that the object relocates and that has all of some fields.
 func (t *Types) withFields(fields map[string]any) (btf.Type, error) {
 	names, matches := slices.Sorted(maps.Keys(fields)), map[string]btf.Type{}
-	seen := map[btf.Type]bool{}
+	seen, layouts := map[btf.Type]bool{}, []btf.Type(nil)
 	for i := 0; t.manifest.Types != nil && i < len(t.manifest.Types.CORE); i++ {
 		root := t.manifest.Types.CORE[i].Type
 		if root == nil || seen[root] {
@@ -97,13 +101,19 @@ func (t *Types) withFields(fields map[string]any) (btf.Type, error) {
 		}
 		seen[root] = true
 		layout := t.Complete(root)
-		if !slices.ContainsFunc(names, func(name string) bool { return !marshal.HasField(layout, name) }) {
+		if layouts = append(layouts, layout); !slices.ContainsFunc(names, func(name string) bool { return !marshal.HasField(layout, name) }) {
 			matches[btf.UnderlyingType(layout).TypeName()] = layout
 		}
 	}
 	switch found := slices.Sorted(maps.Keys(matches)); len(found) {
 	case 0:
-		return nil, fmt.Errorf("no struct that the object reads through CO-RE has the fields %s: check them, or name the type", strings.Join(names, ", "))
+		var hint string
+		for _, name := range names {
+			if !slices.ContainsFunc(layouts, func(t btf.Type) bool { return marshal.HasField(t, name) }) {
+				hint = cmp.Or(hint, marshal.Hint(name, layouts...))
+			}
+		}
+		return nil, fmt.Errorf("no struct that the object reads through CO-RE has the fields %s%s: check them, or name the type", strings.Join(names, ", "), hint)
 	case 1:
 		return matches[found[0]], nil
 	default:

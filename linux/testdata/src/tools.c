@@ -191,3 +191,38 @@ PROGRAM_AT("cgroup/sysctl", tune, struct bpf_sysctl, ctx)
 	io->results[4] = bpf_get_retval();
 	return ctx->write;
 }
+
+// These two keep a pointer from a function's entry to its exit, and return it.
+struct sk_buff *pending;
+
+SEC("fentry/ip_output") int queue(struct sk_buff **args) { return (long)(pending = args[0]) >> 12; }
+
+SEC("kretprobe/ip_output") int sent(struct pt_regs *ctx) { return BPF_CORE_READ(pending, len); }
+
+SEC("kretsyscall/openat") int rename_after(struct pt_regs *ctx)
+{
+	char name[4];
+	__u32 tid = bpf_get_current_pid_tgid();
+	struct start *s = bpf_map_lookup_elem(&starts, &tid);
+	if (!s || (ctx->ax && bpf_probe_write_user((void *)s->name, "b", 1)))
+		return -1;
+	return bpf_probe_read_user_str(name, sizeof name, s->name) < 0 ? -2 : name[0];
+}
+
+// What libbpf's usdt.bpf.h keeps of where a probe's arguments are.
+struct usdt_spec {
+	struct { __u64 val_off; int arg_type; short reg_off; char arg_signed, arg_bitshift; } args[3];
+	short arg_cnt;
+};
+
+MAP(__bpf_usdt_specs, ARRAY, int, struct usdt_spec, 2, 0);
+
+SEC("usdt") int marked(struct pt_regs *ctx)
+{
+	int id = bpf_get_attach_cookie(ctx);
+	long second = 0;
+	struct usdt_spec *spec = bpf_map_lookup_elem(&__bpf_usdt_specs, &id);
+	if (spec && spec->args[1].arg_type == 1)
+		bpf_probe_read_kernel(&second, 8, (void *)ctx + spec->args[1].reg_off);
+	return spec ? 100 * spec->arg_cnt + second : -1;
+}

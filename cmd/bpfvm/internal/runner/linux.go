@@ -76,7 +76,7 @@ func LoadLinux(spec *bpfvm.Spec, name string, options linux.Options, file *setup
 	for i := range file.Runs {
 		if run := &file.Runs[i]; !run.OnlyWaits {
 			if err := t.choose(cmp.Or(run.Program, name)); err != nil {
-				return nil, SetupError{fmt.Errorf("run %d: %w", i+1, err)}
+				return nil, SetupError{fmt.Errorf(`run %d: its "program": %v`, i+1, err)} //nolint:errorlint // The advice for --program does not apply.
 			}
 			run.Program, options.Programs = t.program.Name, append(options.Programs, t.program.Name)
 		}
@@ -143,7 +143,7 @@ func (t *Linux) Next() (input []byte, runs bool, err error) {
 	run := &t.setup.Runs[t.made]
 	if t.made++; run.Time != nil {
 		if time.Duration(*run.Time) < t.uptime && (t.made > 1 || t.setup.Time != nil) {
-			return nil, false, SetupError{fmt.Errorf("the time %d is before %d, and the clock never runs backwards", *run.Time, t.uptime)}
+			return nil, false, SetupError{fmt.Errorf("the time %d is before %d, and the clock never runs backwards: it starts at one day, unless the setup or its first run has a time", *run.Time, t.uptime)}
 		}
 		t.uptime = time.Duration(*run.Time)
 	}
