@@ -17,9 +17,10 @@ import (
 // A Map is one of Linux's maps. It is safe for concurrent use, by programs and the host at once.
 //
 // As with cilium/ebpf, a key or a value is a []byte, an [encoding.BinaryMarshaler],
-// an int or anything of fixed size, and is read into a pointer to one. A struct can also be given as [Fields]. The key of a queue
-// or a stack is nil. The value of a per-CPU map is a slice with an element for
-// each CPU; that of a program array is a *Program, and of a map of maps a *Map.
+// or anything of fixed size, and is read into a pointer to one. A number can also be
+// given as an int, and a struct as [Fields]. The key of a queue or a stack is nil.
+// The value of a per-CPU map is a slice with an element for each CPU; that of a
+// program array is a *Program, and of a map of maps a *Map.
 //
 // Errors match [ebpf.ErrKeyNotExist], [ebpf.ErrKeyExist], and package syscall's
 // name for Linux's error number.
