@@ -3,6 +3,7 @@ package linux_test
 import (
 	"errors"
 	"math"
+	"math/bits"
 	"math/rand/v2"
 	"strings"
 	"syscall"
@@ -88,7 +89,11 @@ func TestExceptionsAsLinux(t *testing.T) {
 func TestExceptionCallback(t *testing.T) {
 	enginetest.Each(t, func(t *testing.T, engine bpfvm.Engine) {
 		c := loadFile(t, objectPath("catch"), &linux.Options{Engine: engine})
-		equal(t, "r0", must(c.Programs["caught"].Run(tcp4, nil))(t).Value, 105)
+		if result, err := c.Programs["caught"].Run(tcp4, nil); bits.UintSize == 32 {
+			wantError(t, err, "on a 32-bit host")
+		} else {
+			equal(t, "r0", must(result, err)(t).Value, 105)
+		}
 
 		// An exception also ends the program that made a tail call from a function.
 		other := loadFile(t, objectPath("kfuncs"), &linux.Options{Engine: engine})

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/bits"
 	"slices"
 	"strings"
 	"time"
@@ -224,7 +225,9 @@ func (s *System) catchers() (entries []int) {
 
 func throw(c call) (_ uint64, err error) {
 	s, r0, catcher := c.system(), c.Arg(0), -1
-	if c.machine().TailCalls == 0 {
+	if types := s.manifest.Types; bits.UintSize == 32 && c.machine().TailCalls == 0 && types != nil && types.Funcs[c.run.program.Function.Start] == nil {
+		return 0, errors.New("on a 32-bit host, package btf cannot read the tag that names an exception's callback")
+	} else if c.machine().TailCalls == 0 {
 		catcher = s.catcherOf(c.run.program.Function)
 	} else if len(s.catchers()) > 0 {
 		return 0, errors.New("after a tail call, an exception's callback is not modelled")

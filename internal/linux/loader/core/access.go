@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/cilium/ebpf/btf"
+
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 )
 
 // A question is a relocation in terms that do not depend on the object's layout.
@@ -91,7 +93,7 @@ func (q *question) parseField(indexes []uint32) error {
 	}
 	t := q.root
 	for _, index := range indexes[1:] {
-		switch members := membersOf(t); {
+		switch members := marshal.Members(t); {
 		case int(index) >= len(members):
 			array, ok := btf.As[*btf.Array](t)
 			if !ok || !q.own.holds(array, index) || !q.own.index(array.Type, index, pointerSize) {
@@ -104,16 +106,6 @@ func (q *question) parseField(indexes []uint32) error {
 			q.own.enter(members, int(index))
 			q.path, t = append(q.path, step{name: members[index].Name, typ: members[index].Type}), members[index].Type
 		}
-	}
-	return nil
-}
-
-func membersOf(t btf.Type) []btf.Member {
-	switch t := btf.UnderlyingType(t).(type) {
-	case *btf.Struct:
-		return t.Members
-	case *btf.Union:
-		return t.Members
 	}
 	return nil
 }
@@ -179,7 +171,7 @@ func (r *Relocator) findMember(p *place, t btf.Type, name string, depth int) (bo
 	if depth == 0 {
 		return false, errTooComplex
 	}
-	members := membersOf(t)
+	members := marshal.Members(t)
 	for i := range members {
 		m := &members[i]
 		if err := r.spend(m.Name); err != nil {

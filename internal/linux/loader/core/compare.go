@@ -4,6 +4,8 @@ import (
 	"cmp"
 
 	"github.com/cilium/ebpf/btf"
+
+	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 )
 
 // This file has the three senses in which a type of the object can be like one of
@@ -98,7 +100,7 @@ func (r *Relocator) matches(own, kernel btf.Type, pointedTo bool, depth int) (bo
 	case *btf.Enum:
 		return r.enumsMatch(own, kernel.(*btf.Enum))
 	case *btf.Struct, *btf.Union:
-		return r.membersMatch(membersOf(own), membersOf(kernel), inner)
+		return r.membersMatch(marshal.Members(own), marshal.Members(kernel), inner)
 	case *btf.Pointer:
 		return r.matches(own.Target, kernel.(*btf.Pointer).Target, true, depth-1)
 	case *btf.Array:
