@@ -40,7 +40,7 @@ func TestRowsDeclareTheMemoryThatHelpersTouch(t *testing.T) {
 		h, finished := kernel.Helpers()[name], false
 		calls := []stackCall{{size: 8, fill: '7'}, {size: 8, number: 1, fill: '7'}, {size: 44}, {size: 64, fill: 2}}
 		for i, p := range h.Params {
-			if p.Kind == proof.ArgAnything || p.Kind == proof.ArgContext {
+			if p.Kind == proof.ArgAnything || p.Kind == proof.ArgContext || p.Struct == kernel.AnySocket {
 				calls = append(calls, stackCall{size: 8, fill: '7', pointer: i + 1}, stackCall{size: 8, number: 1, fill: '7', pointer: i + 1})
 			}
 		}
@@ -61,7 +61,7 @@ func TestRowsDeclareTheMemoryThatHelpersTouch(t *testing.T) {
 type stackCall struct {
 	size, number int
 	fill         byte // what each 8 bytes of the stack start with
-	pointer      int  // a register that is a pointer to the stack although it is declared a number or the context
+	pointer      int  // a register that is a pointer to the stack although it is declared a number, the context or a socket
 }
 
 // run returns a digest of r0, the stack and the packet, or else the fault.
@@ -82,11 +82,12 @@ func (s stackCall) run(t *testing.T, h *kernel.Helper, engine bpfvm.Engine) (out
 	var definitions []ebpf.MapSpec
 	for i, p := range h.Params {
 		value := fmt.Sprintf("r10; r%d += -%d", i+1, 64*(i+1))
-		if s.pointer == i+1 && p.Kind == proof.ArgContext { // with room for a struct bpf_sock
+		isSocket := p.Kind == proof.ArgContext || p.Struct == kernel.AnySocket
+		if s.pointer == i+1 && isSocket { // with room for a struct bpf_sock
 			value = fmt.Sprintf("r10; r%d += -320", i+1)
 		}
 		switch {
-		case p.Kind == proof.ArgContext && s.pointer != i+1, p.Struct == kernel.AnySocket:
+		case isSocket && s.pointer != i+1:
 			value = "r6"
 		case p.Kind == proof.ArgMap:
 			value, definitions = "m0 ll", append(definitions, anyMap(p.Maps[0]))

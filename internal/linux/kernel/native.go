@@ -71,6 +71,10 @@ func (b *body) confine() {
 		}
 		switch p.Kind {
 		case proof.ArgAnything, proof.ArgUnused, proof.ArgConstant, proof.ArgSize, proof.ArgContext:
+		case proof.ArgObject:
+			if p.Struct != AnySocket { // which call.socket finds only in the context or the input
+				return
+			}
 		case proof.ArgMap:
 			m = b.certainMap(i)
 		case proof.ArgKey, proof.ArgValue, proof.ArgMemory, proof.ArgString, proof.ArgLock, proof.ArgIterator:

@@ -62,8 +62,8 @@ func (c call) socket(arg int) (*sockets.Socket, error) {
 		return r.builtSocket(address, object), nil
 	}
 	data, err := c.Readable(address, uint64(abi.Sock.Size))
-	// A row that takes a context tells the compiler of no memory on the stack.
-	if err != nil || sandbox.NearestSlot(address).IsFrame() {
+	// The compiler is told that a socket is in no other memory of the program's.
+	if slot := sandbox.NearestSlot(address); err != nil || slot != sandbox.ContextSlot && slot != sandbox.InputSlot {
 		return nil, fmt.Errorf("%#x is not a socket", address)
 	}
 	return sockets.DescribedBy(abi.Sock, data, r.Order), nil
