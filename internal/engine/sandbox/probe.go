@@ -13,6 +13,9 @@ const (
 	PacketProbe               // it is a legacy packet load that counts from after Meta, and asks the PacketProber about a negative offset
 )
 
+// LastProbed bounds the addresses of the host's objects that helpers yield, so that no index wraps one round to a frame.
+const LastProbed = 0xffff_f000_0000_0000
+
 // ProbeCost is what a load that the host answers spends beyond its own instruction, for the return to Go.
 const ProbeCost = 4
 

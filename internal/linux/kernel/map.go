@@ -143,7 +143,7 @@ func lookUp(c call, key []byte, cpu int) (uint64, error) {
 		}
 		return 0, nil
 	case m.Has(abi.HoldsSockets):
-		return lookUpSocket(c, key)
+		return socketIn(c, key)
 	case m.Has(abi.HoldsPrograms):
 		return 0, m.unsuitable()
 	}

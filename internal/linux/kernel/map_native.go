@@ -112,15 +112,6 @@ func (m candidate) keyCost(looksUp bool) uint64 {
 	return keyCost(m.Shape)
 }
 
-// mayFindSocket reports whether the call may be a look-up that returns a socket's address, which is in no region.
-func (b *body) mayFindSocket() bool {
-	if b.helper.Result != found || !reachesSockets(b.OwnMaps()) {
-		return false
-	}
-	m := b.certainMap(0)
-	return m == nil || m.Has(abi.HoldsSockets)
-}
-
 func (b *body) mapLookupElem() {
 	if m := b.certainMap(0); m != nil && m.Table != nil && !m.HoldsObjects() && !m.Has(abi.HoldsSockets) && !m.isDense() {
 		b.YieldsLasting(m.ValueSize, m.readOnly)

@@ -84,7 +84,7 @@ func (l *Platform) Intrinsic(name string) build.Intrinsic {
 	}
 	return func(c *build.Call) {
 		b := &body{Call: c, system: l.system, helper: h}
-		if c.Takes(len(h.Params)); h.Result.lends() && !b.mayFindSocket() {
+		if c.Takes(len(h.Params)); h.Result.lends() {
 			c.YieldsPointer()
 		}
 		if b.confine(); h.Native != nil && c.WantsBody() && b.admits() {

@@ -158,7 +158,10 @@ func (r *Run) end(r0 uint64, err error) (*Result, error) {
 // conclude is the part of end for a run with transient state. It returns r0, which an exception replaces.
 func (r *Run) conclude(r0 uint64) uint64 {
 	state := &r.transient
-	if state.dropOwned(); state.thrown != nil {
+	if state.owned != nil {
+		state.dropOwned()
+	}
+	if state.thrown != nil {
 		r0 = *state.thrown
 	}
 	r.confirmSocket(uint64(uint32(r0)))

@@ -196,6 +196,8 @@ type Returned struct {
 	Derived proof.Derivation
 	To      abi.Pointee
 	Struct  string
+
+	found bool // a socket that the helper finds, rather than one that it is given
 }
 
 var (
@@ -227,6 +229,10 @@ func aStruct(name string) *Returned {
 func structOrNull(name string) *Returned { return &Returned{Shape: objectOrNull, Struct: name} }
 func aSocket(to abi.Pointee) *Returned   { return &Returned{Shape: objectOrNull, To: to} }
 
+func foundSocket(to abi.Pointee) *Returned {
+	return &Returned{Shape: objectOrNull, To: to, found: true}
+}
+
 // These two give another view of the socket that is the argument.
 func castTo(name string) *Returned {
 	return &Returned{Shape: objectOrNull, Derived: proof.SameObject, Struct: name}
@@ -236,7 +242,7 @@ func sameSocket(to abi.Pointee) *Returned {
 	return &Returned{Shape: objectOrNull, Derived: proof.SameObject, To: to}
 }
 
-// lends reports whether the result is null, a map's handle, or a pointer to memory that the helper has found.
+// lends reports whether the result is null, a map's handle, or a pointer to memory or to a socket that the helper has found.
 func (r *Returned) lends() bool {
-	return r != nil && (r.Derived == proof.FromLookup || r.Derived == proof.MapValue || r.Type == ringRecord)
+	return r != nil && (r.found || r.Derived == proof.FromLookup || r.Derived == proof.MapValue || r.Type == ringRecord)
 }

@@ -253,7 +253,7 @@ func (r *Run) assignLookedUp(address uint64, s *sockets.Socket, flags uint64) ab
 
 // confirmSocket adds the socket that the program chose to the result, if its verdict lets the packet go there.
 func (r *Run) confirmSocket(r0 uint64) {
-	chosen := r.transient.chosen
+	chosen := &r.transient.chosen
 	if chosen.Helper == "" {
 		return
 	}
@@ -261,6 +261,6 @@ func (r *Run) confirmSocket(r0 uint64) {
 		r.setNumber("sk", chosen.Socket) // where a test run leaves the cookie
 	}
 	if isTC := r.family == abi.SKB; !isTC && r0 == skPass || isTC && r0 != abi.TCRedirect && abi.Program(r.program.Type).Verdict(r0).Keep {
-		r.Result.Redirects = append(r.Result.Redirects, chosen)
+		r.Result.Redirects = append(r.Result.Redirects, *chosen)
 	}
 }

@@ -2,13 +2,11 @@ package kernel
 
 import (
 	"errors"
-	"fmt"
 	"math"
 	"slices"
 
 	"github.com/cilium/ebpf"
 
-	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/engine/sandbox"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
 	"github.com/bpfvm/bpfvm/internal/linux/sockets"
@@ -18,26 +16,6 @@ import (
 
 // The verdicts of programs on sockets.
 const skDrop, skPass = 0, 1
-
-// reachesSockets reports whether one of an object's maps holds sockets, or is meant for maps that do.
-func reachesSockets(own []sandbox.Map) bool {
-	return slices.ContainsFunc(own, func(bound sandbox.Map) bool {
-		m, _ := bound.Host.(*bpfvm.Map).Host.(*Map)
-		return m != nil && (m.Has(abi.HoldsSockets) || m.Spec.InnerMap != nil && abi.Map(m.Spec.InnerMap.Type).Has(abi.HoldsSockets))
-	})
-}
-
-// lookUpSocket is bpf_map_lookup_elem for a map of sockets.
-func lookUpSocket(c call, key []byte) (uint64, error) {
-	own := c.machine().Layout.Maps
-	if !reachesSockets(own) { // The compiler has relied on that.
-		return 0, fmt.Errorf("%s holds sockets, and the object declares no such map", c.m.Spec.Name)
-	}
-	if err := c.Charge(sandbox.ScanCost(len(own))); err != nil {
-		return 0, err
-	}
-	return socketIn(c, key)
-}
 
 // socketIn returns the address of the socket at a key of the call's map, or 0.
 func socketIn(c call, key []byte) (uint64, error) {

@@ -81,7 +81,8 @@ func (c *Call) Takes(n int) { c.ignored = 5 - n }
 // packet, and fields of the context that it leaves truthful.
 func (c *Call) Confine(buffers ...Buffer) { c.confined, c.buffers = true, buffers }
 
-// YieldsPointer declares that the result is null, or else a handle, a dynamic region or in one of the module's own regions.
+// YieldsPointer declares that the result is null, or else a handle, a dynamic region, in one of the module's own regions,
+// or one of the host's objects, above all of those and up to sandbox.LastProbed.
 func (c *Call) YieldsPointer() { c.result.pointer = true }
 
 // YieldsLasting declares that the result is null, or else a dynamic region of size bytes that lasts as long as the run.

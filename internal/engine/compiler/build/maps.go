@@ -49,9 +49,6 @@ func (c *Call) OwnMap(handle uint64) *sandbox.Map {
 	return nil
 }
 
-// OwnMaps returns all the maps of the module.
-func (c *Call) OwnMaps() []sandbox.Map { return c.b.program.Layout.Maps }
-
 // ArrayValue looks up the second argument in an array of the module's.
 func (c *Call) ArrayValue(array *sandbox.Array) Value { return c.value(c.b.arrayValue(array)) }
 

@@ -178,7 +178,9 @@ func (k *knowledge) derive(f *fact, v *ir.Value, depth int) {
 		case ir.InputLength:
 			f.Range, f.over = bounds.Unsigned(0, sandbox.MaxRegionSize), 0
 		case ir.Dynamic:
-			f.Range, f.floor = bounds.Unsigned(0, sandbox.MapHandle.Handle(math.MaxInt32)), sandbox.FirstStaticSlot.Start()
+			if f.Range, f.floor = bounds.Unsigned(0, sandbox.LastProbed), sandbox.FirstStaticSlot.Start(); v.Aux > 0 {
+				f.Range = bounds.Unsigned(0, sandbox.MapHandle.Handle(math.MaxInt32))
+			}
 		}
 		return
 	}
