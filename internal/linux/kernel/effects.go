@@ -27,7 +27,6 @@ type transient struct {
 	views   map[uint64][]byte
 	chosen  Redirect // to a socket
 
-	tunnelFlags   uint64
 	tunnelOptions []byte
 	reserved      int    // bytes of TCP options
 	options       []byte // those that the program has written
@@ -43,8 +42,7 @@ func (r *Run) state() *transient {
 
 // forget undoes what state was used for.
 func (r *Run) forget() {
-	r.hasState, r.transient = false, transient{}
-	r.Result.Effects, r.Result.Output = r.Result.Effects[:0], nil
+	r.hasState, r.transient, r.Result.Output = false, transient{}, nil
 	r.memory.Restore()
 }
 
@@ -68,11 +66,15 @@ func (c call) record(data []byte, args ...int64) (uint64, error) {
 	if err := c.keep(recordOverhead + len(data)); err != nil {
 		return 0, err
 	}
-	all, n := &c.run.Result.Effects, len(c.run.Result.Effects)
+	c.run.addEffect(c.machine().HelperName(), data, args...)
+	return 0, nil
+}
+
+func (r *Run) addEffect(helper string, data []byte, args ...int64) {
+	all, n := &r.Result.Effects, len(r.Result.Effects)
 	*all = slices.Grow(*all, 1)[:n+1]
 	e := &(*all)[n] // whose memory is that of an earlier run's
-	e.Helper, e.Args, e.Data = c.machine().HelperName(), append(e.Args[:0], args...), append(e.Data[:0], data...)
-	return 0, nil
+	e.Helper, e.Args, e.Data = helper, append(e.Args[:0], args...), append(e.Data[:0], data...)
 }
 
 // int32 returns an argument that is an int.

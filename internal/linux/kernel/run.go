@@ -150,6 +150,7 @@ func (r *Run) end(r0 uint64, err error) (*Result, error) {
 	if r.destination.by != 0 && r0 == r.redirectVerdict() {
 		r.confirmDestination()
 	}
+	r.confirmTunnel()
 	r.Result.Value = r0
 	r.Result.Data, r.Result.Meta = r.packet.whole()
 	return &r.Result, nil
@@ -175,5 +176,6 @@ func (r *Run) reset() {
 	if r.dirty, r.destination.by = false, 0; r.hasState {
 		r.forget()
 	}
+	r.tunnelFlags, r.Result.Effects = 0, r.Result.Effects[:0]
 	r.Result.Meta, r.Result.Redirects, r.Result.Tunnel = nil, r.Result.Redirects[:0], r.setup.Tunnel
 }

@@ -114,6 +114,7 @@ type Run struct {
 	hasState    bool // whether transient is in use
 	destination destination
 	tunnel      Tunnel
+	tunnelFlags uint64
 	transient   transient
 
 	// memory holds what the setup has put in the kernel and the process, and window is the input that repeats some of it.

@@ -84,7 +84,7 @@ var networkHelpers = []subject{
 		{Name: "bpf_skb_get_tunnel_key", Params: takes(ctx, out("to"), size, flags), Traits: onPacket, Only: tc | lwtXmit, Func: skbGetTunnelKey,
 			Note: "From `RunOptions.Tunnel`"},
 		{Name: "bpf_skb_set_tunnel_key", Params: takes(ctx, in("from"), size, flags), Traits: onPacket, Only: tc | lwtXmit, Func: skbSetTunnelKey,
-			Note: "The header is in `Result.Tunnel`, and any flags are recorded"},
+			Note: "The header is in `Result.Tunnel`, and any flags are recorded when the run ends"},
 		{Name: "bpf_skb_get_tunnel_opt", Params: takes(ctx, out("opt"), size), Traits: onPacket, Only: tc | lwtXmit,
 			Func: skbGetTunnelOptions, Note: "From `RunOptions.TunnelOptions`"},
 		{Name: "bpf_skb_set_tunnel_opt", Params: takes(ctx, in("opt"), size), Traits: onPacket, Only: tc | lwtXmit,

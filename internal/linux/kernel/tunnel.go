@@ -49,8 +49,8 @@ func (r *Run) tunnelBits() (bits uint16) {
 		return key | geneve*uint16(min(len(r.setup.TunnelOptions), 1))
 	}
 	for bit, isSet := range map[uint16]bool{
-		noCache: true, checksum: state.tunnelFlags&tunnelNoChecksum == 0, key: state.tunnelFlags&tunnelNoKey == 0,
-		sequenced: state.tunnelFlags&tunnelSequenced != 0, dontFragment: state.tunnelFlags&tunnelDontFragment != 0, anyOptions: state.tunnelOptions != nil,
+		noCache: true, checksum: r.tunnelFlags&tunnelNoChecksum == 0, key: r.tunnelFlags&tunnelNoKey == 0,
+		sequenced: r.tunnelFlags&tunnelSequenced != 0, dontFragment: r.tunnelFlags&tunnelDontFragment != 0, anyOptions: state.tunnelOptions != nil,
 	} {
 		if isSet {
 			bits |= bit
@@ -84,12 +84,16 @@ func skbSetTunnelKey(c call, from []byte) (uint64, error) {
 		ID: get32(key[tunnelID:], r.Order), Remote: address(key[tunnelRemote:]), Local: address(key[tunnelLocal:]),
 		TOS: key[tunnelTOS], TTL: key[tunnelTTL], Label: label & 0xfffff,
 	}
-	r.Result.Tunnel, r.dirty = &r.tunnel, true
-	if r.transient.tunnelFlags, r.transient.tunnelOptions = 0, nil; flags&^tunnelIPv6 == 0 {
-		return 0, nil
+	r.Result.Tunnel, r.tunnelFlags, r.transient.tunnelOptions, r.dirty = &r.tunnel, flags, nil, true
+	return 0, nil
+}
+
+// confirmTunnel records the flags of the header that the packet leaves with. Data paths set some
+// for every packet, so they are not transient state, which takes longer to clear.
+func (r *Run) confirmTunnel() {
+	if r.tunnelFlags&^tunnelIPv6 != 0 {
+		r.addEffect("bpf_skb_set_tunnel_key", nil, int64(r.tunnelFlags))
 	}
-	r.state().tunnelFlags = flags
-	return c.record(nil, int64(flags))
 }
 
 func skbGetTunnelKey(c call, to []byte) (uint64, error) {
