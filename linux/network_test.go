@@ -71,6 +71,7 @@ func TestPacketsOwnSocketAsLinux(t *testing.T) {
 		for _, packet := range [][]byte{tcp4, udp6, arp} {
 			tr.askOn(packet, nil, "own", "", of(0, 2))
 		}
+		tr.ask("owner", "", of(-1, 0, 1000))
 	})
 }
 
@@ -121,6 +122,8 @@ func TestTasksAsLinux(t *testing.T) {
 		tr.askAsTask("refusals", "", of(0, 1, 1<<32-1, 1<<32), of(0, 1))
 		tr.askAsTask("stack", "", of(7), of(0))
 		tr.askAsTask("stack", "", of(8, 32), of(1<<11, 1<<9, 1<<12))
+		tr.askAsTask("task_stack", "", of(0, 7, 32), of(0, 1<<9, 1<<11, 1<<12))
+		tr.askAsTask("stored", "", of(0, 1, 2, 3))
 		tr.askAsTask("symbols", "no_such", of(0, 1, 7, 8), of(0, 1))
 	})
 }

@@ -180,3 +180,19 @@ PROGRAM(segmented)
 	io->results[3] = skb->len;
 	return bpf_skb_change_tail(skb, 100, 0);
 }
+
+MAP(spent, CGROUP_STORAGE, __u64, long, 0, 0);
+
+// What a test run's own socket and cgroup tell, and whether two clocks run.
+PROGRAM_AT("cgroup_skb/ingress", owner, struct __sk_buff, skb)
+{
+	struct bpf_sock *sk = skb->sk;
+	if (!sk || !(sk = bpf_sk_fullsock(sk)))
+		return 0;
+	io->results[0] = bpf_get_socket_uid(skb) == (__u32)bpf_get_current_uid_gid(); // Root makes Linux's socket, and runs this.
+	io->results[1] = bpf_sk_cgroup_id(sk) == bpf_skb_cgroup_id(skb);
+	io->results[2] = bpf_sk_ancestor_cgroup_id(sk, io->a);
+	io->results[3] = *(long *)bpf_get_local_storage(&spent, 0);
+	io->results[4] = bpf_ktime_get_coarse_ns() > 0 && bpf_ktime_get_tai_ns() > 0;
+	return 1;
+}

@@ -123,3 +123,37 @@ SLEEPER(symbols)
 	io->results[1] = io->b ? bpf_btf_find_by_name_kind((char *)io->text, 8, 4, io->b) : 0;
 	return 0;
 }
+
+#define BPF_MAP_TYPE_CGRP_STORAGE 32 // which older headers lack
+MAP(tallies, CGRP_STORAGE, int, long, 0, BPF_F_NO_PREALLOC);
+
+// Deletes a value, asks for it with the flags a, and deletes it twice more.
+#define CYCLE(results, kind, map, owner) ({ \
+	long first = 5; \
+	bpf_##kind##_storage_delete(&map, owner); \
+	long *n = bpf_##kind##_storage_get(&map, owner, &first, io->a); \
+	(results)[0] = n ? *n : -1; \
+	(results)[1] = bpf_##kind##_storage_delete(&map, owner); \
+	(results)[2] = bpf_##kind##_storage_delete(&map, owner); \
+})
+
+extern void bpf_rcu_read_lock(void) __ksym;
+extern void bpf_rcu_read_unlock(void) __ksym;
+
+SLEEPER(stored)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	CYCLE(io->results, task, visits, task);
+	bpf_rcu_read_lock();
+	struct cgroup *own = task->cgroups->dfl_cgrp;
+	CYCLE(io->results + 3, cgrp, tallies, own);
+	bpf_rcu_read_unlock();
+	return 0;
+}
+
+TRACER(task_stack)
+{
+	long n = bpf_get_task_stack(bpf_get_current_task_btf(), io->out, LENGTH(io->a, 0), io->b);
+	__builtin_memset(io->out, 0, 80);
+	return n < 0 ? n : 0;
+}
