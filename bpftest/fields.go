@@ -57,7 +57,7 @@ func (o *Object) structOf(name string, fields linux.Fields, size int) (btf.Type,
 			return nil, err
 		}
 		if s, ok := t.(*btf.Struct); ok && couldHold(s, size) {
-			names := slices.DeleteFunc(slices.Collect(maps.Keys(fields)), func(field string) bool { return marshal.HasField(s, field) })
+			names := slices.DeleteFunc(slices.Sorted(maps.Keys(fields)), func(field string) bool { return marshal.HasField(s, field) })
 			if len(names) == 0 {
 				whole = append(whole, s)
 			} else if len(names) < len(fields) && marshal.Hint(names[0], s) != "" {

@@ -121,8 +121,10 @@ func (c *runCommand) runOnce(t runner.Target, input *capture.Packet) (result, er
 	r := result{R0: hexR0(r0), Events: c.effects(t), text: describeResult(r0, t.Verdict(r0))}
 	if isPacket && !bytes.Equal(input.Data, original) {
 		r.Data, r.dataName = new(hex.EncodeToString(input.Data)), "packet"
-	} else if isLinux && loaded.ChangedData() != nil {
-		r.Data, r.dataName = new(hex.EncodeToString(loaded.ChangedData())), "data"
+	} else if isLinux {
+		if data := loaded.ChangedData(); data != nil {
+			r.Data, r.dataName = new(hex.EncodeToString(data)), "data"
+		}
 	}
 	return r, nil
 }

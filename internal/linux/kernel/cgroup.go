@@ -30,12 +30,7 @@ func (t *Task) ancestor(level int64) uint64 {
 	return 0
 }
 
-func (t *Task) isUnder(id uint64) uint64 {
-	if id == rootCgroup || slices.Contains(t.lineage(), id) {
-		return 1
-	}
-	return 0
-}
+func (t *Task) isUnder(id uint64) bool { return id == rootCgroup || slices.Contains(t.lineage(), id) }
 
 // cgroupAt returns the address of the struct cgroup with an ID.
 func (r *Run) cgroupAt(id uint64) uint64 {
@@ -59,7 +54,7 @@ func getCgroupClassID(c call) (uint64, error)   { return uint64(taskOf(c).ClassI
 func getCurrentAncestorCgroupID(c call) (uint64, error) { return taskOf(c).ancestor(c.int32(0)), nil }
 
 func cgroupFromID(c call) (uint64, error) {
-	if id := c.Arg(0); id != 0 && taskOf(c).isUnder(id) == 1 {
+	if id := c.Arg(0); id != 0 && taskOf(c).isUnder(id) {
 		return c.run.cgroupAt(id), nil
 	}
 	return 0, nil
@@ -73,10 +68,8 @@ func cgroupAncestor(c call) (uint64, error) {
 }
 
 func taskUnderCgroup(c call) (uint64, error) {
-	if t := taskOf(c); c.Arg(1) == cgroupAddress(rootCgroup) || c.Arg(0) == t.address() && t.levelOf(c.Arg(1)) >= 0 {
-		return 1, nil
-	}
-	return 0, nil
+	t := taskOf(c)
+	return truth(c.Arg(1) == cgroupAddress(rootCgroup) || c.Arg(0) == t.address() && t.levelOf(c.Arg(1)) >= 0)
 }
 
 // underSlot is for a cgroup array, whose slots hold IDs.
@@ -88,7 +81,7 @@ func underSlot(c call, index uint32) (uint64, error) {
 	if e != abi.OK {
 		return errno(abi.EAGAIN)
 	}
-	return taskOf(c).isUnder(uint64(get32(id, c.run.Order))), nil
+	return truth(taskOf(c).isUnder(uint64(get32(id, c.run.Order))))
 }
 
 func currentTaskUnderCgroup(c call) (uint64, error) { return underSlot(c, uint32(c.Arg(1))) }
@@ -97,7 +90,10 @@ func currentTaskUnderCgroup(c call) (uint64, error) { return underSlot(c, uint32
 func ofFullSocket(otherwise abi.Errno, answer func(call) (uint64, error)) func(call) (uint64, error) {
 	return func(c call) (uint64, error) {
 		s, err := c.socket(0)
-		if err != nil || c.run.Sockets.Full(s) == nil {
+		if err == nil {
+			s, err = c.fullSocket(s)
+		}
+		if err != nil || s == nil {
 			return otherwise.R0(), err
 		}
 		return answer(c)

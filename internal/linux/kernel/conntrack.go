@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 	"slices"
@@ -31,7 +32,7 @@ func connectionLookup(c call, tuple, options []byte) (uint64, error) {
 	if e != abi.OK && len(options) >= ctError+4 {
 		put32(options[ctError:], uint32(e.R0()), c.run.Order)
 	}
-	return address, c.Charge(socketCost + 4*uint64(len(c.run.Sockets.Declared)))
+	return address, cmp.Or(c.Charge(socketCost), c.chargeSearch())
 }
 
 func (r *Run) connection(tuple, options []byte) (uint64, abi.Errno) {

@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/cilium/ebpf/btf"
@@ -245,5 +244,3 @@ func rbtreeRoot(c call, root []byte) (uint64, error)   { return c.show(c.system(
 func descends(side heap.Side) func(call, []byte) (uint64, error) {
 	return func(c call, root []byte) (uint64, error) { return c.show(c.system().Heap.Child(root, c.node(1), side)) }
 }
-
-var errNotManaged = errors.New("it must be in a value of that map, as the type of the value says")

@@ -52,7 +52,7 @@ func (l *Platform) markPointerLoads(p *link.Program) {
 	}
 	for _, ref := range l.manifest.Object.Refs {
 		if ref.Kind == object.ExternFunction && r.types != nil {
-			kind := declaredResult(r.types.Externs[ref.Name].Type)
+			kind := declaredResult(l.manifest.Prototype(ref))
 			r.declared[ref.Name] = kind
 			r.declared[l.manifest.KernelName(ref)] |= kind
 		}
@@ -251,14 +251,11 @@ func (r *pointerRules) result(returned *Returned, m *sandbox.Map) pointsto.Kind 
 	return shapeKind(returned.Shape)
 }
 
-func declaredResult(kfunc btf.Type) pointsto.Kind {
-	var result btf.Type
-	if f, ok := kfunc.(*btf.Func); ok {
-		if prototype, ok := f.Type.(*btf.FuncProto); ok {
-			result = prototype.Return
-		}
+func declaredResult(kfunc *btf.FuncProto) pointsto.Kind {
+	if kfunc == nil {
+		return pointsto.Number
 	}
-	pointer, ok := btf.UnderlyingType(result).(*btf.Pointer)
+	pointer, ok := btf.UnderlyingType(kfunc.Return).(*btf.Pointer)
 	if !ok {
 		return pointsto.Number
 	}

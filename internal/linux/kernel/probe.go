@@ -1,7 +1,6 @@
 package kernel
 
 import (
-	"bytes"
 	"cmp"
 	"fmt"
 	"maps"
@@ -151,8 +150,7 @@ func (s addressSpace) probe(c call, address uint64, size int) ([]byte, abi.Errno
 func (s addressSpace) probeString(c call, address uint64, limit int) ([]byte, abi.Errno) {
 	if data := s.declared(c.run, address); data != nil {
 		// The end of a piece ends a string too, so that callers need not add the NUL.
-		text, _, _ := bytes.Cut(data[:min(len(data), limit)], []byte{0})
-		return text, abi.OK
+		return untilNUL(data[:min(len(data), limit)]), abi.OK
 	}
 	if s.hasOwn(c.run, address) {
 		if text, err := c.CString(address, uint64(limit)); err == nil {

@@ -113,7 +113,7 @@ func fibLookup(c call, query []byte) (uint64, error) {
 	if len(query) < fibSize || flags&^fibFlags != 0 {
 		return errno(abi.EINVAL)
 	}
-	size := map[byte]int{familyInet: 4, familyInet6: 16}[query[fibFamily]]
+	size := map[byte]int{sockets.Inet: 4, sockets.Inet6: 16}[query[fibFamily]]
 	source, _ := netip.AddrFromSlice(query[fibSource:][:size])
 	destination, ok := netip.AddrFromSlice(query[fibDestination:][:size])
 	switch {
@@ -144,7 +144,7 @@ func isScoped(a netip.Addr) bool {
 }
 
 // ownAddresses are those of a route that names none. Both are kept for documentation.
-var ownAddresses = map[byte]netip.Addr{familyInet: netip.MustParseAddr("192.0.2.1"), familyInet6: netip.MustParseAddr("2001:db8::1")}
+var ownAddresses = map[byte]netip.Addr{sockets.Inet: netip.MustParseAddr("192.0.2.1"), sockets.Inet6: netip.MustParseAddr("2001:db8::1")}
 
 // follow writes a route into the query, as far as Linux would get.
 func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
@@ -160,7 +160,7 @@ func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 	mtu := int(cmp.Or(r.mtuOf(route.Interface), ethernetMTU))
 	if route.MTU != 0 && (!triesPacket || r.MTUs == nil) {
 		mtu = int(route.MTU)
-	} else if !triesPacket && query[fibFamily] == familyInet {
+	} else if !triesPacket && query[fibFamily] == sockets.Inet {
 		mtu = min(mtu, math.MaxUint16)
 	}
 	if isLimited && length > mtu {
@@ -173,9 +173,9 @@ func (r *Run) follow(route *Route, query []byte, flags uint32) uint64 {
 		copy(query[fibSource:], cmp.Or(route.Source, ownAddresses[query[fibFamily]]).AsSlice())
 	}
 	if copy(query[fibDestination:], route.Gateway.AsSlice()); route.Gateway.Is6() {
-		query[fibFamily] = familyInet6
+		query[fibFamily] = sockets.Inet6
 	} else if route.Gateway.Is4() {
-		query[fibFamily] = familyInet
+		query[fibFamily] = sockets.Inet
 	}
 	if flags&fibSkipNeighbour == 0 {
 		if route.DestinationMAC == [6]byte{} {

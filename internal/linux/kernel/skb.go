@@ -6,6 +6,7 @@ import (
 
 	"github.com/bpfvm/bpfvm"
 	"github.com/bpfvm/bpfvm/internal/linux/abi"
+	"github.com/bpfvm/bpfvm/internal/linux/sockets"
 	"github.com/bpfvm/bpfvm/isa"
 )
 
@@ -15,8 +16,6 @@ const (
 
 	etherIPv4, etherIPv6, ether8021Q, ether8021AD = 0x0800, 0x86dd, 0x8100, 0x88a8
 	etherMin, ether8023, ether8022                = 0x0600, 1, 4
-
-	familyInet, familyInet6 = 2, 10
 )
 
 // The values of pkt_type.
@@ -87,11 +86,11 @@ func (r *Run) classify(c skbContext, frame []byte) {
 	switch {
 	case !c.isZero(abi.SKBFamily):
 	case protocol == etherIPv4:
-		if c.set(abi.SKBFamily, familyInet); len(payload) >= ipv4Size {
+		if c.set(abi.SKBFamily, sockets.Inet); len(payload) >= ipv4Size {
 			*(*[4]byte)(c.bytes[abi.SKBLocalIP4:]), *(*[4]byte)(c.bytes[abi.SKBRemoteIP4:]) = [4]byte(payload[12:]), [4]byte(payload[16:])
 		}
 	case protocol == etherIPv6:
-		if c.set(abi.SKBFamily, familyInet6); len(payload) >= ipv6Size {
+		if c.set(abi.SKBFamily, sockets.Inet6); len(payload) >= ipv6Size {
 			*(*[16]byte)(c.bytes[abi.SKBLocalIP6:]), *(*[16]byte)(c.bytes[abi.SKBRemoteIP6:]) = [16]byte(payload[8:]), [16]byte(payload[24:])
 		}
 	}

@@ -72,6 +72,8 @@ type expiry struct {
 	address uint64
 }
 
+var errNotManaged = errors.New("it must be in a value of that map, as the type of the value says")
+
 // initialises returns the helper that readies a field of a kind, if it takes the flags.
 func initialises(kind mapstore.FieldKind, flags ...uint64) func(call, []byte) (uint64, error) {
 	return func(c call, field []byte) (uint64, error) {
@@ -223,15 +225,26 @@ func (s *System) catchers() (entries []int) {
 	return entries
 }
 
-func throw(c call) (_ uint64, err error) {
-	s, r0, catcher := c.system(), c.Arg(0), -1
-	if types := s.manifest.Types; bits.UintSize == 32 && c.machine().TailCalls == 0 && types != nil && types.Funcs[c.run.program.Function.Start] == nil {
-		return 0, errors.New("on a 32-bit host, package btf cannot read the tag that names an exception's callback")
-	} else if c.machine().TailCalls == 0 {
-		catcher = s.catcherOf(c.run.program.Function)
-	} else if len(s.catchers()) > 0 {
-		return 0, errors.New("after a tail call, an exception's callback is not modelled")
+// catcher is catcherOf for the program that made the call.
+func (c call) catcher() (int, error) {
+	s, program := c.system(), c.run.program.Function
+	switch types, hasJumped := s.manifest.Types, c.machine().TailCalls > 0; {
+	case hasJumped && len(s.catchers()) > 0:
+		return -1, errors.New("after a tail call, an exception's callback is not modelled")
+	case hasJumped:
+		return -1, nil
+	case bits.UintSize == 32 && types != nil && types.Funcs[program.Start] == nil:
+		return -1, errors.New("on a 32-bit host, package btf cannot read the tag that names an exception's callback")
 	}
+	return s.catcherOf(program), nil
+}
+
+func throw(c call) (uint64, error) {
+	catcher, err := c.catcher()
+	if err != nil {
+		return 0, err
+	}
+	r0 := c.Arg(0)
 	if catcher >= 0 {
 		if r0, err = c.Invoke(sandbox.CodeHandle.Handle(catcher), r0); err != nil {
 			return 0, err

@@ -179,8 +179,8 @@ func skbGetXfrmState(c call, to []byte) (uint64, error) {
 	clear(to)
 	order.PutUint32(to, t.RequestID)
 	binary.BigEndian.PutUint32(to[spi:], t.SPI)
-	if order.PutUint16(to[family:], familyInet); t.Remote.Is6() {
-		order.PutUint16(to[family:], familyInet6)
+	if order.PutUint16(to[family:], sockets.Inet); t.Remote.Is6() {
+		order.PutUint16(to[family:], sockets.Inet6)
 	}
 	copy(to[remote:], t.Remote.AsSlice())
 	return 0, nil

@@ -19,8 +19,8 @@ func (m *Manifest) KernelName(ref object.Ref) string {
 	return core.EssentialName(ref.Name)
 }
 
-// prototype returns the type that the object declares a kfunc with, or nil.
-func (m *Manifest) prototype(ref object.Ref) *btf.FuncProto {
+// Prototype returns the type that the object declares a kfunc with, or nil.
+func (m *Manifest) Prototype(ref object.Ref) *btf.FuncProto {
 	if m.Types == nil {
 		return nil
 	}
@@ -37,7 +37,7 @@ func prototypeOf(t btf.Type) (prototype *btf.FuncProto) {
 // Misdeclared reports whether the kernel's types have a kfunc, but with another
 // prototype than the object's. That is how libbpf chooses between flavours of one.
 func (m *Manifest) Misdeclared(ref object.Ref) bool {
-	own := m.prototype(ref)
+	own := m.Prototype(ref)
 	for _, t := range core.Named(m.relocator.Kernel, m.KernelName(ref)) {
 		if kernel := prototypeOf(t); own != nil && kernel != nil && t.TypeName() == m.KernelName(ref) {
 			return !m.relocator.Compatible(own, kernel)
@@ -127,7 +127,7 @@ func (m *Manifest) poisonUses(flaws map[int]object.Flaw) {
 func (m *Manifest) SetKfuncs(takes func(kfunc string) (int, bool)) {
 	fits := func(ref object.Ref) bool {
 		params, known := takes(m.KernelName(ref))
-		return known && m.prototype(ref) != nil && len(m.prototype(ref).Params) == params
+		return known && m.Prototype(ref) != nil && len(m.Prototype(ref).Params) == params
 	}
 	hasFitting := map[string]bool{}
 	for _, ref := range m.Object.Refs {

@@ -130,7 +130,8 @@ func (b *Builder) Find(address uint64) []byte {
 
 // Change is Write, also for an object of an earlier run.
 func (b *Builder) Change(address uint64, data []byte) (copied int, ok bool) {
-	if piece, _ := b.store.find(address); b.From(address) == nil {
+	if b.From(address) == nil {
+		piece, _ := b.store.find(address)
 		_ = b.Add(piece.Address, piece.Data) // or else the write fails
 	}
 	return b.Write(address, data)
@@ -267,7 +268,7 @@ func (o *sized) identity() key {
 	if _, ok := o.Value.(map[string]any); !ok || o.Address != 0 {
 		return key{}
 	}
-	return key{fields: reflect.ValueOf(o.Value).Pointer(), contents: digest(marshal.TypeName(o.typ), nil), size: o.padded(), user: o.User}
+	return key{kind: marshal.TypeName(o.typ), fields: reflect.ValueOf(o.Value).Pointer(), size: o.padded(), user: o.User}
 }
 
 func (o *sized) padded() int { return (o.size + PageSize) &^ (PageSize - 1) }
@@ -290,7 +291,7 @@ func (b *Builder) addressFor(o sized) uint64 {
 	if b.built == nil {
 		b.built, b.repeats = map[key]uint64{}, map[key]int{}
 	}
-	id, alike := o.identity(), key{contents: digest(marshal.TypeName(o.typ), o.Value), size: o.padded(), user: o.User}
+	id, alike := o.identity(), key{kind: marshal.TypeName(o.typ), contents: digest(o.Value), size: o.padded(), user: o.User}
 	b.repeats[alike]++
 	if alike.repeat = b.repeats[alike] - 1; id.fields == 0 {
 		return b.store.addressFor([]key{alike}, nil, &b.Space)

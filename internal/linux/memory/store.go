@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/bpfvm/bpfvm/internal/linux/marshal"
 )
@@ -18,6 +19,8 @@ type Store struct {
 	base          uint64 // of the kernel's objects
 	kernel, user  uint64 // how much room it has given out for each
 	recent, older generation
+	// isUsed spares a probe the lock while nothing has been kept.
+	isUsed atomic.Bool
 }
 
 // generationSize is how much a Store surely keeps.
@@ -32,6 +35,7 @@ type generation struct {
 
 // A key is what makes two values one object: they are the same Go map, or have the same contents.
 type key struct {
+	kind     string // the name of its type
 	fields   uintptr
 	contents [sha256.Size]byte
 	repeat   int // how many with those contents came before it in its run
@@ -91,6 +95,7 @@ func (s *Store) newPlace(size int, user bool) uint64 {
 func (s *Store) keep(pieces []Piece, paths map[uint64]string) {
 	s.lock.Lock()
 	defer s.lock.Unlock()
+	s.isUsed.Store(true)
 	g := &s.recent
 	for _, piece := range pieces {
 		g.size += max(len(piece.Data), PageSize) - g.replace(piece)
@@ -105,6 +110,9 @@ func (s *Store) keep(pieces []Piece, paths map[uint64]string) {
 
 // find returns the piece that holds an address, and its name if it is a dentry.
 func (s *Store) find(address uint64) (_ Piece, path string) {
+	if !s.isUsed.Load() {
+		return Piece{}, ""
+	}
 	s.lock.Lock()
 	defer s.lock.Unlock()
 	for _, g := range []*generation{&s.recent, &s.older} {
@@ -116,9 +124,9 @@ func (s *Store) find(address uint64) (_ Piece, path string) {
 }
 
 // digest sums up the contents of a value. It goes breadth first and only so far, since a value may hold itself.
-func digest(kind string, value any) (sum [sha256.Size]byte) {
+func digest(value any) (sum [sha256.Size]byte) {
 	const enough = 1024
-	hash, queue := sha256.New(), []any{kind, value}
+	hash, queue := sha256.New(), []any{value}
 	for i := 0; i < min(len(queue), enough); i++ {
 		value := queue[i]
 		if fields, ok := marshal.FieldsOf(value); ok {

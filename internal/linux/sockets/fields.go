@@ -1,7 +1,6 @@
 package sockets
 
 import (
-	"cmp"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
@@ -217,11 +216,29 @@ var changeable = []string{
 
 // Is reports whether s is, or starts with, one of KernelStructs.
 func (s *Socket) Is(name string) bool {
-	isInet := s.IsFull() && s.Family != Unix
-	return cmp.Or(name == "sock_common", map[string]bool{
-		"mptcp_sock": s.IsTCP() && s.Multipath, "tcp6_sock": s.IsTCP() && s.Family == Inet6, "tcp_sock": s.IsTCP(), "inet_connection_sock": s.IsTCP(),
-		"udp6_sock": isInet && s.Protocol == UDP && s.Family == Inet6, "udp_sock": isInet && s.Protocol == UDP,
-		"unix_sock": s.Family == Unix, "inet_sock": isInet, "sock": s.IsFull(), "tcp_timewait_sock": s.State == TimeWait,
-		"tcp_request_sock": s.State == Requested, "inet_request_sock": s.State == Requested, "request_sock": s.State == Requested,
-	}[name])
+	switch isInet := s.IsFull() && s.Family != Unix; name {
+	case "sock_common":
+		return true
+	case "sock":
+		return s.IsFull()
+	case "inet_sock":
+		return isInet
+	case "tcp_sock", "inet_connection_sock":
+		return s.IsTCP()
+	case "tcp6_sock":
+		return s.IsTCP() && s.Family == Inet6
+	case "mptcp_sock":
+		return s.IsTCP() && s.Multipath
+	case "udp_sock":
+		return isInet && s.Protocol == UDP
+	case "udp6_sock":
+		return isInet && s.Protocol == UDP && s.Family == Inet6
+	case "unix_sock":
+		return s.Family == Unix
+	case "tcp_timewait_sock":
+		return s.State == TimeWait
+	case "tcp_request_sock", "inet_request_sock", "request_sock":
+		return s.State == Requested
+	}
+	return false
 }
